@@ -1,0 +1,1 @@
+"""The baseline: symmetric interior-penalty DG with Crank–Nicolson steps."""

@@ -1,0 +1,58 @@
+"""Diffusive-viscous waves on DOLFINx meshes, by local randomized networks and space-time DG."""
+
+from importlib import import_module
+from importlib.metadata import version
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError
+
+if TYPE_CHECKING:
+    from lrnn_fenics.api import *  # noqa: F403
+
+__version__ = version("lrnn-fenics")
+
+__all__ = [  # noqa: F405
+    "Absorbing",
+    "AccuracyWarning",
+    "Causal",
+    "Dirichlet",
+    "ExactSolution",
+    "InputError",
+    "Material",
+    "Neumann",
+    "PointSource",
+    "Problem",
+    "Receivers",
+    "Report",
+    "Ricker",
+    "Robin",
+    "SampledWavelet",
+    "Solution",
+    "SolveError",
+    "Traces",
+    "solve",
+    "solve_shots",
+]
+
+
+def _require_dolfinx() -> None:
+    if missing := [name for name in ("dolfinx", "mpi4py", "petsc4py") if not find_spec(name)]:
+        raise ImportError(
+            f"lrnn-fenics needs DOLFINx 0.11, and cannot find {', '.join(missing)}. On Linux "
+            "x86-64, run: pip install dolfinx-solver-real==0.11.0.post0 (the [dolfinx] extra). "
+            "Elsewhere: conda install -c conda-forge fenics-dolfinx=0.11"
+        )
+    import_module("mpi4py.MPI")  # MPI must start before DOLFINx is imported.
+
+
+def __getattr__(name: str) -> Any:
+    # Importing on first use lets the command line answer --help, or explain a missing DOLFINx.
+    if name not in __all__:
+        raise AttributeError(f"module 'lrnn_fenics' has no attribute {name!r}")
+    _require_dolfinx()
+    return getattr(import_module("lrnn_fenics.api"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,11 @@
+"""The public names that need DOLFINx. Import them from `lrnn_fenics`."""
+
+# ruff: noqa: F401
+
+from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, Neumann, Robin
+from lrnn_fenics.problem.material import Material
+from lrnn_fenics.problem.problem import ExactSolution, Problem
+from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet
+from lrnn_fenics.solution import Report, Solution, Traces
+from lrnn_fenics.solver import solve, solve_shots

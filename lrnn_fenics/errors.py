@@ -1,0 +1,40 @@
+"""What can go wrong. Every message names the cause and the remedy."""
+
+from numbers import Integral, Real
+
+import numpy as np
+
+
+class InputError(ValueError):
+    """The problem or a setting is not valid."""
+
+
+class SolveError(RuntimeError):
+    """Valid input did not lead to a usable solution."""
+
+
+class AccuracyWarning(UserWarning):
+    """The result may be less accurate than was asked for."""
+
+
+def require_number(
+    name: str, value: object, *, above: float | None = None, at_least: float | None = None
+) -> None:
+    """Refuse anything but a finite real number within the bound."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise InputError(f"{name} = {value!r} is not a finite number; give one")
+    if above is not None and not float(value) > above:
+        raise InputError(f"{name} = {value} is too small; give a number above {above:g}")
+    if at_least is not None and float(value) < at_least:
+        raise InputError(f"{name} = {value} is too small; give {at_least:g} or more")
+
+
+def require_count(name: str, value: object, at_least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `at_least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
+        raise InputError(f"{name} = {value!r} is not valid; give a whole number from {at_least} up")
+
+
+def format_point(point: object) -> str:
+    """Coordinates as they appear in messages."""
+    return "(" + ", ".join(f"{x:.6g}" for x in np.ravel(np.asarray(point))) + ")"

@@ -1,0 +1,1 @@
+"""Local bases: networks and their derivatives at points."""

@@ -1,0 +1,1 @@
+"""DOLFINx meshes as arrays: cells, facet pairs, quadrature and point location."""

@@ -1,0 +1,71 @@
+"""Finding the cells that hold given points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import geometry as dolfinx_geometry
+
+from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.errors import InputError, format_point
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.problem.fields import padded_to_3d
+
+# In reference coordinates, so that it does not depend on the units.
+_ON_THE_FACET = 1e-8
+
+
+@dataclass(frozen=True)
+class Location:
+    """Pairs of a point and an owned cell that holds it.
+
+    A point on a facet or vertex lies in several cells, perhaps on several ranks. Its `shares`
+    add up to 1 over all of them, so it counts once.
+    """
+
+    points: Ints
+    cells: Ints
+    shares: Floats
+    found: np.ndarray
+    """For each point, whether any rank holds it."""
+
+
+def search(geometry: Geometry, points: Floats) -> Location:
+    """Locate points (n, dim), the same on every rank, that may lie outside. Collective."""
+    padding = _ON_THE_FACET * geometry.radii.max(initial=0.0)
+    if geometry.mesh.geometry.cmaps[0].degree > 1:  # Curved cells bulge beyond their nodes.
+        padding = 0.25 * geometry.radii.max(initial=0.0)
+    tree = dolfinx_geometry.bb_tree(geometry.mesh, geometry.dim, padding=padding)
+    candidates = dolfinx_geometry.compute_collisions_points(tree, padded_to_3d(points))
+    cells = np.asarray(candidates.array, dtype=np.intp)
+    index = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
+    index, cells = index[cells < geometry.owned], cells[cells < geometry.owned]
+    outside = geometry.reference.distance_outside(geometry.pull_back(cells, points[index]))
+    index, cells = index[outside < _ON_THE_FACET], cells[outside < _ON_THE_FACET]
+    holders = geometry.comm.allreduce(np.bincount(index, minlength=len(points)))
+    return Location(index, cells, 1.0 / holders[index], holders > 0)
+
+
+def locate(geometry: Geometry, points: Floats, what: str) -> Location:
+    """Locate points that must lie in the mesh; `what` names one of them in errors. Collective."""
+    if points.ndim != 2 or points.shape[1] != geometry.dim:
+        raise InputError(
+            f"{what} positions have shape {points.shape} in a {geometry.dim}-D mesh; "
+            f"give {geometry.dim} coordinates for each"
+        )
+    location = search(geometry, points)
+    if not location.found.all():
+        first = int(np.argmin(location.found))
+        low, high = bounding_box(geometry)
+        raise InputError(
+            f"{what} {first} at {format_point(points[first])} is outside the mesh, which spans "
+            f"{format_point(low)} to {format_point(high)} ({(~location.found).sum()} of "
+            f"{len(points)} are outside); check its units and the order of its coordinates"
+        )
+    return location
+
+
+def bounding_box(geometry: Geometry) -> tuple[Floats, Floats]:
+    """The lowest and highest corner of the whole mesh. Collective."""
+    low = geometry.comm.allgather(geometry.nodes.min(axis=(0, 1), initial=np.inf))
+    high = geometry.comm.allgather(geometry.nodes.max(axis=(0, 1), initial=-np.inf))
+    return np.min(low, axis=0), np.max(high, axis=0)

@@ -1,0 +1,1 @@
+"""Case files, models and results on disk."""

@@ -1,0 +1,1 @@
+"""Block matrices and their solvers. Knows no waves."""

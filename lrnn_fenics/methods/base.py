@@ -1,0 +1,60 @@
+"""What a method is given and must return."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from lrnn_fenics.arrays import Floats
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import PointSource
+from lrnn_fenics.solution import Solution
+
+
+class Stopwatch:
+    """Wall-clock seconds by named part."""
+
+    def __init__(self) -> None:
+        self._start = time.perf_counter()
+        self._parts: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, part: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._parts[part] = self._parts.get(part, 0.0) + time.perf_counter() - start
+
+    def seconds(self) -> dict[str, float]:
+        """The parts, and the total so far. The part "errors" is no part of solving."""
+        total = time.perf_counter() - self._start - self._parts.get("errors", 0.0)
+        return {"total": total, **self._parts}
+
+
+@dataclass(frozen=True)
+class Task:
+    """A checked request.
+
+    Attributes:
+        shots: The point sources of each solution that is wanted. Methods use these, and not
+            `problem.sources`.
+        keep: The times at which the field must stay available, or None for all.
+    """
+
+    problem: Problem
+    geometry: Geometry
+    shots: Sequence[Sequence[PointSource]]
+    keep: Floats | None
+    progress: bool
+    checkpoint: Path | None
+    stopwatch: Stopwatch
+
+
+class Method(ABC):
+    """A discretisation and its settings."""
+
+    @abstractmethod
+    def run(self, task: Task) -> list[Solution]:
+        """One solution for each shot. Call `solve`, which checks the input first, instead."""

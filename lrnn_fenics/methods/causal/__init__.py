@@ -1,0 +1,1 @@
+"""The causal method: upwind in time, and solved slab by slab."""

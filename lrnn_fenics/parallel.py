@@ -1,0 +1,67 @@
+"""Sharing the machine: errors that reach every rank, threads, and the memory limit."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+from mpi4py import MPI
+
+import psutil
+
+from lrnn_fenics.errors import InputError
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    for rank, other in enumerate(comm.allgather(failure) if comm.size > 1 else [failure]):
+        if other is not None:
+            raise failure if failure is not None and rank == comm.rank else other
+
+
+def ranks_on_this_machine() -> int:
+    """How many ranks the launcher started here. Not collective."""
+    for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE"):
+        if os.environ.get(name, "").isdigit():
+            return max(1, int(os.environ[name]))
+    return MPI.COMM_WORLD.size
+
+
+def thread_count() -> int:
+    """Threads for this rank: OMP_NUM_THREADS, or else its share of the cores."""
+    if os.environ.get("OMP_NUM_THREADS", "").isdigit():
+        return max(1, int(os.environ["OMP_NUM_THREADS"]))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // ranks_on_this_machine())
+
+
+@cache
+def _machine_memory() -> int:
+    limits = [psutil.virtual_memory().total]
+    for path in map(Path, _CGROUP_LIMITS):
+        if path.exists() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def memory_limit() -> float:
+    """Bytes that this rank may use: its share of the machine or container, less a tenth."""
+    return 0.9 * _machine_memory() / ranks_on_this_machine()
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that needs more bytes than this rank has, before it allocates them."""
+    if needed > memory_limit():
+        raise InputError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and this process has "
+            f"{memory_limit() / 2**30:.1f} GiB; {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""What is solved: materials, boundaries and sources. Knows no method."""

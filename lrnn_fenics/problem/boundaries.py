@@ -1,0 +1,43 @@
+"""Boundary conditions. Values are numbers, callables f(t, x) or `fem.Function`s."""
+
+from lrnn_fenics.errors import InputError, require_number
+from lrnn_fenics.problem.fields import FieldLike, as_field
+
+
+class Dirichlet:
+    """u = value."""
+
+    def __init__(self, value: FieldLike = 0.0) -> None:
+        self.value = as_field(value, "the Dirichlet value", timed=True)
+
+
+class Robin:
+    """∂u/∂n + κu = value, with κ ≥ 0 a number, a callable f(x) or a `fem.Function`."""
+
+    def __init__(self, kappa: FieldLike, value: FieldLike = 0.0) -> None:
+        self.kappa = as_field(kappa, "kappa", timed=False)
+        self.value = as_field(value, f"the {type(self).__name__} value", timed=True)
+        if self.kappa.constant is not None and self.kappa.constant < 0:
+            raise InputError(f"kappa = {self.kappa.constant} feeds energy in; give 0 or more")
+
+
+class Neumann(Robin):
+    """∂u/∂n = value."""
+
+    def __init__(self, value: FieldLike = 0.0) -> None:
+        super().__init__(0.0, value)
+
+
+class Absorbing:
+    """The first-order condition (ξ²∇u + η∇u_t)·n + ξu_t = 0.
+
+    Args:
+        layer: Thickness of a damping layer that lies inside the mesh, along these sides.
+    """
+
+    def __init__(self, layer: float = 0.0) -> None:
+        require_number("layer", layer, at_least=0)
+        self.layer = float(layer)
+
+
+type Condition = Dirichlet | Robin | Absorbing

@@ -1,0 +1,149 @@
+"""Functions of time and position: numbers, callables and DOLFINx functions behind one interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.errors import InputError, format_point, require_number
+
+# Fourth-order central difference.
+_OFFSETS = (-2.0, -1.0, 1.0, 2.0)
+_STENCIL = (1 / 12, -2 / 3, 2 / 3, -1 / 12)
+_RELATIVE_STEP = 2e-4
+
+
+class Field(ABC):
+    """A scalar function of time and position.
+
+    Arguments broadcast against each other: `t` has shape (...), `x` and `normal` (..., dim), and
+    `cells`, the local index of the cell that holds each point, (...).
+    """
+
+    name: str = "a field"
+    constant: float | None = None
+    """The value, if it is known to be the same everywhere and always."""
+    spacing: float | None = None
+    """The distance between the samples of gridded data, which quadrature must resolve."""
+
+    @abstractmethod
+    def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
+        """Unchecked values, in any shape that broadcasts to that of the arguments."""
+
+    def __call__(
+        self, t: Floats | float, x: Floats, cells: Ints, normal: Floats | None = None
+    ) -> Floats:
+        """Finite values, in the broadcast shape. Boundary data get the outward `normal`."""
+        t = np.asarray(t, dtype=float)
+        shape = np.broadcast_shapes(t.shape, x.shape[:-1])
+        with np.errstate(all="ignore"):
+            raw = np.asarray(self.evaluate(t, x, cells, normal))
+        if np.iscomplexobj(raw):
+            raise InputError(f"{self.name} has complex values; give real ones")
+        values = np.broadcast_to(raw.astype(float, copy=False), shape)
+        if not np.isfinite(raw).all():
+            at = np.unravel_index(np.argmin(np.isfinite(values)), shape)
+            point = np.broadcast_to(x, (*shape, x.shape[-1]))[at]
+            raise InputError(
+                f"{self.name} is {values[at]} at x = {format_point(point)}, "
+                f"t = {np.broadcast_to(t, shape)[at]:.6g}; it must be finite on the whole mesh"
+            )
+        return values
+
+    def rate(
+        self, t: Floats, x: Floats, cells: Ints, normal: Floats | None, duration: float
+    ) -> Floats:
+        """The time derivative of data that `duration`, a slab or a step, resolves."""
+        step = _RELATIVE_STEP * duration
+        terms = (
+            c * self(t + k * step, x, cells, normal)
+            for k, c in zip(_OFFSETS, _STENCIL, strict=True)
+        )
+        return np.asarray(sum(terms)) / step
+
+    def gradient(self, t: Floats | float, x: Floats, cells: Ints, length: Floats) -> Floats:
+        """The gradient, shape (..., dim), of data that cells of size `length` (...) resolve."""
+        step = _RELATIVE_STEP * np.asarray(length)
+        components = [
+            sum(
+                c * self(t, x + k * step[..., None] * axis, cells)
+                for k, c in zip(_OFFSETS, _STENCIL, strict=True)
+            )
+            / step
+            for axis in np.eye(x.shape[-1])
+        ]
+        return np.stack(components, axis=-1)
+
+
+type FieldLike = float | Callable[..., Any] | fem.Function | Field
+
+
+def padded_to_3d(x: Floats) -> Floats:
+    """Points (..., dim) as the (n, 3) array that DOLFINx needs."""
+    points = np.zeros((x[..., 0].size, 3))
+    points[:, : x.shape[-1]] = x.reshape(-1, x.shape[-1])
+    return points
+
+
+class Constant(Field):
+    def __init__(self, value: float, name: str) -> None:
+        require_number(name, value)
+        self.constant, self.name = float(value), name
+
+    def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
+        return self.constant
+
+
+class _Callable(Field):
+    def __init__(self, function: Callable[..., Any], name: str, timed: bool) -> None:
+        self._function, self.name, self._timed = function, name, timed
+
+    def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
+        shape = np.broadcast_shapes(t.shape, x.shape[:-1]) if self._timed else x.shape[:-1]
+        points = padded_to_3d(np.broadcast_to(x, (*shape, x.shape[-1]))).T
+        times = (np.broadcast_to(t, shape).ravel(),) if self._timed else ()
+        try:
+            values = np.asarray(self._function(*times, points))
+        except TypeError as error:
+            call = "f(t, x), with t of shape (n,) and" if self._timed else "f(x), with"
+            raise InputError(
+                f"{self.name} failed ({error}); it is called as {call} x of shape (3, n)"
+            ) from error
+        if values.ndim and values.size != points.shape[1]:
+            raise InputError(
+                f"{self.name} returned shape {values.shape} for {points.shape[1]} points; "
+                "return one value for each column of x"
+            )
+        return values.reshape(shape) if values.ndim else values
+
+
+class FiniteElementField(Field):
+    """A scalar `fem.Function` on the problem's mesh."""
+
+    def __init__(self, function: fem.Function, name: str) -> None:
+        if function.ufl_shape:
+            raise InputError(f"{name} has shape {function.ufl_shape}; give a scalar function")
+        self.function, self.name = function, name
+
+    def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
+        flat_cells = np.broadcast_to(cells, x.shape[:-1]).astype(np.int32).ravel()
+        return self.function.eval(padded_to_3d(x), flat_cells).reshape(x.shape[:-1])
+
+
+def as_field(value: FieldLike, name: str, *, timed: bool) -> Field:
+    """Wrap user data. A callable is f(t, x) if `timed` and f(x) if not, with x of shape (3, n)."""
+    if isinstance(value, Field):
+        return value
+    if isinstance(value, fem.Function):
+        return FiniteElementField(value, name)
+    if isinstance(value, fem.Constant):
+        return Constant(float(value.value), name)
+    if isinstance(value, Real):
+        return Constant(float(value) if not isinstance(value, bool) else value, name)
+    if callable(value):
+        return _Callable(value, name, timed)
+    raise InputError(f"{name} = {value!r} is not valid; give a number, callable or fem.Function")

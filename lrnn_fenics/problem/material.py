@@ -1,0 +1,99 @@
+"""The coefficients ξ, γ and η."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.errors import InputError, format_point, require_number
+from lrnn_fenics.problem.fields import Field, FieldLike, as_field
+
+# ξ in km/s, γ in 1/s and η in km²/s, as in Sun and Wang's examples.
+ROCKS = {"dry-sandstone": (1.19, 56.0, 5.6e-8), "water-saturated": (1.47, 90.0, 2e-7)}
+UNITS_PER_KILOMETRE = {"km": 1.0, "m": 1e3, "ft": 1e3 / 0.3048}
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """ξ, γ and η at a set of points."""
+
+    speed: Floats
+    gamma: Floats
+    eta: Floats
+
+    def wavenumber(self, s: np.ndarray | complex) -> np.ndarray:
+        """κ such that exp(st − κx) solves the equation, with Re κ ≥ 0 where Re s ≥ 0."""
+        return np.sqrt(s + 0j) * np.sqrt((s + self.gamma + 0j) / (self.speed**2 + s * self.eta))
+
+
+class Material:
+    """A rock. Each coefficient is a number, a callable f(x) or a `fem.Function`.
+
+    Args:
+        speed: The wave speed ξ, above 0.
+        gamma: The diffusive attenuation γ.
+        eta: The viscous attenuation η.
+        quality: A quality factor Q, in place of `eta`: η = ξ² / (2π · reference_frequency · Q).
+        reference_frequency: The frequency at which `quality` holds, in cycles per unit of time.
+    """
+
+    def __init__(
+        self,
+        speed: FieldLike,
+        gamma: FieldLike = 0.0,
+        eta: FieldLike | None = None,
+        *,
+        quality: FieldLike | None = None,
+        reference_frequency: float | None = None,
+    ) -> None:
+        if quality is not None and eta is not None:
+            raise InputError("eta and quality both set the viscous attenuation; give one of them")
+        if (quality is None) != (reference_frequency is None):
+            raise InputError("quality and reference_frequency go together; give both or neither")
+        if reference_frequency is not None:
+            require_number("reference_frequency", reference_frequency, above=0)
+        self._reference_frequency = reference_frequency
+        given = {"speed": speed, "gamma": gamma}
+        given |= {"eta": 0.0 if eta is None else eta} if quality is None else {"quality": quality}
+        self._fields = {name: as_field(v, name, timed=False) for name, v in given.items()}
+        for name, field in self._fields.items():
+            if field.constant is not None:
+                _check_sign(name, field, np.asarray(field.constant), None)
+
+    @classmethod
+    def rock(cls, name: str, length_unit: str) -> "Material":
+        """A preset, "dry-sandstone" or "water-saturated", in seconds and "km", "m" or "ft"."""
+        if name not in ROCKS:
+            raise InputError(f"rock = {name!r} is unknown; choose from {', '.join(ROCKS)}")
+        if length_unit not in UNITS_PER_KILOMETRE:
+            known = ", ".join(UNITS_PER_KILOMETRE)
+            raise InputError(f"length_unit = {length_unit!r} is unknown; choose from {known}")
+        speed, gamma, eta = ROCKS[name]
+        scale = UNITS_PER_KILOMETRE[length_unit]
+        return cls(speed * scale, gamma, eta * scale**2)
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        """The data that the coefficients come from."""
+        return tuple(self._fields.values())
+
+    def sample(self, x: Floats, cells: Ints) -> Coefficients:
+        """Checked values at points (..., dim) in `cells` (...)."""
+        values = {name: field(0.0, x, cells) for name, field in self._fields.items()}
+        for name, field in self._fields.items():
+            if field.constant is None:
+                _check_sign(name, field, values[name], x)
+        if self._reference_frequency is not None:
+            omega = 2 * np.pi * self._reference_frequency
+            values["eta"] = values["speed"] ** 2 / (omega * values.pop("quality"))
+        return Coefficients(**values)
+
+
+def _check_sign(name: str, field: Field, values: Floats, x: Floats | None) -> None:
+    may_vanish = name in ("gamma", "eta")
+    bad = values < 0 if may_vanish else values <= 0
+    if bad.any():
+        at = np.unravel_index(np.argmax(bad), bad.shape)
+        where = "" if x is None else f" at x = {format_point(x[at])}"
+        bound = "0 or more" if may_vanish else "above 0"
+        raise InputError(f"{field.name} is {values[at]:.6g}{where}; {name} must be {bound}")

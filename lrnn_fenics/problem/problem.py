@@ -1,0 +1,163 @@
+"""The initial-boundary value problem."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+
+from lrnn_fenics.arrays import Floats, Ints, groups
+from lrnn_fenics.errors import InputError, require_number
+from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Neumann, Robin
+from lrnn_fenics.problem.fields import Field, FieldLike, FiniteElementField, as_field
+from lrnn_fenics.problem.material import Coefficients, Material
+from lrnn_fenics.problem.sources import PointSource, Receivers
+from lrnn_fenics.problem.tags import Tags, assign_by_tag, check_mesh
+
+INTERIOR = -1
+
+
+class ExactSolution:
+    """A known solution to measure errors against: u, u_t and each component of ∇u, as f(t, x)."""
+
+    def __init__(self, u: FieldLike, velocity: FieldLike, gradient: Sequence[FieldLike]) -> None:
+        self.u = as_field(u, "the exact solution", timed=True)
+        self.velocity = as_field(velocity, "the exact velocity", timed=True)
+        self.gradient = [as_field(g, "the exact gradient", timed=True) for g in gradient]
+
+
+@dataclass(frozen=True)
+class Data:
+    """A problem's distributed data, as fields."""
+
+    forcing: Field
+    initial_u: Field
+    initial_velocity: Field
+
+
+@dataclass(eq=False)
+class Problem:
+    """u_tt + γu_t − div(η∇u_t) − div(ξ²∇u) = f on a mesh, for 0 < t < end. Collective.
+
+    Callables follow DOLFINx: x has shape (3, n), and t, where it is passed, shape (n,).
+    To change a problem, make another with `dataclasses.replace`.
+
+    Args:
+        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra. On several ranks it
+            needs `GhostMode.shared_facet`.
+        end: The final time.
+        material: One material, or one for each tag (or tuple of tags) of `cell_tags`.
+        boundaries: One condition for the whole boundary, or one for each tag (or tuple of tags)
+            of `facet_tags`. Sides left out get ∂u/∂n = 0.
+        forcing: f(t, x), besides the point sources.
+        initial_u: u(0, x), as f(x).
+        initial_velocity: u_t(0, x), as f(x).
+        exact: If given, the solution's report has the errors against it.
+    """
+
+    mesh: Mesh
+    end: float
+    _: KW_ONLY
+    material: Material | Mapping[Tags, Material]
+    boundaries: Condition | Mapping[Tags, Condition] | None = None
+    cell_tags: MeshTags | None = None
+    facet_tags: MeshTags | None = None
+    sources: Sequence[PointSource] = ()
+    receivers: Receivers | None = None
+    forcing: FieldLike = 0.0
+    initial_u: FieldLike = 0.0
+    initial_velocity: FieldLike = 0.0
+    exact: ExactSolution | None = None
+
+    def __post_init__(self) -> None:
+        require_number("end", self.end, above=0)
+        check_mesh(self.mesh)
+        self.dim: int = self.mesh.topology.dim
+        self.data = Data(
+            as_field(self.forcing, "the forcing", timed=True),
+            as_field(self.initial_u, "the initial u", timed=False),
+            as_field(self.initial_velocity, "the initial velocity", timed=False),
+        )
+        # For each local cell, ghosts included, its index into `materials`.
+        self.materials, self.material_of_cell = self._assign_materials()
+        # For each local facet of an owned cell, its index into `conditions`, or INTERIOR.
+        # The last condition is the default one.
+        self.conditions, self.condition_of_facet = self._assign_conditions()
+        self._check_functions()
+
+    @property
+    def material_fields(self) -> list[Field]:
+        return [field for material in self.materials for field in material.fields]
+
+    @property
+    def boundary_fields(self) -> list[Field]:
+        return [c.value for c in self.conditions if not isinstance(c, Absorbing)]
+
+    def coefficients(self, x: Floats, cells: Ints) -> Coefficients:
+        """ξ, γ and η, shape (cells, points), at `x` of shape (cells, points, dim)."""
+        values = np.empty((3, *x.shape[:-1]))
+        for index, rows in groups(self.material_of_cell[cells]):
+            part = self.materials[index].sample(x[rows], cells[rows, None])
+            values[:, rows] = part.speed, part.gamma, part.eta
+        return Coefficients(*values)
+
+    def _assign_materials(self) -> tuple[list[Material], Ints]:
+        cell_map = self.mesh.topology.index_map(self.dim)
+        if isinstance(self.material, Mapping):
+            materials = list(self.material.values())
+            index = assign_by_tag(self.mesh, self.cell_tags, self.dim, list(self.material))
+        else:
+            materials = [self.material]
+            index = np.zeros(cell_map.size_local + cell_map.num_ghosts, dtype=int)
+        for material in materials:
+            if not isinstance(material, Material):
+                raise InputError(f"material = {material!r} is not valid; give a Material")
+        if bare := self.mesh.comm.allreduce(int((index[: cell_map.size_local] < 0).sum())):
+            assert self.cell_tags is not None
+            local = self.cell_tags.values[index[self.cell_tags.indices] < 0].tolist()
+            tags = sorted(set(self.mesh.comm.allreduce(list(set(local)))))
+            which = f"with tags {tags}" if tags else "without a tag"
+            raise InputError(f"{bare} cells {which} have no material; give every region one")
+        return materials, index
+
+    def _assign_conditions(self) -> tuple[list[Condition], Ints]:
+        topology, facet_dim = self.mesh.topology, self.dim - 1
+        topology.create_connectivity(facet_dim, self.dim)
+        facet_map = topology.index_map(facet_dim)
+        index = np.full(facet_map.size_local + facet_map.num_ghosts, INTERIOR)
+        exterior = exterior_facet_indices(topology)
+        if not isinstance(self.boundaries, Mapping):
+            conditions = [] if self.boundaries is None else [self.boundaries]
+            index[exterior] = 0
+        else:
+            conditions, keys = list(self.boundaries.values()), list(self.boundaries)
+            tagged = assign_by_tag(self.mesh, self.facet_tags, facet_dim, keys) if keys else index
+            inside = np.delete(tagged[: facet_map.size_local], exterior)
+            if wrong := self.mesh.comm.allreduce(np.unique(inside[inside >= 0]).tolist()):
+                raise InputError(
+                    f"facet tag {keys[min(wrong)]} marks facets inside the mesh; "
+                    "boundary conditions go on its outer sides only"
+                )
+            index[exterior] = np.where(tagged[exterior] < 0, len(conditions), tagged[exterior])
+        for condition in conditions:
+            if not isinstance(condition, Dirichlet | Robin | Absorbing):
+                raise InputError(
+                    f"{condition!r} is not a boundary condition; "
+                    "give Dirichlet(), Neumann(), Robin(kappa) or Absorbing()"
+                )
+        return [*conditions, Neumann()], index
+
+    def _check_functions(self) -> None:
+        kappas = [c.kappa for c in self.conditions if isinstance(c, Robin)]
+        data = vars(self.data).values()
+        for field in (*data, *self.material_fields, *self.boundary_fields, *kappas):
+            if not isinstance(field, FiniteElementField):
+                continue
+            if field.function.function_space.mesh._cpp_object is not self.mesh._cpp_object:
+                raise InputError(
+                    f"{field.name} lives on another mesh; interpolate it onto the problem's"
+                )
+        if self.exact is not None and len(self.exact.gradient) != self.dim:
+            raise InputError(
+                f"the exact gradient has {len(self.exact.gradient)} components; give {self.dim}"
+            )

@@ -1,0 +1,121 @@
+"""Point sources, their wavelets, and receivers."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
+
+from lrnn_fenics.arrays import Floats
+from lrnn_fenics.errors import InputError, require_number
+
+
+class Wavelet(ABC):
+    """The time function of a source."""
+
+    @abstractmethod
+    def __call__(self, t: Floats) -> Floats:
+        """Values at the times `t`."""
+
+    @property
+    @abstractmethod
+    def support(self) -> tuple[float, float]:
+        """The times outside which it is zero to rounding error."""
+
+    @property
+    @abstractmethod
+    def step(self) -> float:
+        """A sampling interval that loses nothing."""
+
+
+class Ricker(Wavelet):
+    """(1 − 2a) exp(−a), a = (π · frequency · (t − delay))². The delay defaults to 1.5 periods."""
+
+    def __init__(self, frequency: float, delay: float | None = None) -> None:
+        require_number("frequency", frequency, above=0)
+        self.frequency = float(frequency)
+        if delay is not None:
+            require_number("delay", delay)
+        self.delay = 1.5 / self.frequency if delay is None else float(delay)
+
+    def __call__(self, t: Floats) -> Floats:
+        a = (np.pi * self.frequency * (np.asarray(t) - self.delay)) ** 2
+        return (1 - 2 * a) * np.exp(-a)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.delay - 2.1 / self.frequency, self.delay + 2.1 / self.frequency
+
+    @property
+    def step(self) -> float:
+        return 1 / (14 * self.frequency)
+
+
+class SampledWavelet(Wavelet):
+    """A quintic spline through samples at increasing times, and zero outside them."""
+
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
+        self.times = finite_array("the wavelet's times", times)
+        self.values = finite_array("the wavelet's values", values)
+        if self.times.ndim != 1 or self.times.shape != self.values.shape or len(self.times) < 6:
+            raise InputError(
+                f"a wavelet has times of shape {self.times.shape} and values of shape "
+                f"{self.values.shape}; give two lists of the same length, at least 6"
+            )
+        if (np.diff(self.times) <= 0).any():
+            at = self.times[1:][np.diff(self.times) <= 0][0]
+            raise InputError(f"the wavelet's times do not increase at t = {at:g}; sort them")
+        self._spline = make_interp_spline(self.times, self.values, k=5)
+
+    def __call__(self, t: Floats) -> Floats:
+        return np.nan_to_num(self._spline(t, extrapolate=False))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return float(self.times[0]), float(self.times[-1])
+
+    @property
+    def step(self) -> float:
+        return float(np.median(np.diff(self.times))) / 2
+
+
+class PointSource:
+    """Adds amplitude · wavelet(t) · δ(x − position) to the forcing."""
+
+    def __init__(self, position: ArrayLike, wavelet: Wavelet, amplitude: float = 1.0) -> None:
+        self.position = np.atleast_1d(finite_array("the source position", position))
+        if not isinstance(wavelet, Wavelet):
+            raise InputError(f"wavelet = {wavelet!r} is not valid; give a Ricker or SampledWavelet")
+        require_number("amplitude", amplitude)
+        self.wavelet, self.amplitude = wavelet, float(amplitude)
+
+
+class Receivers:
+    """Points, shape (count, dim), where u is recorded at 0, interval, … up to the end time."""
+
+    def __init__(self, positions: ArrayLike, interval: float) -> None:
+        self.positions = finite_array("the receiver positions", positions)
+        if self.positions.ndim != 2 or not len(self.positions):
+            raise InputError(
+                f"the receiver positions have shape {self.positions.shape}; "
+                "give one row of coordinates for each receiver, such as [[0.5, 0.1]]"
+            )
+        require_number("interval", interval, above=0)
+        self.interval = float(interval)
+
+    def sample_count(self, end: float) -> int:
+        return int(end / self.interval * (1 + 1e-12)) + 1
+
+    def times(self, end: float) -> Floats:
+        return np.minimum(self.interval * np.arange(self.sample_count(end)), end)
+
+
+def finite_array(name: str, values: ArrayLike) -> Floats:
+    """A float copy of user input."""
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers, in rows of equal length ({error})") from error
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, but one is {array[~np.isfinite(array)].flat[0]}")
+    return array

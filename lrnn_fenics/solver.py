@@ -1,0 +1,76 @@
+"""The entry points: one problem, one method, one call."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lrnn_fenics.checks import check_task
+from lrnn_fenics.errors import InputError, SolveError
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.methods.base import Method, Stopwatch, Task
+from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import PointSource, finite_array
+from lrnn_fenics.solution import Solution
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    keep: ArrayLike | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Solution:
+    """Solve a problem. Collective over the mesh's communicator.
+
+    Args:
+        problem: What to solve.
+        method: `Causal()` by default.
+        keep: The times at which the field is wanted afterwards; by default, all. With `keep=[]`
+            only the traces are kept, and memory does not grow with the length of the run.
+        progress: Show a bar on standard error once the run has taken a few seconds.
+        checkpoint: A folder in which the causal method saves its state as it goes. A call that
+            finds the state of the same run there carries on from it.
+    """
+    return solve_shots(
+        problem, [problem.sources], method, keep=keep, progress=progress, checkpoint=checkpoint
+    )[0]
+
+
+def solve_shots(
+    problem: Problem,
+    shots: Sequence[Sequence[PointSource]],
+    method: Method | None = None,
+    *,
+    keep: ArrayLike | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+) -> list[Solution]:
+    """Solve once for each shot, whose sources replace the problem's, with one set-up for all.
+
+    The other arguments are those of `solve`.
+    """
+    stopwatch = Stopwatch()
+    method = Causal() if method is None else method
+    if not isinstance(method, Method):
+        raise InputError(f"method = {method!r} is not valid; give an instance, such as Causal()")
+    if not shots or not all(
+        isinstance(shot, Sequence) and all(isinstance(source, PointSource) for source in shot)
+        for shot in shots
+    ):
+        raise InputError("sources come as a list of PointSource, and shots as a list of such lists")
+    times = None if keep is None else finite_array("keep", keep).ravel()
+    if times is not None and ((times < 0) | (times > problem.end * (1 + 1e-12))).any():
+        raise InputError(f"keep has times outside the run; give times from 0 to {problem.end:g}")
+    folder = None if checkpoint is None else Path(checkpoint)
+    task = Task(problem, Geometry(problem.mesh), shots, times, progress, folder, stopwatch)
+    check_task(task)
+    solutions = method.run(task)
+    for solution in solutions:
+        if solution.traces is not None and not np.isfinite(solution.traces.values).all():
+            raise SolveError("the traces are not finite; rescale the data to moderate sizes")
+    return solutions
