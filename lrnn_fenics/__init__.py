@@ -15,6 +15,7 @@ __version__ = version("lrnn-fenics")
 __all__ = [  # noqa: F405
     "Absorbing",
     "AccuracyWarning",
+    "Case",
     "Causal",
     "Dirichlet",
     "ExactSolution",
@@ -31,6 +32,7 @@ __all__ = [  # noqa: F405
     "Solution",
     "SolveError",
     "Traces",
+    "load_case",
     "solve",
     "solve_shots",
 ]

@@ -2,6 +2,7 @@
 
 # ruff: noqa: F401
 
+from lrnn_fenics.io.case.load import Case, load_case
 from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, Neumann, Robin
 from lrnn_fenics.problem.material import Material

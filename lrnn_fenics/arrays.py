@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-type Floats = NDArray[np.floating[Any]]
-type Ints = NDArray[np.integer[Any]]
-type Flags = NDArray[np.bool_]
+# The names are for readers. NumPy's own scalar types would need a cast at every index and sum.
+type Floats = NDArray[Any]
+type Ints = NDArray[Any]
+type Flags = NDArray[Any]
 
 
 def label_rows(*columns: NDArray[Any]) -> Ints:

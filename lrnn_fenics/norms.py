@@ -9,6 +9,7 @@ from lrnn_fenics.geometry.cells import Geometry, Rule
 from lrnn_fenics.geometry.reference import quadrature, time_rule
 from lrnn_fenics.problem.problem import ExactSolution
 
+_NORMS = ("l2", "h1", "l2_final", "h1_final")
 _TABLE_ENTRIES = 4e6
 
 
@@ -20,7 +21,8 @@ class ErrorNorms:
 
     def __init__(self, exact: ExactSolution, geometry: Geometry) -> None:
         self._exact, self._geometry = exact, geometry
-        self._squares = {name: np.zeros(2) for name in ("l2", "h1", "l2_final", "h1_final")}
+        # For each norm, this rank's integrals of the error squared and the solution squared.
+        self.squares: Floats = np.zeros((len(_NORMS), 2))
 
     def add(
         self, cells: Ints, rule: Rule, times: Floats, time_weights: Floats | None, jet: list[Floats]
@@ -36,7 +38,7 @@ class ErrorNorms:
         for name, field, values in zip(names, fields, jet, strict=True):
             if name:
                 wanted = field(times, rule.points[:, :, None], cells[:, None, None])
-                self._squares[name] += [
+                self.squares[_NORMS.index(name)] += [
                     np.vdot(rule.weights, part**2 @ time_weights)
                     for part in (values - wanted, wanted)
                 ]
@@ -81,8 +83,8 @@ class ErrorNorms:
 
     def result(self) -> dict[str, float]:
         """The norms; one is absolute where the exact solution's vanishes. Collective."""
-        totals = {name: self._geometry.comm.allreduce(s) for name, s in self._squares.items()}
-        return {name: float(np.sqrt(e / (size or 1.0))) for name, (e, size) in totals.items()}
+        totals = zip(_NORMS, self._geometry.comm.allreduce(self.squares), strict=True)
+        return {name: float(np.sqrt(error / (size or 1.0))) for name, (error, size) in totals}
 
 
 def _combine(table: Floats, weights: Floats) -> Floats:

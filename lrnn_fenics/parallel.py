@@ -1,14 +1,16 @@
 """Sharing the machine: errors that reach every rank, threads, and the memory limit."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
 
 import psutil
+from threadpoolctl import ThreadpoolController
 
 from lrnn_fenics.errors import InputError
 
@@ -42,6 +44,28 @@ def thread_count() -> int:
         return max(1, int(os.environ["OMP_NUM_THREADS"]))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (cores or 1) // ranks_on_this_machine())
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def blas_threads(count: int) -> AbstractContextManager[object]:
+    """Limit the BLAS libraries to `count` threads within a block."""
+    return _blas().limit(limits=count, user_api="blas")
+
+
+def threaded[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map over this rank's threads. Many small matrices gain more from this than from BLAS's."""
+    with blas_threads(1):
+        if thread_count() == 1 or len(items) < 2:
+            return [function(item) for item in items]
+        pool = ThreadPoolExecutor(thread_count())
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 @cache

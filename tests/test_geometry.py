@@ -35,7 +35,7 @@ def test_both_sides_of_a_facet_see_the_same_points(cell_type, seed):
         points = geometry.facet_rule(cells, facet, 3).points
         others = np.repeat(geometry.neighbours[cells, facet], points.shape[1])
         seen = geometry.pull_back(others, points.reshape(-1, geometry.dim))
-        assert np.abs(geometry.reference.distance_outside(seen)).max(initial=0) < 1e-10
+        assert np.abs(geometry.reference.heights(seen).max(axis=1)).max(initial=0) < 1e-10
 
 
 @cell_types

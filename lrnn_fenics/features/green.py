@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import special
 
 from lrnn_fenics.arrays import Flags, Floats, Ints, chunks
@@ -14,7 +15,9 @@ from lrnn_fenics.problem.sources import PointSource
 _PERIOD, _WRAP_AROUND = 3.0, 1e-9
 
 
-def laplace_series(source: PointSource, end: float, accuracy: float) -> tuple[np.ndarray, ...]:
+def laplace_series(
+    source: PointSource, end: float, accuracy: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Exponents s and amplitudes a with the source's signal = Re Σ a exp(st) up to `end`."""
     wavelet = source.wavelet
     period = _PERIOD * max(end, 60 * wavelet.step)
@@ -54,41 +57,56 @@ class NearField:
     amplitudes: np.ndarray
     core: float
 
-    def spectrum(self, points: Floats, normals: Floats | None = None) -> np.ndarray:
-        """Amplitudes (..., exponents) of u at points (..., dim), or of ∂u/∂n along `normals`."""
+    def spectra(self, points: Floats, normals: Floats) -> tuple[np.ndarray, np.ndarray]:
+        """Amplitudes (..., exponents) of u and of ∂u/∂n, at points (..., dim)."""
         speed, _, eta = self.rock
         kappa = Coefficients(*self.rock).wavenumber(self.exponents)
-        total = np.zeros((*points.shape[:-1], len(kappa)), dtype=complex)
-        for position, sign in zip(self.positions, self.signs, strict=True):
-            offsets = points - position
-            r = np.maximum(np.linalg.norm(offsets, axis=-1, keepdims=True), self.core)
-            if normals is None:
-                total += sign * _fundamental(points.shape[-1], kappa, r)
-            else:
-                cosine = (offsets * normals).sum(axis=-1, keepdims=True) / r
-                total += sign * cosine * _fundamental_slope(points.shape[-1], kappa, r)
-        return total * (self.amplitudes / (speed**2 + eta * self.exponents))
+        offsets = points[..., None, :] - self.positions
+        r = np.maximum(np.linalg.norm(offsets, axis=-1), self.core)
+        cosines = (offsets * normals[..., None, :]).sum(axis=-1) / r
+        value, slope = _fundamental(points.shape[-1], kappa, r[..., None])
+        scale = self.amplitudes / (speed**2 + eta * self.exponents)
+        return (
+            scale * (self.signs[:, None] * value).sum(axis=-2),
+            scale * ((self.signs * cosines)[..., None] * slope).sum(axis=-2),
+        )
 
     def synthesise(self, spectrum: np.ndarray, times: Floats) -> Floats:
         """Values (..., times) from amplitudes (..., exponents)."""
-        return (spectrum @ np.exp(np.outer(self.exponents, times))).real
+        pairs = np.ascontiguousarray(spectrum).view(float).reshape(-1, 2 * len(self.exponents))
+        phases = np.exp(np.outer(times, self.exponents.conj())).view(float)
+        return (pairs @ phases.T).reshape(*spectrum.shape[:-1], len(times))
 
     def sample(self, times: Floats, cells: Ints, points: Floats) -> Floats:
         """u, shape (times, n), at points (n, dim) in `cells` (n,); zero off the patch."""
         values = np.zeros((len(times), len(cells)))
         for rows in chunks(np.flatnonzero(self.patch[cells]), 1e6 / len(self.exponents)):
-            values[:, rows] = self.synthesise(self.spectrum(points[rows]), times).T
+            spectrum, _ = self.spectra(points[rows], np.zeros(points.shape[1]))
+            values[:, rows] = self.synthesise(spectrum, times).T
         return values
 
 
-def _fundamental(dim: int, kappa: np.ndarray, r: Floats) -> np.ndarray:
-    """The decaying solution of κ²G − ΔG = δ."""
-    if dim == 2:
-        return special.kv(0, kappa * r) / (2 * np.pi)
-    return np.exp(-kappa * r) / (2 * kappa if dim == 1 else 4 * np.pi * r)
-
-
-def _fundamental_slope(dim: int, kappa: np.ndarray, r: Floats) -> np.ndarray:
-    if dim == 2:
-        return -kappa * special.kv(1, kappa * r) / (2 * np.pi)
-    return -(kappa + (dim - 1) / (2 * r)) * _fundamental(dim, kappa, r)
+def _fundamental(dim: int, kappa: np.ndarray, r: Floats) -> tuple[np.ndarray, np.ndarray]:
+    """The decaying solution G of κ²G − ΔG = δ, and dG/dr."""
+    decay = np.exp(-kappa * r)
+    if dim == 1:
+        return decay / (2 * kappa), -decay / 2
+    if dim == 3:
+        value = decay / (4 * np.pi * r)
+        return value, -(kappa + 1 / r) * value
+    # Bessel functions are slow, but without their exponential they are very smooth in log r.
+    logs = np.log(r[..., 0])
+    middle, half = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2 + 1e-3
+    degree = int(9 + 9 * half)
+    nodes = chebyshev.chebpts1(degree + 1)
+    interpolate = chebyshev.chebvander((logs.ravel() - middle) / half, degree) @ np.linalg.inv(
+        chebyshev.chebvander(nodes, degree)
+    )
+    radii = np.exp(middle + half * nodes)[:, None]
+    k0, k1 = (
+        (interpolate @ (radii**n * special.kve(n, kappa * radii)).view(float))
+        .view(complex)
+        .reshape(decay.shape)
+        for n in (0, 1)
+    )
+    return k0 * decay / (2 * np.pi), -kappa * k1 * decay / (2 * np.pi * r)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lrnn_fenics.arrays import Floats
-from lrnn_fenics.features.base import Derivative, Features
+from lrnn_fenics.features.base import Derivative, Features, spatial_axis
 
 
 class _HiddenLayer(Features):
@@ -18,10 +18,18 @@ class _HiddenLayer(Features):
         """The derivatives of σ of the given orders, up to 2."""
         raise NotImplementedError
 
-    def tabulate(self, points: Floats, derivatives: Sequence[Derivative]) -> list[Floats]:
+    def tabulate(
+        self, points: Floats, derivatives: Sequence[Derivative], along: Floats
+    ) -> list[Floats]:
         orders = {len(axes) for axes in derivatives}
         sigma = self._activation(points @ self.weights + self.biases, orders)
-        return [sigma[len(axes)] * self.weights[list(axes)].prod(axis=0) for axes in derivatives]
+        slopes = (
+            [1.0, *(along @ self.weights[1:])] if any(map(spatial_axis, derivatives)) else [1.0]
+        )
+        return [
+            sigma[len(d)] * (self.weights[0] ** d.count(0) * slopes[spatial_axis(d)])
+            for d in derivatives
+        ]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {"weights": self.weights, "biases": self.biases}

@@ -1,13 +1,14 @@
 """Legendre polynomials: the control that networks are measured against."""
 
 from collections.abc import Sequence
+from functools import cache, reduce
 from math import comb
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from lrnn_fenics.arrays import Floats, Ints
-from lrnn_fenics.features.base import Derivative, Features
+from lrnn_fenics.features.base import Derivative, Features, spatial_axis
 
 
 class Polynomials(Features):
@@ -26,17 +27,30 @@ class Polynomials(Features):
         order = np.lexsort((degrees.max(axis=0), degrees.sum(axis=0)))
         return cls(degrees[:, order[:width]])
 
-    def tabulate(self, points: Floats, derivatives: Sequence[Derivative]) -> list[Floats]:
+    def tabulate(
+        self, points: Floats, derivatives: Sequence[Derivative], along: Floats
+    ) -> list[Floats]:
         top = max(2, int(self.degrees.max()))
         values = legendre.legvander(points.T, top)
-        tables = []
-        for axes in derivatives:
-            table = np.ones((len(points), self.width))
-            for axis, degrees in enumerate(self.degrees):
-                series = legendre.legder(np.eye(top + 1), axes.count(axis))
-                table *= (values[axis, :, : len(series)] @ series)[:, degrees]
-            tables.append(table)
-        return tables
+
+        @cache
+        def factor(axis: int, order: int) -> Floats:
+            series = legendre.legder(np.eye(top + 1), order)
+            return (values[axis, :, : len(series)] @ series)[:, self.degrees[axis]]
+
+        @cache
+        def in_space(partial: int) -> Floats:
+            axes = range(1, len(self.degrees))
+            return reduce(np.multiply, (factor(axis, int(axis == partial)) for axis in axes))
+
+        @cache
+        def directional(axis: int) -> Floats:
+            if axis == 0:
+                return in_space(0)
+            terms = (c[:, None] * in_space(i + 1) for i, c in enumerate(along[axis - 1].T))
+            return reduce(np.add, terms)
+
+        return [factor(0, d.count(0)) * directional(spatial_axis(d)) for d in derivatives]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {"degrees": self.degrees}

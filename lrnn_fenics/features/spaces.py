@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lrnn_fenics.arrays import Floats, Ints, groups
-from lrnn_fenics.features.base import RATE, VALUE, Derivative, Features, gradient
+from lrnn_fenics.features.base import RATE, VALUE, Derivative, Features
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,10 @@ class Basis:
         return None if self.combination is None else np.pad(self.combination, ((0, 0), (1, 0)))
 
     def on_grid(
-        self, times: Floats, points: Floats, derivatives: Sequence[Derivative]
+        self, times: Floats, points: Floats, derivatives: Sequence[Derivative], along: Floats
     ) -> list[Floats]:
-        """Values (n, times, width) in local coordinates."""
-        tables = self.features.on_grid(times, points, derivatives, self._padded)
+        """Values (n, times, width) in local coordinates, as from `Features.on_grid`."""
+        tables = self.features.on_grid(times, points, derivatives, along, self._padded)
         if self.offset is not None and VALUE in derivatives:
             tables[derivatives.index(VALUE)] += np.concatenate([[1.0], -self.offset])
         return tables
@@ -66,42 +66,43 @@ class LocalSpaces:
 
         Each table has shape (cells, n, times, width), padded with zeros to the largest width.
         Its first axis has length 1 if all the cells give the same values.
-        A spatial derivative must come with the rest of its gradient.
         """
-        frames, labels = self.frames[cells], self.basis_of_cell[cells]
-        local = (points - self.origins[cells, None]) @ frames.mT
-        if (labels == labels[0]).all():
-            if _all_alike(local) and _all_alike(frames):
-                local, frames = local[:1], frames[:1]
-            return self._tabulate(self.bases[labels[0]], times, local, frames, derivatives)
-        shape = (*points.shape[:2], len(times), self.widths[cells].max())
-        tables = [np.zeros(shape) for _ in derivatives]
-        for _, rows in groups(labels):
-            parts = self.tabulate(cells[rows], times, points[rows], derivatives)
-            for table, part in zip(tables, parts, strict=True):
-                table[rows, ..., : part.shape[-1]] = part
-        return tables
+        axes = np.eye(points.shape[-1])
+        along = [np.broadcast_to(axis, points.shape) for axis in axes]
+        return self._tabulate(cells, times, points, along, derivatives)
+
+    def trace(self, cells: Ints, times: Floats, points: Floats, normals: Floats) -> list[Floats]:
+        """Tables of u, u_t, ∂u/∂n and ∂u_t/∂n, as from `tabulate`."""
+        return self._tabulate(cells, times, points, [normals], [VALUE, RATE, (1,), (0, 1)])
 
     def _tabulate(
         self,
-        basis: Basis,
+        cells: Ints,
         times: Floats,
-        local: Floats,
-        frames: Floats,
+        points: Floats,
+        along: Sequence[Floats],
         derivatives: Sequence[Derivative],
     ) -> list[Floats]:
-        count, _, dim = local.shape
-        raw = basis.on_grid(times, local.reshape(-1, dim), derivatives)
-        tables = {d: table.reshape(count, -1) for d, table in zip(derivatives, raw, strict=True)}
-        for of in (VALUE, RATE):
-            if (components := gradient(dim, of))[0] in tables:
-                stacked = np.stack([tables[d] for d in components], axis=1)
-                tables.update(zip(components, (frames.mT @ stacked).swapaxes(0, 1), strict=True))
-        for derivative, table in tables.items():
+        labels = self.basis_of_cell[cells]
+        if (labels != labels[0]).any():
+            shape = (*points.shape[:2], len(times), self.widths[cells].max())
+            tables = [np.zeros(shape) for _ in derivatives]
+            for _, rows in groups(labels):
+                directions = [direction[rows] for direction in along]
+                parts = self._tabulate(cells[rows], times, points[rows], directions, derivatives)
+                for table, part in zip(tables, parts, strict=True):
+                    table[rows, ..., : part.shape[-1]] = part
+            return tables
+
+        local = np.stack([points - self.origins[cells, None], *along]) @ self.frames[cells].mT
+        if all(map(_all_alike, local)):
+            local = local[:, :1]
+        flat = local.reshape(len(local), -1, local.shape[-1])
+        tables = self.bases[labels[0]].on_grid(times, flat[0], derivatives, flat[1:])
+        for derivative, table in zip(derivatives, tables, strict=True):
             if 0 in derivative:
                 table *= (2 / self.duration) ** derivative.count(0)
-        shape = (*local.shape[:2], len(times), basis.width)
-        return [tables[derivative].reshape(shape) for derivative in derivatives]
+        return [table.reshape(*local.shape[1:3], *table.shape[1:]) for table in tables]
 
 
 def _all_alike(values: Floats) -> bool:

@@ -39,7 +39,7 @@ def search(geometry: Geometry, points: Floats) -> Location:
     cells = np.asarray(candidates.array, dtype=np.intp)
     index = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
     index, cells = index[cells < geometry.owned], cells[cells < geometry.owned]
-    outside = geometry.reference.distance_outside(geometry.pull_back(cells, points[index]))
+    outside = geometry.reference.heights(geometry.pull_back(cells, points[index])).max(axis=1)
     index, cells = index[outside < _ON_THE_FACET], cells[outside < _ON_THE_FACET]
     holders = geometry.comm.allreduce(np.bincount(index, minlength=len(points)))
     return Location(index, cells, 1.0 / holders[index], holders > 0)

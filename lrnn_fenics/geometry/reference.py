@@ -58,7 +58,7 @@ class ReferenceCell:
         corners = self.vertices[self.facet_vertices[facet]]
         return corners[0], corners[1 : self.dim] - corners[0]
 
-    def distance_outside(self, points: Floats) -> Floats:
-        """How far points (n, dim) are beyond the nearest facet's plane; negative inside."""
+    def heights(self, points: Floats) -> Floats:
+        """How far points (n, dim) are beyond each facet's plane, (n, facets); negative inside."""
         origins = self.vertices[[corners[0] for corners in self.facet_vertices]]
-        return (points @ self.normals.T - (origins * self.normals).sum(axis=1)).max(axis=1)
+        return points @ self.normals.T - (origins * self.normals).sum(axis=1)

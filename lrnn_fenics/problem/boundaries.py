@@ -29,13 +29,15 @@ class Neumann(Robin):
 
 
 class Absorbing:
-    """The first-order condition (ξ²∇u + η∇u_t)·n + ξu_t = 0.
+    """The first-order condition (ξ²∇u + η∇u_t)·n + ξu_t = value.
 
     Args:
+        value: 0, unless a wave is to come in.
         layer: Thickness of a damping layer that lies inside the mesh, along these sides.
     """
 
-    def __init__(self, layer: float = 0.0) -> None:
+    def __init__(self, value: FieldLike = 0.0, *, layer: float = 0.0) -> None:
+        self.value = as_field(value, "the absorbing value", timed=True)
         require_number("layer", layer, at_least=0)
         self.layer = float(layer)
 

@@ -11,6 +11,9 @@ from dolfinx import fem
 from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import InputError, format_point, require_number
 
+ANY_CELL = -1
+"""The cell index for points that were not located, as when data are scanned for their scales."""
+
 # Fourth-order central difference.
 _OFFSETS = (-2.0, -1.0, 1.0, 2.0)
 _STENCIL = (1 / 12, -2 / 3, 2 / 3, -1 / 12)

@@ -91,7 +91,7 @@ class Problem:
 
     @property
     def boundary_fields(self) -> list[Field]:
-        return [c.value for c in self.conditions if not isinstance(c, Absorbing)]
+        return [condition.value for condition in self.conditions]
 
     def coefficients(self, x: Floats, cells: Ints) -> Coefficients:
         """ξ, γ and η, shape (cells, points), at `x` of shape (cells, points, dim)."""

@@ -27,6 +27,17 @@ class Wavelet(ABC):
     def step(self) -> float:
         """A sampling interval that loses nothing."""
 
+    def samples(self) -> tuple[Floats, Floats]:
+        """Times that cover the support, and the values there."""
+        times = np.arange(*self.support, self.step)
+        return times, self(times)
+
+    def onset(self, level: float) -> float:
+        """The time, from 0 on, before which it stays below `level` of its peak."""
+        times, values = self.samples()
+        first = np.argmax(np.abs(values) > level * np.abs(values).max())
+        return max(0.0, float(times[first]) - self.step)
+
 
 class Ricker(Wavelet):
     """(1 − 2a) exp(−a), a = (π · frequency · (t − delay))². The delay defaults to 1.5 periods."""

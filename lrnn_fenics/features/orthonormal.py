@@ -1,0 +1,84 @@
+"""Turning nearly dependent features into a well-conditioned basis."""
+
+import numpy as np
+import scipy.linalg
+
+from lrnn_fenics.arrays import Floats, chunks
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.features.base import RATE, VALUE, Features, coordinate_axes, gradient
+from lrnn_fenics.features.spaces import Basis
+from lrnn_fenics.geometry.reference import time_rule
+
+# Below this, a direction is mostly rounding error.
+NOISE = 1e-12
+# A Gram matrix squares the singular values, so it is safe only well above √ε.
+_GRAM_IS_SAFE = 1e-6
+_BLOCK_ENTRIES = 2e7
+
+
+def orthonormalise(
+    features: Features,
+    time_points: int,
+    points: Floats,
+    weights: Floats,
+    *,
+    importance: Floats | None = None,
+    threshold: float = NOISE,
+    width: int | None = None,
+    multiple_of: int = 1,
+) -> Basis:
+    """The constant, and the features' principal directions, orthonormal in the local H¹ norm.
+
+    Args:
+        features: What to combine.
+        time_points: The number of Gauss points in time.
+        points: Quadrature points (n, dim) in local coordinates.
+        weights: Their weights.
+        importance: How large each feature's share of a solution is expected to be.
+        threshold: Directions whose relative singular value is smaller are dropped.
+        width: The number of functions to keep, in place of `threshold`.
+        multiple_of: Round the number kept up to a multiple of this, where the rank allows.
+    """
+    times, time_weights = time_rule(time_points)
+    root = np.sqrt(np.outer(weights / weights.sum(), time_weights / 2))[..., None]
+    derivatives = [VALUE, RATE, *gradient(points.shape[1])]
+    use_gram = width is None and threshold >= _GRAM_IS_SAFE
+    # The constant comes first, so eliminating it leaves features with their means removed.
+    factor = np.zeros((features.width + 1 if use_gram else 0, features.width + 1))
+    rows_each = len(times) * len(derivatives)
+    for rows in chunks(np.arange(len(points)), _BLOCK_ENTRIES / (rows_each * features.width)):
+        samples = np.zeros((len(derivatives), len(rows), len(times), features.width + 1))
+        samples[0, ..., :1] = root[rows]
+        tables = features.on_grid(times, points[rows], derivatives, coordinate_axes(points[rows]))
+        for table, target in zip(tables, samples, strict=True):
+            np.multiply(table, root[rows], out=target[..., 1:])
+        samples = samples.reshape(-1, features.width + 1)
+        if not np.isfinite(samples).all():
+            raise InputError("the features are not finite on a cell; use a smaller weight_range")
+        factor = factor + samples.T @ samples if use_gram else _triangle(factor, samples)
+
+    means = factor[0, 1:] / factor[0, 0]
+    scale = np.ones(features.width)
+    if importance is not None:
+        squares = factor.diagonal() if use_gram else (factor**2).sum(axis=0)
+        scale = importance / np.sqrt(squares[1:])
+    if use_gram:
+        gram = (factor[1:, 1:] - np.outer(means, factor[0, 1:])) * np.outer(scale, scale)
+        squares, vectors = np.linalg.eigh(gram)
+        values, vectors = np.sqrt(squares[::-1].clip(0)), vectors[:, ::-1]
+    else:
+        _, values, transposed = np.linalg.svd(factor[1:, 1:] * scale, full_matrices=False)
+        vectors = transposed.T
+
+    rank = int((values > (_GRAM_IS_SAFE / 10 if use_gram else NOISE) * values[0]).sum())
+    wanted = width or 1 + int((values > threshold * values[0]).sum())
+    kept = min(rank, -(-wanted // multiple_of) * multiple_of - 1)
+    combination = scale[:, None] * vectors[:, :kept] / values[:kept]
+    return Basis(features, combination, means @ combination)
+
+
+def _triangle(above: Floats, below: Floats) -> Floats:
+    """R of the QR factorisation of two stacked matrices."""
+    stacked = np.vstack([above, below]) if len(above) else below
+    size = min(stacked.shape)
+    return np.triu(scipy.linalg.lapack.dgeqrt(min(32, size), stacked)[0][:size])

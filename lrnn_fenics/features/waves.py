@@ -1,0 +1,103 @@
+"""Neurons drawn on the dispersion relation: each solves the equation exactly in uniform rock."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lrnn_fenics.arrays import Floats
+from lrnn_fenics.features.base import Derivative, Features, spatial_axis
+
+
+class PlaneWaves(Features):
+    """The real and imaginary parts of exp(iωt − k·y), for several complex k at each real ω.
+
+    Args:
+        frequencies: ω, shape (frequencies,).
+        wavevectors: k, shape (frequencies, directions, dim).
+    """
+
+    kind = "wave"
+
+    def __init__(self, frequencies: Floats, wavevectors: np.ndarray) -> None:
+        self.frequencies, self.wavevectors = frequencies, wavevectors
+        self.width = 2 * wavevectors[..., 0].size
+
+    def _in_space(
+        self, points: Floats, derivatives: Sequence[Derivative], along: Floats
+    ) -> dict[int, np.ndarray]:
+        """Complex factors (n, frequencies, directions), by the spatial axis of the derivative."""
+        k = self.wavevectors
+        # As pairs of reals, so that BLAS takes the products.
+        minus_k = np.ascontiguousarray(-k.reshape(-1, k.shape[-1]).T).view(float)
+        waves = np.exp((points @ minus_k).view(complex))
+        factors = {
+            axis: waves * (along[axis - 1] @ minus_k).view(complex) if axis else waves
+            for axis in set(map(spatial_axis, derivatives))
+        }
+        return {axis: f.reshape(len(points), *k.shape[:2]) for axis, f in factors.items()}
+
+    def _in_time(self, times: Floats, order: int) -> np.ndarray:
+        return (1j * self.frequencies) ** order * np.exp(1j * np.outer(times, self.frequencies))
+
+    def tabulate(
+        self, points: Floats, derivatives: Sequence[Derivative], along: Floats
+    ) -> list[Floats]:
+        space = self._in_space(points[:, 1:], derivatives, along)
+        tables = (
+            space[spatial_axis(d)] * self._in_time(points[:, 0], d.count(0))[..., None]
+            for d in derivatives
+        )
+        return [table.view(float).reshape(len(points), self.width) for table in tables]
+
+    def on_grid(
+        self,
+        times: Floats,
+        points: Floats,
+        derivatives: Sequence[Derivative],
+        along: Floats,
+        combination: Floats | None = None,
+    ) -> list[Floats]:
+        space = self._in_space(points, derivatives, along)
+        pairs = [(spatial_axis(d), self._in_time(times, d.count(0))) for d in derivatives]
+        shape = (len(points), len(times), -1)
+        if combination is None or len(times) <= 2:
+            raw = [(space[a][:, None] * phase[..., None]).view(float) for a, phase in pairs]
+            if combination is not None:
+                raw = [table.reshape(-1, self.width) @ combination for table in raw]
+            return [table.reshape(shape) for table in raw]
+
+        # Sum over directions first, once for all times.
+        count = len(self.frequencies)
+        real, imaginary = combination.reshape(count, -1, 2, combination.shape[1]).swapaxes(0, 2)
+        with_cosine = np.stack([real, imaginary], axis=1).transpose(2, 0, 1, 3)
+        with_sine = np.stack([imaginary, -real], axis=1).transpose(2, 0, 1, 3)
+        mixing = np.concatenate([with_cosine, with_sine], axis=-1).reshape(
+            count, self.width // count, -1
+        )
+        sums = {}
+        for axes, factor in space.items():
+            sums[axes] = np.empty((len(points), count, mixing.shape[-1]))
+            np.matmul(factor.view(float).swapaxes(0, 1), mixing, out=sums[axes].swapaxes(0, 1))
+        return [p.view(float) @ sums[a].reshape(len(points), 2 * count, -1) for a, p in pairs]
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"frequencies": self.frequencies, "wavevectors": self.wavevectors}
+
+
+def stratified(count: int, rng: np.random.Generator) -> Floats:
+    """One random number near the middle of each of `count` equal parts of (0, 1)."""
+    return (np.arange(count) + rng.uniform(0.25, 0.75, count)) / count
+
+
+def directions(dim: int, degree: int, rng: np.random.Generator) -> Floats:
+    """Evenly spread unit vectors, turned at random; enough for harmonics up to `degree`."""
+    if dim == 1:
+        return np.array([[-1.0], [1.0]])
+    if dim == 2:
+        angles = np.pi * (np.arange(2 * degree + 2) + rng.random()) / (degree + 1)
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    index = np.arange(int(1.1 * (degree + 1) ** 2))
+    heights, angles = 1 - (2 * index + 1) / len(index), np.pi * (3 - np.sqrt(5)) * index
+    radii = np.sqrt(1 - heights**2)
+    spiral = np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
+    return spiral @ np.linalg.qr(rng.normal(size=(3, 3)))[0]

@@ -1,0 +1,1 @@
+"""Case files: from TOML to a problem, a method and the outputs that are wanted."""

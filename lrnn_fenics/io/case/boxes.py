@@ -1,0 +1,119 @@
+"""Meshes for `mesh.box`: faces on the layer boundaries, and cells sized from the waves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.io.case.model import Model
+from lrnn_fenics.io.formula import AXES, Formula
+from lrnn_fenics.io.mesh_arrays import MeshArrays, box_mesh
+from lrnn_fenics.io.section import Section
+from lrnn_fenics.parallel import require_memory
+from lrnn_fenics.problem.spectrum import Spectrum
+from lrnn_fenics.resolution import problem_spectrum
+
+type CellSizes = Callable[[Spectrum, Medium, float], Floats]
+"""The side that each cell should have, from the spectrum, the rock and the tolerance."""
+
+_TENSOR_CELLS = ("interval", "quadrilateral", "hexahedron")
+_SIMPLICES = ("interval", "triangle", "tetrahedron")
+_SURVEY_CELLS = {1: 64, 2: 16, 3: 6}
+_MOST_INTERFACES = 2000
+# No method does with less.
+BYTES_PER_CELL = 5e4
+
+
+@dataclass(frozen=True)
+class Meshing:
+    """What a solver asks of generated boxes; `cells` overrides `mesh.cells`."""
+
+    sizes: CellSizes
+    simplices: bool = False
+    cells: Callable[[int], tuple[int, ...] | None] = lambda dim: None
+
+
+def read_corners(section: Section) -> Floats:
+    corners = section.array("box")
+    corners = corners[:, None] if corners.shape == (2,) else corners
+    if corners.ndim != 2 or len(corners) != 2 or not 1 <= corners.shape[1] <= 3:
+        raise section.error("box", "is not two corners; write it like [[0, 0], [2, 1]]")
+    if (corners[1] <= corners[0]).any():
+        raise section.error("box", "is empty; give the lowest corner first, and then the highest")
+    return corners
+
+
+def generate_box(
+    section: Section, model: Model, meshing: Meshing, tolerance: float, comm: MPI.Comm
+) -> MeshArrays:
+    dim, simplices = model.dim, meshing.simplices
+    if "cell_type" in section:
+        types = dict.fromkeys([_TENSOR_CELLS[dim - 1], _SIMPLICES[dim - 1]])
+        simplices |= section.choice("cell_type", types) == _SIMPLICES[dim - 1]
+    breaks = [
+        _breaks(model, AXES[axis], *span) for axis, span in enumerate(read_corners(section).T)
+    ]
+    require_cells(np.prod([len(b) - 1.0 for b in breaks]), comm, "use fewer layers")
+    if totals := meshing.cells(dim) or ("cells" in section and section.counts("cells", dim)):
+        require_cells(
+            np.prod(totals, dtype=float) * (dim if simplices else 1), comm, "use fewer cells"
+        )
+        counts = [_share(np.diff(b), total) for b, total in zip(breaks, totals, strict=True)]
+    else:
+        counts = _counts_from_waves(model, breaks, meshing.sizes, tolerance)
+        require_cells(
+            np.prod([c.sum() for c in counts]) * (dim if simplices else 1),
+            comm,
+            "that many are needed for these wavelengths, so check that the box, the speeds and "
+            "the frequencies are in the same units, or use a smaller box or a lower frequency",
+        )
+    return box_mesh(list(map(_subdivide, breaks, counts)), simplices and dim > 1)
+
+
+def require_cells(count: float, comm: MPI.Comm, remedy: str) -> None:
+    require_memory(BYTES_PER_CELL * count / comm.size, f"a mesh of {count:,.0f} cells", remedy)
+
+
+def _breaks(model: Model, axis: str, low: float, high: float) -> Floats:
+    formulas = (field for field in model.material_fields if isinstance(field, Formula))
+    switches = np.unique([s for formula in formulas for s in formula.switches(axis, low, high)])
+    gap = 1e-9 * (high - low)
+    inner = switches[(np.diff(switches, prepend=low) > gap) & (switches < high - gap)]
+    if len(inner) > _MOST_INTERFACES:
+        raise InputError(f"the materials have {len(inner)} interfaces along {axis}; use a grid")
+    return np.concatenate([[low], inner, [high]])
+
+
+def _share(lengths: Floats, total: int) -> Ints:
+    """Share cells among layers in proportion to their lengths, with at least one for each."""
+    counts = np.maximum(1, np.floor(total * lengths / lengths.sum() - 1).astype(int))
+    while counts.sum() < total:
+        counts[np.argmax(lengths / counts)] += 1
+    return counts
+
+
+def _subdivide(breaks: Floats, counts: Ints) -> Floats:
+    return np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), breaks)
+
+
+def _counts_from_waves(
+    model: Model, breaks: list[Floats], sizes: CellSizes, tolerance: float
+) -> list[Floats]:
+    """Cells in each layer along each axis, from a survey of the rock on a coarse mesh."""
+    coarse = [_subdivide(b, _share(np.diff(b), _SURVEY_CELLS[model.dim])) for b in breaks]
+    problem = model.problem(model.on(box_mesh(coarse, False)), MPI.COMM_SELF)
+    geometry = Geometry(problem.mesh)
+    spectrum = problem_spectrum(problem, geometry, model.sources, tolerance)
+    wanted = sizes(spectrum, Medium(problem, geometry), tolerance)
+    counts = []
+    for axis, edges in enumerate(breaks):
+        smallest = np.full(len(edges) - 1, np.ptp(edges) / 2)
+        np.minimum.at(smallest, edges.searchsorted(geometry.centres[:, axis]) - 1, wanted)
+        counts.append(np.ceil(np.diff(edges) / smallest - 1e-6).clip(1, 1e15).astype(int))
+    return counts

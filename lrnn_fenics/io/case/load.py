@@ -1,0 +1,191 @@
+"""Loading a case file."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lrnn_fenics.arrays import Floats
+from lrnn_fenics.checks import locate_survey
+from lrnn_fenics.errors import InputError, require_count
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.locate import search
+from lrnn_fenics.io.case.boxes import Meshing, generate_box, read_corners, require_cells
+from lrnn_fenics.io.case.document import read_document
+from lrnn_fenics.io.case.materials import read_materials
+from lrnn_fenics.io.case.model import Model
+from lrnn_fenics.io.case.padding import add_layers
+from lrnn_fenics.io.case.sides import assign_sides, describe_left_out, read_sides
+from lrnn_fenics.io.case.survey import read_receivers, read_shots
+from lrnn_fenics.io.grids import Grid
+from lrnn_fenics.io.mesh_arrays import MeshArrays
+from lrnn_fenics.io.section import Section
+from lrnn_fenics.methods.registry import METHODS
+from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.parallel import collective
+from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import PointSource
+from lrnn_fenics.resolution import cell_sizes
+
+_METHOD_KEYS = (
+    *("name", "tolerance", "width", "depth", "activation", "weight_range", "seed", "penalty"),
+    *("time_penalty", "quadrature", "collocation", "draws", "solver"),
+)
+BASELINE_KEYS = ("degree", "penalty", "steps", "cells", "petsc_options")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The files that a case asks for, beyond the summary, the traces and the overview."""
+
+    segy: bool = False
+    gather: bool = False
+    snapshots: bool = False
+    paraview: bool = False
+    animation: bool = False
+    solution: bool = False
+    frames: int = 41
+
+    @property
+    def shows_field(self) -> bool:
+        return self.snapshots or self.paraview or self.animation or self.solution
+
+
+@dataclass(frozen=True)
+class Case:
+    """A loaded case file: `solve(case.problem, case.method)` solves it.
+
+    Attributes:
+        problem: Its sources are those of the first shot.
+        shots: The sources by shot number; the key is None if the file numbers none.
+        corners: The model's bounding box, without the damping layers that were added.
+        mesh_settings: The mesh as it was made.
+        remarks: Defaults that the user should know of.
+    """
+
+    title: str
+    problem: Problem
+    method: NetworkMethod
+    shots: dict[int | None, list[PointSource]]
+    outputs: Outputs
+    corners: tuple[Floats, Floats]
+    mesh_settings: dict[str, Any]
+    remarks: list[str]
+
+
+def load_case(
+    path: str | PathLike[str], overrides: Iterable[str] = (), *, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Case:
+    """Read a case file, with overrides such as "method.width=200". Collective over `comm`."""
+    try:
+        with collective(comm):
+            document = read_document(Path(path), overrides)
+        return build_case(document, Path(path).stem, Meshing(cell_sizes), comm)
+    except InputError as error:
+        raise in_file(path, error) from error
+
+
+def in_file(path: str | PathLike[str], error: InputError) -> InputError:
+    return error if str(error).startswith(str(path)) else InputError(f"{path}: {error}")
+
+
+def build_case(document: Section, name: str, meshing: Meshing, comm: MPI.Comm) -> Case:
+    with collective(comm):
+        title = document.text("title") if "title" in document else name
+        time = document.section("time", ("end", "slabs"))
+        method, outputs = _read_method(document, time), _read_outputs(document)
+        document.section("baseline", BASELINE_KEYS)
+        section = document.section("mesh", ("box", "cells", "cell_type", "file", "facet_file"))
+        mesh = _read_mesh_file(section, comm)
+        dim = read_corners(section).shape[1] if mesh is None else mesh.dim
+        shots = read_shots(document, dim)
+        model = Model(
+            document,
+            dim,
+            time.number("end", above=0),
+            read_materials(document, dim),
+            read_sides(document, dim),
+            [source for shot in shots.values() for source in shot],
+            read_receivers(document, dim),
+        )
+        if mesh is None:
+            mesh = generate_box(section, model, meshing, method.tolerance, comm)
+        left_out = describe_left_out(assign_sides(model.sides, mesh), mesh)
+        _check_grids(model, mesh)
+        domain, layers = add_layers(
+            model, model.on(mesh), method.tolerance, outputs.shows_field, comm
+        )
+    problem = replace(model.problem(domain, comm), sources=next(iter(shots.values())))
+    _check_survey_is_inside(model, mesh, layers)
+    settings: dict[str, Any] = {"cell_type": mesh.cell_type, "cell_count": len(domain.mesh.cells)}
+    if "box" in section:
+        settings["cells"] = [len(np.unique(axis)) - 1 for axis in mesh.points.T]
+    remarks = [left_out + (", from `exact`" if "exact" in document else " 0")] if left_out else []
+    settings["damping_layers"] = layers
+    return Case(title, problem, method, shots, outputs, mesh.corners, settings, remarks)
+
+
+def _read_mesh_file(section: Section, comm: MPI.Comm) -> MeshArrays | None:
+    section.exclude("file", "box", "cells", "cell_type")
+    section.exclude("facet_file", "box")
+    if "file" not in section:
+        if "box" not in section:
+            raise InputError("mesh.box and mesh.file are both missing; give one of them")
+        return None
+    from lrnn_fenics.io.mesh_files import read_mesh  # meshio is slow to import.
+
+    with section.blame("file"):
+        facet_path = section.file("facet_file") if "facet_file" in section else None
+        mesh = read_mesh(section.file("file"), facet_path)
+        require_cells(len(mesh.cells), comm, "use a coarser mesh: one cell per wavelength will do")
+    return mesh
+
+
+def _read_method(document: Section, time: Section) -> NetworkMethod:
+    section = document.section("method", _METHOD_KEYS)
+    name = section.choice("name", METHODS) if "name" in section else "causal"
+    settings = {key: value for key, value in section.table.items() if key != "name"}
+    for key in settings.keys() - {field.name for field in fields(METHODS[name])}:
+        raise section.error(key, f"has no meaning for the {name} method; delete it")
+    slabs = time.count("slabs") if "slabs" in time else None
+    with section.blame():
+        return METHODS[name](**settings, slabs=slabs)
+
+
+def _read_outputs(document: Section) -> Outputs:
+    names = [field.name for field in fields(Outputs)]
+    section = document.section("output", names)
+    frames = section.table.get("frames", Outputs.frames)
+    require_count("output.frames", frames, 2)
+    if frames > 10_000:
+        raise section.error("frames", "is too many; give at most 10000")
+    return Outputs(
+        **{name: section.flag(name) for name in names if name != "frames"}, frames=frames
+    )
+
+
+def _check_grids(model: Model, mesh: MeshArrays) -> None:
+    """Sample the rock at the mesh's nodes and the grids' bad ones, which quadrature could miss."""
+    if grids := [field for field in model.material_fields if isinstance(field, Grid)]:
+        problem = model.problem(model.on(mesh), MPI.COMM_SELF)
+        geometry = Geometry(problem.mesh)
+        cells = np.arange(geometry.count)
+        problem.coefficients(geometry.just_inside(cells, geometry.nodes), cells)
+        nodes = np.vstack([grid.bad_nodes() for grid in grids])
+        nodes = nodes[((nodes >= mesh.corners[0]) & (nodes <= mesh.corners[1])).all(axis=1)]
+        nodes = nodes[:: 1 + len(nodes) // 20_000]
+        location = search(geometry, nodes)
+        points = geometry.just_inside(location.cells, nodes[location.points, None])
+        problem.coefficients(points, location.cells)
+
+
+def _check_survey_is_inside(model: Model, mesh: MeshArrays, layers: dict[str, float]) -> None:
+    """The damping layers are in the mesh that is solved, but not in the user's."""
+    if layers:
+        geometry = Geometry(model.problem(model.on(mesh), MPI.COMM_SELF).mesh)
+        locate_survey(geometry, model.sources, model.receivers)

@@ -1,0 +1,137 @@
+"""The [[material]] entries of a case."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrnn_fenics.arrays import Floats, Ints, label_rows
+from lrnn_fenics.errors import InputError, format_point
+from lrnn_fenics.io.formula import AXES, Formula
+from lrnn_fenics.io.grids import Grid, read_grid
+from lrnn_fenics.io.mesh_arrays import Groups, MeshArrays
+from lrnn_fenics.io.section import Section, suggestion
+from lrnn_fenics.problem.fields import ANY_CELL, Field
+from lrnn_fenics.problem.material import ROCKS, UNITS_PER_KILOMETRE, Coefficients, Material
+
+_COEFFICIENTS = ("speed", "gamma", "eta", "quality")
+_KEYS = (*_COEFFICIENTS, "reference_frequency", "rock", "length_unit", "on", "where")
+
+
+@dataclass(frozen=True)
+class Entry:
+    section: Section
+    material: Material
+    where: Field | None
+
+
+class Overlay(Material):
+    """Entries laid over each other in order. Beyond `corners`, the rock at the edge goes on."""
+
+    def __init__(self, entries: Sequence[Entry], corners: tuple[Floats, Floats]) -> None:
+        self._entries, self._corners = entries, corners
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        conditions = (entry.where for entry in self._entries if entry.where)
+        return (*conditions, *(field for e in self._entries for field in e.material.fields))
+
+    def sample(self, x: Floats, cells: Ints) -> Coefficients:
+        low, high = self._corners
+        x = np.clip(x, low + 1e-12 * (high - low), high - 1e-12 * (high - low))
+        if self._entries[-1].where is None:
+            return self._entries[-1].material.sample(x, cells)
+        cells = np.broadcast_to(cells, x.shape[:-1])
+        values, bare = np.empty((3, *cells.shape)), np.ones(cells.shape, dtype=bool)
+        for entry in reversed(self._entries):
+            mine = bare & (entry.where(0.0, x, cells) != 0) if entry.where else bare
+            if mine.any():
+                values[:, mine] = list(vars(entry.material.sample(x[mine], cells[mine])).values())
+            bare = bare & ~mine
+        if bare.any() and (cells != ANY_CELL).any():
+            raise InputError(
+                f"no material covers the point {format_point(x[bare][0])}; "
+                "start with a [[material]] that has no `where`, or widen a condition"
+            )
+        values[:, bare] = 1.0
+        return Coefficients(*values)
+
+
+def read_materials(document: Section, dim: int) -> list[Entry]:
+    entries = []
+    for section in document.sections("material", _KEYS):
+        section.exclude("rock", *_COEFFICIENTS, "reference_frequency")
+        with section.blame():
+            if "rock" in section or "length_unit" in section:
+                rock = section.choice("rock", ROCKS)
+                material = Material.rock(rock, section.choice("length_unit", UNITS_PER_KILOMETRE))
+            else:
+                section.get("speed")
+                fields = {k: _coefficient(section, k, dim) for k in _COEFFICIENTS if k in section}
+                frequency = section.table.get("reference_frequency")
+                material = Material(**fields, reference_frequency=frequency)
+        where = None
+        if "where" in section:
+            where = Formula(section.text("where"), section.path("where"), AXES[:dim])
+        entries.append(Entry(section, material, where))
+    if not entries:
+        raise InputError("there is no [[material]]; add one, with a speed or a rock")
+    return entries
+
+
+def _coefficient(section: Section, key: str, dim: int) -> Field:
+    if not isinstance(section.get(key), dict):
+        return section.field(key, AXES[:dim])
+    grid = section.section(key, ("file", "spacing", "origin", "shape"))
+    spacing = grid.array("spacing")
+    spacing = grid.point("spacing", dim) if spacing.ndim else np.full(dim, spacing)
+    if (spacing <= 0).any():
+        raise grid.error("spacing", "is not valid; give distances above 0")
+    origin = grid.point("origin", dim) if "origin" in grid else np.zeros(dim)
+    with grid.blame():
+        values = read_grid(
+            grid.file("file"), grid.counts("shape", dim) if "shape" in grid else None, dim
+        )
+    return Grid(
+        values, spacing, origin, f"{grid.name} ({grid.text('file')})", key in ("gamma", "eta")
+    )
+
+
+def named(section: Section, known: Groups, kind: str) -> list[tuple[str | int, Ints]]:
+    """The groups that `on` names."""
+    wanted = section.get("on") if isinstance(section.get("on"), list) else [section.get("on")]
+    if not wanted:
+        raise section.error("on", "is empty; name something, or delete the entry")
+    for key in wanted:
+        if type(key) not in (str, int) or key not in known:
+            choices = sorted(map(str, known), key=lambda name: (name.isdigit(), name))
+            hint = (
+                "write tags without quotes"
+                if str(key) in choices
+                else suggestion(str(key), choices)
+            )
+            raise section.error("on", f"names {key!r}, which is no {kind} of the mesh; {hint}")
+    return [(key, known[key]) for key in wanted]
+
+
+def assign_materials(entries: Sequence[Entry], mesh: MeshArrays) -> tuple[list[Material], Ints]:
+    """One material for each combination of entries, and each cell's index among them."""
+    everything: Groups = {"all": np.arange(len(mesh.cells))}
+    applies = np.ones((len(mesh.cells), len(entries)), dtype=bool)
+    for column, entry in zip(applies.T, entries, strict=True):
+        if "on" in entry.section:
+            groups = named(entry.section, everything | mesh.regions, "region")
+            column[:] = np.isin(everything["all"], np.concatenate([cells for _, cells in groups]))
+    if (bare := ~applies.any(axis=1)).any():
+        regions = [key for key, cells in mesh.regions.items() if bare[cells].any()]
+        where = format_point(mesh.points[mesh.cells[bare][0]].mean(axis=0))
+        raise InputError(
+            f"{bare.sum()} cells, the first at {where}, have no material (their names and tags: "
+            f"{', '.join(map(repr, regions)) or 'none'}); add a [[material]] for them"
+        )
+    labels = label_rows(applies)
+    materials: list[Material] = [
+        Overlay([e for e, on in zip(entries, applies[cell], strict=True) if on], mesh.corners)
+        for cell in np.unique(labels, return_index=True)[1]
+    ]
+    return materials, labels

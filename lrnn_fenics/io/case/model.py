@@ -1,0 +1,121 @@
+"""A case's contents before they are put on a mesh, and the problem that they make on one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.io.case.materials import Entry, assign_materials
+from lrnn_fenics.io.case.sides import LEFT_OUT, Side, assign_sides
+from lrnn_fenics.io.formula import AXES, Formula
+from lrnn_fenics.io.mesh_arrays import MeshArrays
+from lrnn_fenics.io.section import Section
+from lrnn_fenics.problem.boundaries import Condition, Neumann
+from lrnn_fenics.problem.fields import ANY_CELL, Field
+from lrnn_fenics.problem.material import Coefficients, Material
+from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import PointSource, Receivers
+
+if TYPE_CHECKING:
+    from lrnn_fenics.io.manufactured import Manufactured
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A mesh with an index into `materials` on each cell, and into `conditions` on each side."""
+
+    mesh: MeshArrays
+    materials: Sequence[Material]
+    cell_labels: Ints
+    conditions: Sequence[Condition]
+    boundary_labels: Ints
+
+
+@dataclass(frozen=True)
+class Model:
+    document: Section
+    dim: int
+    end: float
+    entries: Sequence[Entry]
+    sides: Sequence[Side]
+    sources: Sequence[PointSource]
+    receivers: Receivers | None
+
+    @property
+    def material_fields(self) -> list[Field]:
+        fields = (
+            field for entry in self.entries for field in (entry.where, *entry.material.fields)
+        )
+        return [field for field in fields if field is not None]
+
+    def on(self, mesh: MeshArrays) -> Domain:
+        labels = assign_sides(self.sides, mesh)
+        conditions = [*(side.condition for side in self.sides), Neumann()]
+        labels = np.where(labels == LEFT_OUT, len(self.sides), labels)
+        return Domain(mesh, *assign_materials(self.entries, mesh), conditions, labels)
+
+    def problem(self, domain: Domain, comm: MPI.Comm) -> Problem:
+        """Collective."""
+        mesh, cell_tags, facet_tags = domain.mesh.create(
+            comm, domain.cell_labels, domain.boundary_labels
+        )
+        used = np.unique(domain.boundary_labels).tolist()
+        boundaries = {label: domain.conditions[label] for label in used}
+        problem = Problem(
+            mesh,
+            self.end,
+            material=dict(enumerate(domain.materials)),
+            boundaries=boundaries,
+            cell_tags=cell_tags,
+            facet_tags=facet_tags,
+            sources=self.sources,
+            receivers=self.receivers,
+        )
+        if self._manufactured is None:
+            return replace(problem, **self._data)
+
+        def rock(x: Floats, cells: Ints) -> Coefficients:
+            if len(domain.materials) == 1 or (cells == ANY_CELL).all():
+                return domain.materials[0].sample(x, cells)
+            flat = np.broadcast_to(cells, x.shape[:-1]).ravel()
+            sampled = problem.coefficients(x.reshape(len(flat), 1, -1), flat)
+            return Coefficients(*(c.reshape(x.shape[:-1]) for c in vars(sampled).values()))
+
+        exact, edges = self._manufactured, domain.mesh.points[domain.mesh.cells[:, :2]]
+        if len(self.entries) == 1 and all(f.constant is not None for f in self.material_fields):
+            uniform = self.entries[0].material.sample(np.zeros(self.dim), np.asarray(ANY_CELL))
+            forcing = exact.uniform_forcing(*map(float, vars(uniform).values()))
+        else:
+            forcing = exact.forcing(rock, np.linalg.norm(np.diff(edges, axis=1), axis=2).min() / 4)
+        return replace(
+            problem,
+            boundaries={label: exact.with_data(c, rock) for label, c in boundaries.items()},
+            forcing=forcing,
+            initial_u=exact.solution.u,
+            initial_velocity=exact.solution.velocity,
+            exact=exact.solution,
+        )
+
+    @cached_property
+    def _data(self) -> dict[str, Any]:
+        initial = self.document.section("initial", ("u", "velocity"))
+        return {
+            "forcing": self.document.field("forcing", ("t", *AXES[: self.dim])),
+            "initial_u": initial.field("u", ("t", *AXES[: self.dim])),
+            "initial_velocity": initial.field("velocity", ("t", *AXES[: self.dim])),
+        }
+
+    @cached_property
+    def _manufactured(self) -> "Manufactured | None":
+        if "exact" not in self.document:
+            return None
+        from lrnn_fenics.io.manufactured import Manufactured  # SymPy is slow to import.
+
+        self.document.exclude("exact", "forcing", "initial", "source")
+        formula = Formula(str(self.document.get("exact")), "exact", ("t", *AXES[: self.dim]))
+        return Manufactured(formula, self.dim)

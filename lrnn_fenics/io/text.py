@@ -1,0 +1,49 @@
+"""Reading text as editors and spreadsheets save it."""
+
+import codecs
+import re
+from pathlib import Path
+
+from lrnn_fenics.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LARGEST = 2**26
+
+
+def require_file(path: Path) -> None:
+    if not path.is_file():
+        problem = "is a folder" if path.is_dir() else "does not exist"
+        raise InputError(f"{path} {problem}; give a file (in a case, relative to the case file)")
+
+
+def read_text(path: Path, *, words_matter: bool = True) -> str:
+    """The file's text, with plain line ends.
+
+    A legacy code page cannot be identified. That is an error only if `words_matter`; digits are
+    the same in all of them.
+    """
+    require_file(path)
+    if path.stat().st_size > _LARGEST:
+        raise InputError(f"{path} is over {_LARGEST >> 20} MiB; check that it is the right file")
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}); check its permissions") from error
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data.count(0) > len(data) / 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding, "strict" if words_matter else "replace")
+    except UnicodeDecodeError as error:
+        line = 1 + data[: error.start].count(b"\n")
+        raise InputError(
+            f"{path}, line {line}: byte {data[error.start]:#x} is not {encoding} text; "
+            "save the file as UTF-8"
+        ) from error
+    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")

@@ -1,0 +1,161 @@
+"""Vectors with a block for each cell, and block-sparse matrices whose equal rows are shared."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from lrnn_fenics.arrays import Floats, Ints, groups, label_rows
+
+LANE = 8
+"""Blocks are padded to whole lanes of this many entries, which are gathered as one."""
+
+ABSENT = -1
+
+
+class Layout:
+    """Where each block lies in a vector (right-hand sides, entries).
+
+    Blocks are stored in the given order. A last lane, always zero, stands for ABSENT blocks.
+    """
+
+    def __init__(self, sizes: Ints, order: Ints) -> None:
+        self.sizes = sizes
+        self.lanes = np.append(-(-sizes // LANE), 0)
+        ends = np.cumsum(self.lanes[order])
+        self.lane_count = int(self.lanes.sum())
+        self.starts = np.full(len(sizes) + 1, self.lane_count)
+        self.starts[order] = ends - self.lanes[order]
+        self._ends = LANE * np.append(0, ends)
+        self.place = np.argsort(order)
+
+    def length(self, blocks: int) -> int:
+        """The number of entries in the first `blocks` blocks."""
+        return int(self._ends[blocks])
+
+    def zeros(self, *leading: int, dtype: DTypeLike = np.float64) -> Floats:
+        return np.zeros((*leading, LANE * (self.lane_count + 1)), dtype)
+
+    def entries(self, blocks: Ints, width: int) -> Ints:
+        """Indices (blocks, width), which point at a zero beyond a block's end."""
+        steps = np.arange(width)
+        inside = steps < self.sizes[blocks, None]
+        return np.where(inside, LANE * self.starts[blocks, None] + steps, LANE * self.lane_count)
+
+    def lanes_of(self, blocks: Ints) -> Ints:
+        """For rows of blocks (n, k), their lanes end to end, padded with the zero lane."""
+        counts = self.lanes[blocks]
+        totals = counts.sum(axis=1)
+        result = np.full((len(blocks), totals.max(initial=0)), self.lane_count)
+        flat = counts.ravel()
+        shifts = np.repeat(self.starts[blocks].ravel() - (np.cumsum(flat) - flat), flat)
+        result[np.arange(result.shape[1]) < totals[:, None]] = shifts + np.arange(flat.sum())
+        return result
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Block rows that are applied together; `matrices` is (1 or rows, height, length)."""
+
+    places: Ints
+    rows: Ints
+    columns: Ints
+    matrices: Floats
+
+    def product(self, lanes: Floats, count: int) -> Floats:
+        gathered = lanes.take(self.columns[:count], axis=1, mode="clip")
+        gathered = gathered.reshape(len(lanes), count, -1)
+        if len(self.matrices) == 1:
+            result = gathered.reshape(-1, gathered.shape[-1]) @ self.matrices[0].T
+        else:
+            result = (self.matrices[:count] @ gathered.transpose(1, 2, 0)).transpose(2, 0, 1)
+        return result.reshape(len(lanes), count, -1, LANE)
+
+
+class BlockMatrix:
+    """A block-sparse matrix. Rows with one label share storage and one matrix-matrix product.
+
+    Args:
+        target: The layout of results.
+        source: The layout of arguments.
+        rows: The blocks of `target` that have a row.
+        columns: For each row, the blocks of `source` that it reads, or ABSENT; (rows, k).
+        labels: Equal for rows whose matrices are equal.
+        colours: Rows can be applied one colour at a time.
+    """
+
+    def __init__(
+        self,
+        target: Layout,
+        source: Layout,
+        rows: Ints,
+        columns: Ints,
+        labels: Ints,
+        dtype: DTypeLike,
+        colours: Ints | None = None,
+    ) -> None:
+        self.dtype = dtype
+        self._source, self._columns, self._labels = source, columns, labels
+        self._position = np.full(len(target.sizes), ABSENT)
+        self._position[rows] = np.arange(len(rows))
+        colours = np.zeros(len(rows), dtype=int) if colours is None else colours
+        self._groups: dict[int, list[_Group]] = {}
+        self._storage: dict[int, Floats] = {}
+        self._rows_of_colour = {
+            colour: target.lanes_of(rows[None, members])[0] for colour, members in groups(colours)
+        }
+        shared = np.bincount(labels)[labels] > 1
+        keys = label_rows(colours, target.lanes[rows], np.where(shared, labels, ABSENT))
+        for _, members in groups(keys):
+            members = members[np.argsort(target.place[rows[members]])]
+            row_lanes = target.lanes_of(rows[members, None])
+            column_lanes = source.lanes_of(columns[members])
+            shape = (LANE * row_lanes.shape[1], LANE * column_lanes.shape[1])
+            if shared[members[0]]:
+                if labels[members[0]] not in self._storage:
+                    self._storage[labels[members[0]]] = np.zeros(shape, dtype)
+                matrices = self._storage[labels[members[0]]][None]
+            else:
+                matrices = np.zeros((len(members), *shape), dtype)
+                self._storage.update(zip(labels[members], matrices, strict=True))
+            if matrices.size:
+                group = _Group(target.place[rows[members]], row_lanes, column_lanes, matrices)
+                self._groups.setdefault(colours[members[0]], []).append(group)
+
+    def store(self, rows: Ints, blocks: Sequence[Floats]) -> None:
+        """Set these rows, and those that share them, from an array (rows, ·, ·) per column."""
+        for index, position in enumerate(self._position[rows]):
+            if position == ABSENT:
+                continue
+            matrix, start = self._storage[self._labels[position]], 0
+            for column, block in zip(self._columns[position], blocks, strict=True):
+                if column != ABSENT:
+                    part = block[index, : len(matrix), : self._source.sizes[column]]
+                    matrix[: len(part), start : start + part.shape[1]] = part
+                    start += LANE * self._source.lanes[column]
+
+    def apply(
+        self, x: Floats, out: Floats, *, active: int, add: bool = True, colour: int = 0
+    ) -> None:
+        """Add the product to `out`, or overwrite it, in the layout's first `active` blocks."""
+        lanes, out_lanes = x.reshape(len(x), -1, LANE), out.reshape(len(out), -1, LANE)
+        for group in self._groups.get(colour, ()):
+            if count := int(group.places.searchsorted(active)):
+                if add:
+                    out_lanes[:, group.rows[:count]] += group.product(lanes, count)
+                else:
+                    out_lanes[:, group.rows[:count]] = group.product(lanes, count)
+
+    def copy_rows(self, x: Floats, out: Floats, colour: int) -> None:
+        """Copy the blocks whose rows have this colour."""
+        rows = self._rows_of_colour.get(colour, [])
+        out.reshape(len(out), -1, LANE)[:, rows] = x.reshape(len(x), -1, LANE)[:, rows]
+
+    def dense_rows(self) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Each block row as its row lanes, its column lanes and its matrix."""
+        for group in (group for colour in self._groups.values() for group in colour):
+            for index, (rows, columns) in enumerate(zip(group.rows, group.columns, strict=True)):
+                columns = columns[columns < self._source.lane_count]
+                matrix = group.matrices[index % len(group.matrices)]
+                yield rows, columns, matrix[:, : LANE * len(columns)]

@@ -1,0 +1,243 @@
+"""The matrices of a slab, computed once for each kind of cell and used for all slabs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from lrnn_fenics.arrays import Flags, Floats, Ints, chunks, groups
+from lrnn_fenics.errors import SolveError, format_point
+from lrnn_fenics.features.base import RATE, VALUE, gradient
+from lrnn_fenics.geometry.layer import DampingLayer
+from lrnn_fenics.linalg.blocks import ABSENT, LANE, BlockMatrix, Layout
+from lrnn_fenics.methods.causal import form
+from lrnn_fenics.methods.causal.design import Design
+from lrnn_fenics.methods.causal.kinds import CellKinds
+from lrnn_fenics.methods.integrals import END, START, Jet, Region
+from lrnn_fenics.parallel import thread_count, threaded
+from lrnn_fenics.problem.boundaries import Robin
+from lrnn_fenics.problem.material import Coefficients
+
+# Tables of this many entries stay in the cache.
+_TABLE_ENTRIES = 4e5
+
+
+@dataclass(frozen=True)
+class Layouts:
+    """Vectors of a slab's unknowns, of all its weights, and of one or two lanes for each cell."""
+
+    unknowns: Layout
+    weights: Layout
+    one_lane: Layout
+    two_lanes: Layout
+
+
+class SlabMatrices:
+    """With D a cell's own block, a slab is  x = coupling x + transfer x⁻ + lift p + D⁻¹ load.
+
+    Attributes:
+        inverse: D⁻¹, on the `loaded` cells.
+        lift: The effect of the particular solution p, if there is one.
+        facet_jumps: Random projections of the jumps across facets, for the error estimate.
+        ends: Those of the state at the start and at the end of the slab, in the energy norm.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        fluxes: form.Fluxes,
+        kinds: CellKinds,
+        layer: DampingLayer,
+        layouts: Layouts,
+        colours: Ints,
+        loaded: Flags,
+        dtype: type,
+    ) -> None:
+        self._design, self._fluxes, self._kinds, self._layer = design, fluxes, kinds, layer
+        self._sampler, self._geometry = design.sampler, design.sampler.geometry
+        unknowns, weights = layouts.unknowns, layouts.weights
+        cells = np.arange(self._geometry.owned)
+        own, others = cells[:, None], self._geometry.neighbours
+        both, rows = np.hstack([own, others]), kinds.rows
+        self.coupling = BlockMatrix(unknowns, unknowns, cells, others, rows, dtype, colours)
+        self.transfer = BlockMatrix(unknowns, weights, cells, own, kinds.transfers, float)
+        self.inverse = BlockMatrix(
+            unknowns, unknowns, cells[loaded], own[loaded], rows[loaded], float
+        )
+        self.lift = None
+        if weights is not unknowns:
+            self.lift = BlockMatrix(unknowns, weights, cells, both, rows, float)
+        self.facet_jumps = BlockMatrix(layouts.one_lane, weights, cells, both, rows, float)
+        self.ends = BlockMatrix(layouts.two_lanes, weights, cells, own, kinds.cells[cells], float)
+
+        # Where there is a choice, a loaded cell stands for its kind, so that its inverse is stored.
+        by_load = np.argsort(~loaded, kind="stable")
+        examples = by_load[np.unique(kinds.transfers[by_load], return_index=True)[1]]
+        examples = examples[np.lexsort((rows[examples], self._geometry.shapes[examples]))]
+        threaded(self._assemble, self._batches(examples))
+
+    def _batches(self, examples: Ints) -> list[Ints]:
+        sampler, batches = self._sampler, []
+        for label, members in groups(sampler.spaces.basis_of_cell[examples]):
+            family, cells = self._design.families[label], examples[members]
+            size = _TABLE_ENTRIES / (sampler.points_in_cell * family.basis.width)
+            if np.ptp(self._geometry.shapes[cells]) == 0:
+                size *= 2  # They share their tables.
+            elif not family.solves_equation:
+                size /= sampler.time_points / 2
+            kinds = len(np.unique(self._kinds.cells[cells]))
+            if kinds == 1 and not family.solves_equation:
+                size = max(size, 3**self._geometry.dim)  # They share their costliest terms.
+            elif len(examples) < 4 * size:
+                size = min(size, -(-len(cells) // thread_count()))
+            batches += chunks(cells, size)
+        return batches
+
+    def _assemble(self, cells: Ints) -> None:
+        geometry, kinds = self._geometry, self._kinds
+        own, past, mean, past_mean, ends = _once(self._cell_terms, cells, kinds.cells[cells])
+        if (damped := kinds.damped[cells]).any():
+            past[damped], past_mean[damped] = self._damped_past(cells[damped])
+        across, jumps_across = [], []
+        own_jumps = np.zeros((len(cells), LANE, own.shape[-1]))
+        anchored = np.zeros(len(cells), dtype=bool)
+        for facet in range(geometry.reference.facet_count):
+            neighbours = geometry.neighbours[cells, facet]
+            width = self._sampler.spaces.widths[neighbours[neighbours != ABSENT]].max(initial=0)
+            across.append(np.zeros((*own.shape[:2], width)))
+            jumps_across.append(np.zeros((len(cells), LANE, width)))
+            for condition, rows in groups(kinds.conditions[cells, facet]):
+                part, labels = cells[rows], kinds.facets[cells[rows], facet]
+                if condition < 0:
+                    near, across[-1][rows], near_jumps, jumps_across[-1][rows] = _once(
+                        self._interior_terms, part, labels, facet
+                    )
+                    own_jumps[rows] += near_jumps
+                else:
+                    near, before = _once(self._boundary_terms, part, labels, facet, condition)
+                    past[rows] += before
+                    anchored[rows] |= before[:, 0, 0] > 0
+                own[rows] += near
+        # A Robin side fixes the constant, and in the energy norm.
+        own[~anchored] += mean[~anchored]
+        past[~anchored] += past_mean[~anchored]
+
+        kept = self._design.kept[cells[0]]
+        inverse = self._invert(own[:, :kept, :kept], cells)
+        coupling = [-inverse @ block[:, :kept] for block in across]
+        self.coupling.store(cells, coupling)
+        self.transfer.store(cells, [inverse @ past[:, :kept]])
+        self.inverse.store(cells, [inverse])
+        if self.lift is not None:
+            self.lift.store(cells, [-inverse @ own[:, :kept], *coupling])
+        self.facet_jumps.store(cells, [own_jumps, *jumps_across])
+        self.ends.store(cells, [ends])
+
+    def _invert(self, blocks: Floats, cells: Ints) -> Floats:
+        # The constant's row can be far smaller than the others.
+        scale = 1 / np.abs(blocks).max(axis=2, keepdims=True)
+        try:
+            inverse = np.linalg.inv(blocks * scale)
+            if np.abs(inverse).max() < 1e13:
+                return inverse * scale.mT
+        except np.linalg.LinAlgError:
+            pass
+        raise SolveError(
+            f"the block of a cell near {format_point(self._geometry.centres[cells[0]])} is "
+            "singular; use more quadrature points, a smaller width, or a penalty nearer to 1"
+        )
+
+    def _end_faces(self, cells: Ints) -> tuple[Region, Region, Coefficients, Jet, Jet]:
+        sampler = self._sampler
+        inside = sampler.volume(cells)
+        derivatives = [VALUE, RATE, *gradient(self._geometry.dim)]
+        start, end = (sampler.jet(sampler.instant(inside, t), derivatives) for t in (START, END))
+        return (
+            inside,
+            sampler.instant(inside, START),
+            sampler.rock(cells, inside.points),
+            start,
+            end,
+        )
+
+    def _cell_terms(self, cells: Ints) -> tuple[Floats, ...]:
+        inside, face, rock, start, end = self._end_faces(cells)
+        one = np.ones(1)
+        own = form.energy_product(face, rock, start, start, one)
+        if not self._design.solves_equation[cells[0]]:
+            gain = form.energy_product(face, rock, end, end, one) - own
+            own += form.cell_terms(inside, rock, self._sampler.jet(inside), gain)
+        sketches = [
+            _sketch(face, jet.t, one, 0)
+            + sum(_sketch(face, g, rock.speed, 1 + axis) for axis, g in enumerate(jet.grad))
+            for jet in (start, end)
+        ]
+        return (
+            own,
+            form.energy_product(face, rock, start, end, one),
+            form.mean_product(face, start, start),
+            form.mean_product(face, start, end),
+            np.concatenate(sketches, axis=1),
+        )
+
+    def _damped_past(self, cells: Ints) -> tuple[Floats, Floats]:
+        """The layer acts between slabs, on u_t and ∇u alike, so the waves stay exact within them."""
+        _, face, rock, start, end = self._end_faces(cells)
+        rate = self._layer.rate(face.points, rock.speed[..., 0, 0])
+        decay = np.exp(-rate * face.duration)[..., None, None]
+        past = form.energy_product(face, rock, start, end, decay)
+        return past, form.mean_product(face, start, end) * decay.mean(axis=1)
+
+    def _interior_terms(self, cells: Ints, index: int) -> tuple[Floats, ...]:
+        sampler, fluxes = self._sampler, self._fluxes
+        facet, normals = sampler.facet(cells, index)
+        near = sampler.trace(cells, facet, normals)
+        far = sampler.trace(self._geometry.neighbours[cells, index], facet, -normals)
+        entering, (from_near, from_far) = fluxes.entering(near), fluxes.mismatch(near, far)
+        own = facet.integral(entering, from_near)
+        if not self._design.solves_equation[cells[0]]:
+            own -= form.by_parts(facet, near, near)
+        root = np.sqrt(fluxes.impedance(near))
+        jumps = (_sketch(facet, table, root, index) for table in (from_near, from_far))
+        return own, facet.integral(entering, from_far), *jumps
+
+    def _boundary_terms(self, cells: Ints, index: int, label: int) -> tuple[Floats, Floats]:
+        sampler, fluxes = self._sampler, self._fluxes
+        condition = sampler.problem.conditions[label]
+        facet, normals = sampler.facet(cells, index)
+        trace = sampler.trace(cells, facet, normals)
+        own = facet.integral(
+            fluxes.boundary_test(condition, trace),
+            fluxes.boundary_mismatch(condition, facet, trace),
+        )
+        if not self._design.solves_equation[cells[0]]:
+            own -= form.by_parts(facet, trace, trace)
+        if not isinstance(condition, Robin) or condition.kappa.constant == 0:
+            return own, np.zeros_like(own)
+        edge = sampler.instant(facet, START)
+        start, end = (sampler.jet(sampler.instant(facet, t), [VALUE]) for t in (START, END))
+        own += form.robin_product(condition, edge, trace.rock, start, start)
+        return own, form.robin_product(condition, edge, trace.rock, start, end)
+
+
+def _once(
+    function: Callable[..., tuple[Floats, ...]], cells: Ints, labels: Ints, *arguments: int
+) -> tuple[Floats, ...]:
+    """Call for one cell of each label, and repeat the results for the others."""
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    if len(first) == len(cells):
+        return function(cells, *arguments)
+    return tuple(result[inverse] for result in function(cells[first], *arguments))
+
+
+@cache
+def _projection(seed: int, points: int, times: int) -> Floats:
+    return np.random.default_rng(seed).choice([-1.0, 1.0], (LANE, points, times)) / np.sqrt(LANE)
+
+
+def _sketch(region: Region, table: Floats, factor: Floats, seed: int) -> Floats:
+    """Rows (cells, LANE, functions) whose squares add up, on average, to ∫ (factor · table)²."""
+    roots = np.sqrt(region.weights[..., None] * region.time_weights)[..., None] * factor
+    rows = _projection(seed, *table.shape[1:3]) * roots[:, None, ..., 0]
+    return rows.reshape(len(rows), LANE, -1) @ table.reshape(len(table), -1, table.shape[-1])

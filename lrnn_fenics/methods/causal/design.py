@@ -1,0 +1,214 @@
+"""Which basis each cell gets. The choice depends on the cell, and not on the partition."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import expm
+
+from lrnn_fenics.arrays import Flags, Floats, Ints
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.features.spaces import LocalSpaces
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.methods.causal.families import Family, NetworkPlan, Recipe, WavePlan
+from lrnn_fenics.methods.causal.reduction import reduce_family
+from lrnn_fenics.methods.integrals import Sampler
+from lrnn_fenics.parallel import collective, threaded
+from lrnn_fenics.problem.material import Coefficients
+from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.resolution import WAVELET_LEVEL
+
+# Cells share a family if their logarithmic sizes and stretches round to the same multiples.
+_SIZE_STEP, _STRETCH_STEP = 0.15, 0.25
+# With more kinds of rock or of cell than these, drawing or reducing each costs more than it saves.
+_MOST_ROCKS, _MOST_REDUCTIONS = 64, 32
+
+
+@dataclass(frozen=True)
+class Design:
+    """The families, and how they lie on the local cells."""
+
+    families: Sequence[Family]
+    spaces: LocalSpaces
+    sampler: Sampler
+
+    @cached_property
+    def kept(self) -> Ints:
+        return np.array([family.kept for family in self.families])[self.spaces.basis_of_cell]
+
+    @cached_property
+    def solves_equation(self) -> Flags:
+        return np.array([f.solves_equation for f in self.families])[self.spaces.basis_of_cell]
+
+    def family(self, cell: int) -> Family:
+        return self.families[self.spaces.basis_of_cell[cell]]
+
+
+class Planner:
+    """Sorts cells into families, cheaply; `draw` then makes the bases. Collective.
+
+    Args:
+        general: Cells that need general features even where waves would solve the equation.
+    """
+
+    def __init__(
+        self, problem: Problem, geometry: Geometry, medium: Medium, recipe: Recipe, general: Flags
+    ) -> None:
+        self._problem, self._geometry, self._medium = problem, geometry, medium
+        self._recipe, self._general = recipe, general
+        self._waves = self._cells_for_waves()
+        self._frames = np.linalg.inv(geometry.jacobians)
+        self._plan_of_cell = np.zeros(geometry.count, dtype=int)
+        self.plans: list[WavePlan | NetworkPlan] = []
+        self._plan_waves(np.flatnonzero(self._waves))
+        self._plan_networks(np.flatnonzero(~self._waves))
+
+    def estimated_widths(self) -> Floats:
+        return np.array([plan.estimated_width() for plan in self.plans])[self._plan_of_cell]
+
+    def degrees(self) -> Ints:
+        """The degrees in time and in space, (cells, 2), that each cell's basis amounts to."""
+        return np.array([plan.degrees() for plan in self.plans])[self._plan_of_cell]
+
+    def draw(self) -> Design:
+        families = _on_all_ranks(self._geometry.comm, lambda plan: plan.draw(), self.plans)
+        return self._reduce(self._design(families, self._plan_of_cell))
+
+    def _cells_for_waves(self) -> Flags:
+        settings, data, medium = self._recipe.settings, self._problem.data, self._medium
+        comm, forced = self._geometry.comm, data.forcing.constant != 0
+        if settings.activation == "wave":
+            if forced or comm.allreduce(not medium.uniform.all()):
+                raise InputError(
+                    'activation = "wave" needs uniform rock in each cell and no forcing but '
+                    "point sources; leave the activation to its default"
+                )
+            return ~self._general
+        tuned = settings.activation or settings.width or settings.weight_range or settings.depth > 1
+        rocks, _ = _distinct_rows(comm, medium.rock(medium.uniform))
+        if tuned or settings.network is not None or forced or len(rocks) > _MOST_ROCKS:
+            return np.zeros_like(self._general)
+        suitable = medium.uniform & ~self._general
+        if data.initial_u.constant is None or data.initial_velocity.constant != 0:
+            # Initial data decay in time, and waves of real frequency follow only a slow decay.
+            k = self._recipe.spectrum.data_wavenumber
+            suitable &= (
+                medium.fastest.gamma + medium.fastest.eta * k**2
+            ) * self._recipe.duration < 1
+        return suitable
+
+    def _plan_waves(self, cells: Ints) -> None:
+        """The equation is isotropic, so cells that differ by a rotation can share waves."""
+        geometry, dim = self._geometry, self._geometry.dim
+        left, lengths, right = np.linalg.svd(geometry.jacobians[cells])
+        sizes = np.log(lengths).mean(axis=1)
+        largest = max(geometry.comm.allgather(sizes.max(initial=-np.inf)))
+        stretches = right.mT * (np.log(lengths) - sizes[:, None])[:, None] @ right
+        sizes = largest + _snap(sizes - largest, _SIZE_STEP)
+        stretches = _snap(stretches, _STRETCH_STEP).reshape(len(cells), dim**2)
+        keys, index = _distinct_rows(
+            geometry.comm, np.column_stack([self._medium.rock(cells), sizes, stretches])
+        )
+        self._frames[cells] = (left @ right).mT / np.exp(sizes)[:, None, None]
+        self._plan_of_cell[cells] = len(self.plans) + index
+        self.plans += [
+            WavePlan(self._recipe, Coefficients(*k[:3]), np.exp(k[3]), expm(k[4:].reshape(dim, -1)))
+            for k in keys
+        ]
+
+    def _plan_networks(self, cells: Ints) -> None:
+        geometry, medium, recipe = self._geometry, self._medium, self._recipe
+        settings, spectrum = recipe.settings, recipe.spectrum
+        half_sides = np.linalg.norm(geometry.jacobians[cells], axis=1)
+        if geometry.reference.is_simplex:  # Its axes turn with the order of its vertices.
+            half_sides[:] = np.linalg.norm(geometry.jacobians[cells], 2, axis=(1, 2))[:, None]
+        omega = spectrum.wavelet_limit(WAVELET_LEVEL) or 1 / recipe.duration
+        scales = np.column_stack(
+            [
+                np.abs(medium.slowest.wavenumber(1j * omega))[cells] / omega,
+                spectrum.flat_frequency(medium.fastest)[cells],
+                spectrum.flat_wavenumber(medium.slowest)[cells],
+                half_sides,
+            ]
+        )
+        largest = np.max(geometry.comm.allgather(scales.max(axis=0, initial=0)), axis=0)
+        ratios = np.divide(scales, largest, out=np.ones_like(scales), where=largest > 0)
+        keys, index = _distinct_rows(geometry.comm, _snap(np.log(ratios), 2 * _SIZE_STEP, up=True))
+        activation = "sine" if settings.activation in (None, "wave") else settings.activation
+        if settings.network is not None or (settings.depth > 1 and not settings.activation):
+            activation = "tanh" if settings.network is None else "network"
+        self._plan_of_cell[cells] = len(self.plans) + index
+        self.plans += [
+            NetworkPlan(recipe, activation, k[3:], k[0], (k[1], k[2]))
+            for k in largest * np.exp(keys)
+        ]
+
+    def _design(self, families: Sequence[Family], family_of_cell: Ints) -> Design:
+        geometry, recipe = self._geometry, self._recipe
+        bases = [family.basis for family in families]
+        spaces = LocalSpaces(bases, family_of_cell, geometry.centres, self._frames, recipe.duration)
+        # One rule for all cells, so that both sides of a facet integrate alike.
+        time_points = max(family.time_points for family in families)
+        space_points = max(self._medium.points_per_axis, *(f.space_points for f in families))
+        if given := recipe.settings.quadrature:
+            time_points = space_points = given
+        sampler = Sampler(self._problem, geometry, spaces, time_points, space_points)
+        return Design(families, spaces, sampler)
+
+    def _reduce(self, design: Design) -> Design:
+        geometry, comm = self._geometry, self._geometry.comm
+        cells = np.flatnonzero(self._medium.uniform & ~self._waves & ~self._general)
+        offsets = geometry.nodes[cells] - geometry.centres[cells, None]
+        scale = max(comm.allgather(geometry.radii.max(initial=0)))
+        shapes = _snap(offsets.reshape(len(cells), np.prod(offsets.shape[1:])) / scale, 1e-9)
+        keys, index = _distinct_rows(
+            comm, np.column_stack([self._plan_of_cell[cells], self._medium.rock(cells), shapes])
+        )
+        if not 0 < len(keys) <= _MOST_REDUCTIONS:
+            return design
+        # Each kind is reduced once, by the first rank that has one, so that all see one basis.
+        example = dict(zip(index.tolist(), cells.tolist(), strict=True))
+        earlier = set().union(*comm.allgather(set(example))[: comm.rank])
+        mine = [kind for kind in example if kind not in earlier]
+        forced = self._problem.data.forcing.constant != 0
+
+        def reduce_kind(kind: int) -> tuple[int, Family]:
+            cell = example[kind]
+            return kind, reduce_family(design.family(cell), design.sampler, cell, forced)
+
+        with collective(comm):
+            local = threaded(reduce_kind, mine)
+        reduced = dict(comm.allreduce(local))
+        family_of_cell = self._plan_of_cell.copy()
+        family_of_cell[cells] = len(design.families) + index
+        families = [*design.families, *(reduced[kind] for kind in range(len(keys)))]
+        spaces = replace(
+            design.spaces, bases=[f.basis for f in families], basis_of_cell=family_of_cell
+        )
+        return Design(families, spaces, replace(design.sampler, spaces=spaces))
+
+
+def _snap(values: Floats, step: float, up: bool = False) -> Floats:
+    """Round to multiples of `step`, with edges that round numbers do not fall on."""
+    return step * np.floor(values / step + (0.8123 if up else 0.4877))
+
+
+def _distinct_rows(comm: MPI.Comm, rows: Floats) -> tuple[Floats, Ints]:
+    """The distinct rows of all ranks, and the index among them of each local row."""
+    local, inverse = np.unique(rows + 0.0, axis=0, return_inverse=True)
+    parts = [part for part in comm.allgather(local) if len(part)] or [local]
+    distinct = np.unique(np.concatenate(parts), axis=0)
+    index = {row.tobytes(): position for position, row in enumerate(distinct)}
+    return distinct, np.array([index[row.tobytes()] for row in local], dtype=int)[inverse]
+
+
+def _on_all_ranks[T, R](comm: MPI.Comm, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Share out the work, and give every rank the very same results."""
+    with collective(comm):
+        mine = threaded(function, items[comm.rank :: comm.size])
+    parts = comm.allgather(mine) if comm.size > 1 else [mine]
+    return [parts[index % comm.size][index // comm.size] for index in range(len(items))]

@@ -1,0 +1,150 @@
+"""How fast a problem's data vary, in time and in space."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, special
+
+from lrnn_fenics.arrays import Floats
+from lrnn_fenics.problem.fields import ANY_CELL, Field, FiniteElementField
+from lrnn_fenics.problem.material import Coefficients
+from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import PointSource, Wavelet
+
+# Spectra of signals with jumps or noise never end, so they are cut at this multiple of the
+# frequency below which nine tenths of the energy lie.
+_LONGEST_TAIL = 5.0
+_NODES, _RESOLVED_DEGREE, _LINES = 24, 12, 8
+_MOST_WINDOWS = 2**12
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """What the solution is expected to contain. Frequencies are angular.
+
+    Attributes:
+        frequencies: An increasing grid.
+        tail: The part of the wavelets, in the L² norm, that lies above each of `frequencies`.
+        data_frequency: The highest frequency in the forcing and boundary data.
+        data_wavenumber: The highest wavenumber in those and the initial data.
+    """
+
+    frequencies: Floats
+    tail: Floats
+    data_frequency: float
+    data_wavenumber: float
+
+    def wavelet_weight(self, omega: Floats) -> Floats:
+        return np.interp(omega, self.frequencies, self.tail, right=0.0)
+
+    def wavelet_limit(self, level: float) -> float:
+        """The frequency above which the wavelets hold less than `level`."""
+        return float(np.interp(-level, -self.tail, self.frequencies)) if self.tail[0] else 0.0
+
+    def flat_frequency(self, rock: Coefficients) -> Floats:
+        """The highest frequency that the data cause, with the free waves that they start."""
+        k = self.data_wavenumber
+        half_damping = (rock.gamma + rock.eta * k**2) / 2
+        fast = np.abs(half_damping + np.sqrt(half_damping**2 - (rock.speed * k) ** 2 + 0j))
+        slow = (rock.speed * k) ** 2 / np.where(fast > 0, fast, 1.0)
+        return np.maximum(self.data_frequency, slow)
+
+    def flat_wavenumber(self, rock: Coefficients) -> Floats:
+        """The highest wavenumber that the data cause."""
+        return np.maximum(self.data_wavenumber, np.abs(rock.wavenumber(1j * self.data_frequency)))
+
+
+def measure_spectrum(
+    problem: Problem,
+    sources: Iterable[PointSource],
+    box: tuple[Floats, Floats],
+    cell_radius: float,
+    level: float,
+) -> Spectrum:
+    """Analyse the data in a bounding box, ignoring what is below `level` of them."""
+    tails = [_tail(w, problem.end) for w in {source.wavelet for source in sources}]
+    frequencies = np.linspace(0, max((f[-1] for f, _ in tails), default=1.0), 400)
+    tail = np.max([0 * frequencies, *(np.interp(frequencies, *t, right=0) for t in tails)], axis=0)
+
+    data = problem.data
+    frequency = wavenumber = 0.0
+    timed = [data.forcing, *problem.boundary_fields]
+    for field in (*timed, data.initial_u, data.initial_velocity):
+        if isinstance(field, FiniteElementField):
+            degree = field.function.ufl_element().embedded_superdegree
+            wavenumber = max(wavenumber, degree / cell_radius)
+        elif field.constant is None:
+            end = problem.end if field in timed else 0.0
+            rates = _bandwidths(field, np.append(0.0, box[0]), np.append(end, box[1]), level)
+            frequency = max(frequency, rates[0])
+            wavenumber = max(wavenumber, float(np.linalg.norm(rates[1:])))
+    if any(field.constant != 0 for field in (*timed, data.initial_u, data.initial_velocity)):
+        # Even constant data start waves, of the size of the domain.
+        wavenumber = max(wavenumber, np.pi / float(np.max(box[1] - box[0])))
+        frequency = max(frequency, 1 / problem.end)
+    return Spectrum(frequencies, tail, frequency, wavenumber)
+
+
+def _tail(wavelet: Wavelet, end: float) -> tuple[Floats, Floats]:
+    start = max(0.0, wavelet.support[0])
+    times = np.arange(start, max(start, wavelet.support[1]) + wavelet.step, wavelet.step)
+    count = 8 * len(times)
+    power = np.abs(fft.rfft(wavelet(times), count)) ** 2
+    frequencies = 2 * np.pi * fft.rfftfreq(count, wavelet.step)
+    if not power.any():
+        return np.array([0.0, 1 / end]), np.zeros(2)
+    tail = np.sqrt(np.cumsum(power[::-1])[::-1] / power.sum())
+    kept = frequencies <= _LONGEST_TAIL * frequencies[max(1, np.argmax(tail**2 < 0.1))]
+    return frequencies[kept], tail[kept]
+
+
+def _bandwidths(field: Field, low: Floats, high: Floats, level: float) -> Sequence[float]:
+    """For time and each axis, the rate of a sine that is as hard to approximate as the field."""
+    rng = np.random.default_rng(0)
+    scattered = rng.uniform(low, high, (20000, len(low)))
+    sizes = np.abs(np.nan_to_num(_sample(field, scattered)))
+    if not sizes.any():
+        return [0.0] * len(low)
+    # Lines through the strongest points find pulses; the others find weak, fine detail.
+    anchors = np.vstack([scattered[np.argsort(-sizes)[: _LINES // 2]], scattered[: _LINES // 2]])
+    return [
+        _bandwidth(field, anchors, axis, (low[axis], high[axis]), sizes.max(), level)
+        if high[axis] > low[axis]
+        else 0.0
+        for axis in range(len(low))
+    ]
+
+
+def _bandwidth(
+    field: Field, anchors: Floats, axis: int, span: tuple[float, float], size: float, level: float
+) -> float:
+    nodes = (1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+    degrees = np.arange(1, _NODES)
+    rough_answer = None
+    for windows in 2 ** np.arange(int(np.log2(_MOST_WINDOWS)) + 1):
+        length = (span[1] - span[0]) / windows
+        points = np.tile(anchors[:, None, None], (1, windows, _NODES, 1))
+        points[..., axis] = span[0] + length * (np.arange(windows)[:, None] + nodes)
+        values = _sample(field, points)
+        # Outside the mesh, data may be undefined.
+        series = np.nan_to_num(np.abs(fft.dct(values))[..., 1:]) / (_NODES * size)
+        if np.nanmax(np.abs(values), initial=0) < size / 2:
+            continue  # The nodes stepped over a narrow pulse.
+        # Chebyshev coefficients of sin(bx) fall like 2 (b/2)ⁿ / n!.
+        largest = series.max(axis=(0, 1))
+        rates = 4 / length * (largest * special.factorial(degrees) / 2) ** (1 / degrees)
+        if largest[_RESOLVED_DEGREE:].max() <= level:
+            return float(rates[largest > level / 10].max(initial=0))
+        typical = np.sqrt((series**2).mean(axis=(0, 1)))
+        if rough_answer is None and typical[_RESOLVED_DEGREE:].max() <= 0.02:
+            rough_answer = _RESOLVED_DEGREE / length
+    return rough_answer or _RESOLVED_DEGREE / length
+
+
+def _sample(field: Field, points: Floats) -> Floats:
+    x = points[..., 1:]
+    normal = np.ones(x.shape[-1]) / np.sqrt(x.shape[-1])
+    with np.errstate(all="ignore"):
+        values = np.real(field.evaluate(points[..., 0], x, np.asarray(ANY_CELL), normal))
+    return np.broadcast_to(np.where(np.isfinite(values), values, np.nan), x.shape[:-1])
