@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 __version__ = version("lrnn-fenics")
 
 __all__ = [  # noqa: F405
+    "C0DG",
+    "C1DG",
+    "DG",
     "Absorbing",
     "AccuracyWarning",
     "Case",
@@ -33,12 +36,15 @@ __all__ = [  # noqa: F405
     "SolveError",
     "Traces",
     "load_case",
+    "load_solution",
+    "save_solution",
     "solve",
     "solve_shots",
+    "write_segy",
 ]
 
 
-def _require_dolfinx() -> None:
+def require_dolfinx() -> None:
     if missing := [name for name in ("dolfinx", "mpi4py", "petsc4py") if not find_spec(name)]:
         raise ImportError(
             f"lrnn-fenics needs DOLFINx 0.11, and cannot find {', '.join(missing)}. On Linux "
@@ -52,7 +58,7 @@ def __getattr__(name: str) -> Any:
     # Importing on first use lets the command line answer --help, or explain a missing DOLFINx.
     if name not in __all__:
         raise AttributeError(f"module 'lrnn_fenics' has no attribute {name!r}")
-    _require_dolfinx()
+    require_dolfinx()
     return getattr(import_module("lrnn_fenics.api"), name)
 
 

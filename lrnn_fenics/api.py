@@ -3,7 +3,12 @@
 # ruff: noqa: F401
 
 from lrnn_fenics.io.case.load import Case, load_case
+from lrnn_fenics.io.segy import write_segy
+from lrnn_fenics.io.storage import load_solution, save_solution
 from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.methods.published.c0 import C0DG
+from lrnn_fenics.methods.published.c1 import C1DG
+from lrnn_fenics.methods.published.dg import DG
 from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, Neumann, Robin
 from lrnn_fenics.problem.material import Material
 from lrnn_fenics.problem.problem import ExactSolution, Problem

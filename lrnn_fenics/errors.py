@@ -38,3 +38,9 @@ def require_count(name: str, value: object, at_least: int = 1) -> None:
 def format_point(point: object) -> str:
     """Coordinates as they appear in messages."""
     return "(" + ", ".join(f"{x:.6g}" for x in np.ravel(np.asarray(point))) + ")"
+
+
+def not_kept(time: float) -> InputError:
+    return InputError(
+        f"the field at t = {time:g} was not kept; add that time to `keep`, or leave `keep` out"
+    )

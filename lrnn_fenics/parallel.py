@@ -1,6 +1,8 @@
 """Sharing the machine: errors that reach every rank, threads, and the memory limit."""
 
 import os
+import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
@@ -14,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from lrnn_fenics.errors import InputError
 
+_PATIENCE = 2.0
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -28,6 +31,19 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     for rank, other in enumerate(comm.allgather(failure) if comm.size > 1 else [failure]):
         if other is not None:
             raise failure if failure is not None and rank == comm.rank else other
+
+
+def end_all_ranks(world: MPI.Comm, status: int, message: str) -> int:
+    """Print a failure once and return its status; abort if other ranks did not fail with it."""
+    together, deadline = world.Ibarrier(), time.monotonic() + _PATIENCE
+    while not (all_failed := together.Test()) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    if world.rank == 0 or not all_failed:
+        print(message, file=sys.stderr, flush=True)
+    if not all_failed:
+        time.sleep(0.2)  # Let the launcher pass the message on.
+        world.Abort(status)
+    return status
 
 
 def ranks_on_this_machine() -> int:

@@ -88,11 +88,9 @@ class Solution:
         instants = self._checked(times)
         positions = finite_array("the points", points)
         location = locate(self._geometry, positions, "point")
-        values = np.zeros((instants.size, len(positions)))
         with collective(self.mesh.comm):
             parts = self._field.sample(instants.ravel(), location.cells, positions[location.points])
-        np.add.at(values.T, location.points, (parts * location.shares).T)
-        return self.mesh.comm.allreduce(values).reshape(*instants.shape, len(positions))
+        return location.average(self.mesh.comm, parts).reshape(*instants.shape, len(positions))
 
     def to_function(self, time: float, degree: int = 4) -> fem.Function:
         """u at one time, interpolated by discontinuous Lagrange elements. Collective."""
@@ -117,3 +115,8 @@ class Solution:
                 f"give times from 0 to {self.end:g}"
             )
         return instants
+
+
+def internals(solution: Solution) -> tuple[Geometry, WaveField]:
+    """For this package's writers. These types are not public."""
+    return solution._geometry, solution._field

@@ -1,5 +1,6 @@
 """The entry points: one problem, one method, one call."""
 
+import warnings
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -8,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.checks import check_task
-from lrnn_fenics.errors import InputError, SolveError
+from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.methods.base import Method, Stopwatch, Task
 from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, finite_array
 from lrnn_fenics.solution import Solution
@@ -54,10 +56,33 @@ def solve_shots(
 
     The other arguments are those of `solve`.
     """
-    stopwatch = Stopwatch()
     method = Causal() if method is None else method
-    if not isinstance(method, Method):
+    if not isinstance(method, NetworkMethod):
         raise InputError(f"method = {method!r} is not valid; give an instance, such as Causal()")
+    solutions = method.run(checked_task(problem, shots, keep, progress, checkpoint))
+    estimate = max(solution.report.error_estimate or 0.0 for solution in solutions)
+    if estimate > method.tolerance:
+        warnings.warn(
+            f"the estimated error {estimate:.1e} exceeds the tolerance {method.tolerance:g}; use "
+            "smaller cells where the rock or the data are rough, more slabs, or a larger width",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    require_finite(solutions)
+    return solutions
+
+
+def checked_task(
+    problem: Problem,
+    shots: Sequence[Sequence[PointSource]],
+    keep: ArrayLike | None,
+    progress: bool,
+    checkpoint: str | PathLike[str] | None,
+) -> Task:
+    """Start the clock, and check a request. Collective."""
+    stopwatch = Stopwatch()
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem = {problem!r} is not valid; give a Problem")
     if not shots or not all(
         isinstance(shot, Sequence) and all(isinstance(source, PointSource) for source in shot)
         for shot in shots
@@ -69,8 +94,12 @@ def solve_shots(
     folder = None if checkpoint is None else Path(checkpoint)
     task = Task(problem, Geometry(problem.mesh), shots, times, progress, folder, stopwatch)
     check_task(task)
-    solutions = method.run(task)
+    return task
+
+
+def require_finite(solutions: Sequence[Solution]) -> None:
     for solution in solutions:
-        if solution.traces is not None and not np.isfinite(solution.traces.values).all():
-            raise SolveError("the traces are not finite; rescale the data to moderate sizes")
-    return solutions
+        figures = [solution.report.error_estimate or 0.0, *(solution.report.errors or {}).values()]
+        traces = solution.traces.values if solution.traces else 0.0
+        if not (np.isfinite(figures).all() and np.isfinite(traces).all()):
+            raise SolveError("the results are not finite; rescale the data to moderate sizes")

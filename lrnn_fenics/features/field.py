@@ -6,20 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.arrays import Floats, Ints, chunks, groups
-from lrnn_fenics.errors import InputError
-from lrnn_fenics.features.base import VALUE
+from lrnn_fenics.errors import not_kept
 from lrnn_fenics.features.green import NearField
 from lrnn_fenics.features.spaces import LocalSpaces
+from lrnn_fenics.geometry.reference import interval_of
+from lrnn_fenics.parallel import threaded
 
-_TABLE_ENTRIES = 2e6
-
-
-def slab_of(times: Floats, duration: float, slabs: int) -> Ints:
-    """The slab that holds each time. A time between two slabs belongs to the earlier one."""
-    return np.clip(np.ceil(times / duration - 1e-9).astype(int) - 1, 0, slabs - 1)
+_TABLE_ENTRIES = 5e5
+_TIMES_AT_ONCE = 32
 
 
-def local_times(times: Floats, duration: float, slab: int) -> Floats:
+def local_times(times: Floats, duration: float, slab: Ints | int) -> Floats:
     return 2 * (times / duration - slab) - 1
 
 
@@ -37,26 +34,31 @@ class NetworkField:
     weights: Mapping[int, Floats]
     near_fields: Sequence[NearField] = ()
 
-    def spaces_on(self, slab: int) -> LocalSpaces:
-        return self.spaces[slab % len(self.spaces)]
-
     def sample(self, times: Floats, cells: Ints, points: Floats) -> Floats:
         """u, shape (times, n), at points (n, dim) in the owned `cells` (n,)."""
         values = np.zeros((len(times), len(cells)))
-        duration = self.spaces[0].duration
-        for slab, columns in groups(slab_of(times, duration, self.slabs)):
-            if slab not in self.weights:
-                raise InputError(
-                    f"the field at t = {times[columns[0]]:g} was not kept; "
-                    "add that time to `keep`, or leave `keep` out"
-                )
-            spaces, local = self.spaces_on(slab), local_times(times[columns], duration, slab)
+        slabs = interval_of(times, self.spaces[0].duration, self.slabs)
+        if not (kept := np.isin(slabs, list(self.weights))).all():
+            raise not_kept(times[~kept][0])
+        pieces = []
+        for draw, instants in groups(slabs % len(self.spaces)):
+            spaces = self.spaces[draw]
             for label, members in groups(spaces.basis_of_cell[cells]):
-                size = _TABLE_ENTRIES / (len(local) * spaces.bases[label].features.width)
-                for rows in chunks(members, size):
-                    (table,) = spaces.tabulate(cells[rows], local, points[rows, None], [VALUE])
-                    weights = self.weights[slab][cells[rows], : table.shape[-1], None]
-                    values[np.ix_(columns, rows)] = (table[:, 0] @ weights)[..., 0].T
+                members = members[np.argsort(cells[members], kind="stable")]
+                for columns in chunks(instants, _TIMES_AT_ONCE):
+                    size = _TABLE_ENTRIES / (len(columns) * spaces.bases[label].features.width)
+                    pieces += [(spaces, columns, rows) for rows in chunks(members, size)]
+
+        def fill(piece: tuple[LocalSpaces, Ints, Ints]) -> None:
+            spaces, columns, rows = piece
+            distinct, index = np.unique(cells[rows], return_inverse=True)
+            weights = np.stack([self.weights[slab][distinct] for slab in slabs[columns]], axis=1)
+            local = local_times(times[columns], spaces.duration, slabs[columns])
+            values[np.ix_(columns, rows)] = spaces.values(
+                distinct, weights, index, local, points[rows]
+            ).T
+
+        threaded(fill, pieces)
         for near_field in self.near_fields:
             values += near_field.sample(times, cells, points)
         return values

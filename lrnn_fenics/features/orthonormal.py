@@ -1,13 +1,13 @@
 """Turning nearly dependent features into a well-conditioned basis."""
 
 import numpy as np
-import scipy.linalg
 
 from lrnn_fenics.arrays import Floats, chunks
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.features.base import RATE, VALUE, Features, coordinate_axes, gradient
 from lrnn_fenics.features.spaces import Basis
 from lrnn_fenics.geometry.reference import time_rule
+from lrnn_fenics.linalg.block_qr import triangle
 
 # Below this, a direction is mostly rounding error.
 NOISE = 1e-12
@@ -55,7 +55,9 @@ def orthonormalise(
         samples = samples.reshape(-1, features.width + 1)
         if not np.isfinite(samples).all():
             raise InputError("the features are not finite on a cell; use a smaller weight_range")
-        factor = factor + samples.T @ samples if use_gram else _triangle(factor, samples)
+        factor = (
+            factor + samples.T @ samples if use_gram else triangle(np.vstack([factor, samples]))
+        )
 
     means = factor[0, 1:] / factor[0, 0]
     scale = np.ones(features.width)
@@ -75,10 +77,3 @@ def orthonormalise(
     kept = min(rank, -(-wanted // multiple_of) * multiple_of - 1)
     combination = scale[:, None] * vectors[:, :kept] / values[:kept]
     return Basis(features, combination, means @ combination)
-
-
-def _triangle(above: Floats, below: Floats) -> Floats:
-    """R of the QR factorisation of two stacked matrices."""
-    stacked = np.vstack([above, below]) if len(above) else below
-    size = min(stacked.shape)
-    return np.triu(scipy.linalg.lapack.dgeqrt(min(32, size), stacked)[0][:size])

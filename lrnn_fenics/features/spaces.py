@@ -75,6 +75,22 @@ class LocalSpaces:
         """Tables of u, u_t, ∂u/∂n and ∂u_t/∂n, as from `tabulate`."""
         return self._tabulate(cells, times, points, [normals], [VALUE, RATE, (1,), (0, 1)])
 
+    def values(
+        self, cells: Ints, weights: Floats, index: Ints, times: Floats, points: Floats
+    ) -> Floats:
+        """u (n, times) at points (n, dim) in cells[index], from weights (cells, times, width).
+
+        The cells must share a basis. Its combination is applied to the weights, which are few.
+        """
+        basis, holders = self.bases[self.basis_of_cell[cells[0]]], cells[index]
+        local = (self.frames[holders] @ (points - self.origins[holders])[..., None])[..., 0]
+        (table,) = basis.features.on_grid(times, local, [VALUE], np.zeros((0, *local.shape)))
+        weights, constant = weights[..., : basis.width], np.zeros(weights.shape[:2])
+        if basis.combination is not None:
+            constant = weights[..., 0] - weights[..., 1:] @ basis.offset
+            weights = weights[..., 1:] @ basis.combination.T
+        return constant[index] + np.vecdot(table, weights[index])
+
     def _tabulate(
         self,
         cells: Ints,

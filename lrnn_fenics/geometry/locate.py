@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import geometry as dolfinx_geometry
 
@@ -27,6 +29,12 @@ class Location:
     shares: Floats
     found: np.ndarray
     """For each point, whether any rank holds it."""
+
+    def average(self, comm: MPI.Comm, values: Floats) -> Floats:
+        """From values (..., pairs) to (..., points), on every rank. Collective."""
+        result = np.zeros((*values.shape[:-1], len(self.found)))
+        np.add.at(result.T, self.points, (values * self.shares).T)
+        return comm.allreduce(result)
 
 
 def search(geometry: Geometry, points: Floats) -> Location:

@@ -5,7 +5,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.arrays import Floats, Ints
 
 
 @cache
@@ -25,6 +25,11 @@ def time_rule(count: int) -> tuple[Floats, Floats]:
     """Gauss points and weights on a slab's reference interval [−1, 1]."""
     points, weights = quadrature(basix.CellType.interval, count)
     return 2 * points[:, 0] - 1, 2 * weights
+
+
+def interval_of(times: Floats, duration: float, count: int) -> Ints:
+    """The slab or step that holds each time. A time between two belongs to the earlier one."""
+    return np.clip(np.ceil(times / duration - 1e-9).astype(int) - 1, 0, count - 1)
 
 
 class ReferenceCell:

@@ -70,22 +70,7 @@ class MeshArrays:
         self, comm: MPI.Comm, cell_values: Ints, boundary_values: Ints
     ) -> tuple[dolfinx_mesh.Mesh, dolfinx_mesh.MeshTags, dolfinx_mesh.MeshTags]:
         """The distributed mesh, with tags on all its cells and outer facets. Collective."""
-        element = basix.ufl.element(
-            "Lagrange",
-            self.cell_type,
-            self.degree,
-            basix.LagrangeVariant.equispaced,
-            shape=(self.dim,),
-        )
-        ghosted = dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.shared_facet, 2)
-        mine = slice(None if comm.rank == 0 else 0)
-        mesh = dolfinx_mesh.create_mesh(
-            comm,
-            self.cells[mine].astype(np.int64),
-            element,
-            self.points[mine],
-            ghosted if comm.size > 1 else None,
-        )
+        mesh = distribute(comm, self.points, self.cells, self.cell_type, self.degree)
         original = np.asarray(mesh.topology.original_cell_index)
         cell_tags = _tags(mesh, self.dim, np.arange(len(original)), cell_values[original])
 
@@ -95,6 +80,22 @@ class MeshArrays:
         nodes = dolfinx_mesh.entities_to_geometry(mesh, self.dim - 1, outer)[:, : facets.shape[1]]
         found = find_rows(np.asarray(mesh.geometry.input_global_indices)[nodes], facets)
         return mesh, cell_tags, _tags(mesh, self.dim - 1, outer, boundary_values[found])
+
+
+def distribute(
+    comm: MPI.Comm,
+    points: Floats,
+    cells: Ints,
+    cell_type: str,
+    degree: int,
+    variant: basix.LagrangeVariant = basix.LagrangeVariant.equispaced,
+) -> dolfinx_mesh.Mesh:
+    """A DOLFINx mesh, with ghost cells, from the first rank's arrays. Collective."""
+    element = basix.ufl.element("Lagrange", cell_type, degree, variant, shape=points.shape[1:])
+    ghosted = dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.shared_facet, 2)
+    mine = slice(None if comm.rank == 0 else 0)
+    partitioner = ghosted if comm.size > 1 else None
+    return dolfinx_mesh.create_mesh(comm, cells[mine], element, points[mine], partitioner)
 
 
 def _tags(mesh: dolfinx_mesh.Mesh, dim: int, entities: Ints, values: Ints) -> dolfinx_mesh.MeshTags:

@@ -3,20 +3,23 @@
 Tables have shape (cells, points, times, functions). A first axis of length 1 stands for all cells.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.features.base import ACCELERATION, RATE, VALUE, Derivative, gradient
 from lrnn_fenics.features.spaces import LocalSpaces
 from lrnn_fenics.geometry.cells import FacetRule, Geometry
 from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.geometry.reference import quadrature, time_rule
+from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.fields import Field
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import PointSource
 
 START, END = -1.0, 1.0
 _FACTORED_ENTRIES = 2e7
@@ -188,3 +191,21 @@ class Sampler:
         """The basis of `cells` at the points of a facet region, which may be a neighbour's."""
         u, t, n, nt = self.spaces.trace(cells, region.times, region.points, normals)
         return Trace(u, t, n, nt, self.rock(cells, region.points))
+
+    def point_load(
+        self, cell: Ints, source: PointSource, derivative: Derivative
+    ) -> Callable[[Ints], Floats]:
+        """From slabs to a source's load (1, functions, slabs) on a derivative of a cell's basis."""
+        point = self.region(cell, source.position[None, None], np.full((1, 1), source.amplitude))
+        test = self.jet(point, [derivative]).tables[derivative]
+        return lambda slabs: point.load(
+            test, source.wavelet(point.absolute_times(slabs))[None, None]
+        )
+
+
+def kappa(condition: Robin, facet: Region) -> Floats:
+    values = facet.steady(condition.kappa)
+    if (values < 0).any():
+        point = facet.points[values[..., 0, 0] < 0][0]
+        raise InputError(f"kappa is negative at {format_point(point)}; it must be 0 or more")
+    return values

@@ -13,8 +13,8 @@ from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.linalg.blocks import ABSENT, LANE, BlockMatrix, Layout
 from lrnn_fenics.methods.causal import form
 from lrnn_fenics.methods.causal.design import Design
-from lrnn_fenics.methods.causal.kinds import CellKinds
 from lrnn_fenics.methods.integrals import END, START, Jet, Region
+from lrnn_fenics.methods.kinds import CellKinds
 from lrnn_fenics.parallel import thread_count, threaded
 from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.material import Coefficients

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.arrays import Floats, Ints
-from lrnn_fenics.errors import InputError, format_point
-from lrnn_fenics.methods.integrals import Jet, Region, Trace
+from lrnn_fenics.methods.integrals import Jet, Region, Trace, kappa
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Robin
 from lrnn_fenics.problem.material import Coefficients
 
@@ -97,11 +96,3 @@ def boundary_data(
     if isinstance(condition, Dirichlet):
         return rate
     return rock.speed**2 * facet.sample(condition.value, slabs, normals) + rock.eta * rate
-
-
-def kappa(condition: Robin, facet: Region) -> Floats:
-    values = facet.steady(condition.kappa)
-    if (values < 0).any():
-        point = facet.points[values[..., 0, 0] < 0][0]
-        raise InputError(f"kappa is negative at {format_point(point)}; it must be 0 or more")
-    return values

@@ -12,9 +12,9 @@ from lrnn_fenics.linalg.blocks import ABSENT
 from lrnn_fenics.methods.causal import form
 from lrnn_fenics.methods.causal.assembly import Layouts
 from lrnn_fenics.methods.causal.design import Design
-from lrnn_fenics.methods.causal.kinds import CellKinds
 from lrnn_fenics.methods.causal.sources import Delta
-from lrnn_fenics.methods.integrals import START, Jet, Region, Trace
+from lrnn_fenics.methods.integrals import START, Jet, Region, Trace, kappa
+from lrnn_fenics.methods.kinds import CellKinds
 from lrnn_fenics.parallel import threaded
 from lrnn_fenics.problem.boundaries import Robin
 
@@ -136,7 +136,7 @@ class Loads:
                     )
                     given = Jet(dim, {VALUE: edge.steady(data.initial_u)})
                     load[rows] += form.robin_product(condition, edge, rock, on_edge, given)
-                    anchored[rows] |= form.kappa(condition, edge).any(axis=(1, 2, 3))
+                    anchored[rows] |= kappa(condition, edge).any(axis=(1, 2, 3))
         return load + form.mean_product(face, w, u) * ~anchored[:, None, None]
 
     def _boundary_terms(self) -> Iterator[_Term]:
@@ -156,18 +156,11 @@ class Loads:
         return _Term(cells, compute, slice(None))
 
     def _delta_terms(self, delta: Delta, shot: int) -> list[_Term]:
-        def term(cell: Ints, share: Floats) -> _Term:
-            point = self._sampler.region(cell, delta.source.position[None, None], share[None])
-            test = delta.source.amplitude * self._sampler.jet(point, [RATE]).t
+        def term(cell: Ints, share: float) -> _Term:
+            load = self._sampler.point_load(cell, delta.source, RATE)
+            return _Term(cell, lambda slabs: share * load(slabs), shot)
 
-            def compute(slabs: Ints) -> Floats:
-                return point.load(
-                    test, delta.source.wavelet(point.absolute_times(slabs))[None, None]
-                )
-
-            return _Term(cell, compute, shot)
-
-        return list(map(term, delta.location.cells[:, None], delta.location.shares[:, None]))
+        return list(map(term, delta.location.cells[:, None], delta.location.shares))
 
     def _near_field_terms(self, near_field: NearField, shot: int) -> list[_Term]:
         """The near field solves the equation in its patch, so it loads only the patch's rim."""

@@ -8,7 +8,8 @@ from tqdm import tqdm
 
 from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import AccuracyWarning, format_point
-from lrnn_fenics.features.field import NetworkField, slab_of
+from lrnn_fenics.features.field import NetworkField
+from lrnn_fenics.geometry.reference import interval_of
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.causal.checkpoint import Checkpoints
 from lrnn_fenics.methods.causal.estimate import JumpEstimate
@@ -38,7 +39,7 @@ class March:
         )
         self._wanted = None
         if task.keep is not None:
-            self._wanted = set(slab_of(task.keep, self._spaces.duration, system.slabs).tolist())
+            self._wanted = set(interval_of(task.keep, self._spaces.duration, system.slabs).tolist())
         self._kept: dict[int, Floats] = {}
         self._estimate = JumpEstimate(system.matrices, layouts, system.jumps_are_errors())
         self._norms = [ErrorNorms(problem.exact, geometry) for _ in task.shots if problem.exact]

@@ -5,9 +5,10 @@ from numpy.polynomial import chebyshev
 
 from lrnn_fenics.arrays import Floats, chunks
 from lrnn_fenics.features.base import VALUE
-from lrnn_fenics.features.field import local_times, slab_of
+from lrnn_fenics.features.field import local_times
 from lrnn_fenics.features.green import NearField
 from lrnn_fenics.geometry.locate import locate
+from lrnn_fenics.geometry.reference import interval_of
 from lrnn_fenics.linalg.blocks import Layout
 from lrnn_fenics.methods.integrals import Sampler
 from lrnn_fenics.problem.sources import Receivers
@@ -28,7 +29,7 @@ class Recorder:
         spaces, self._duration = sampler.spaces, sampler.spaces.duration
         self.location = locate(sampler.geometry, receivers.positions, "receiver")
         self._times = receivers.times(sampler.problem.end)
-        self._bounds = slab_of(self._times, self._duration, slabs).searchsorted(
+        self._bounds = interval_of(self._times, self._duration, slabs).searchsorted(
             np.arange(slabs + 1)
         )
         self.values = np.zeros((shots, len(self._times), len(receivers.positions)))

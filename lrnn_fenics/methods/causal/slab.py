@@ -19,9 +19,9 @@ from lrnn_fenics.methods.causal.design import Planner
 from lrnn_fenics.methods.causal.families import Recipe
 from lrnn_fenics.methods.causal.form import Fluxes
 from lrnn_fenics.methods.causal.front import Front
-from lrnn_fenics.methods.causal.kinds import CellKinds
 from lrnn_fenics.methods.causal.loads import Loads
 from lrnn_fenics.methods.causal.sources import Delta, SourcePlanner
+from lrnn_fenics.methods.kinds import CellKinds
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.parallel import collective, require_memory
 from lrnn_fenics.resolution import problem_spectrum, slab_count, warn_if_unresolved

@@ -1,0 +1,85 @@
+"""Running one case, in this process or as a command of its own."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lrnn_fenics
+from comparisons.records import Row
+from lrnn_fenics.arrays import Floats
+from lrnn_fenics.solution import Solution
+
+
+def overrides(settings: Mapping[str, Any]) -> list[str]:
+    return [f"{key}={json.dumps(value)}" for key, value in settings.items()]
+
+
+def misfit(traces: Floats, reference: Floats) -> float:
+    """The worst receiver's relative L² error."""
+    errors = np.linalg.norm(traces - reference, axis=0) / np.linalg.norm(reference, axis=0)
+    return float(errors.max())
+
+
+def solve_case(case: Path, settings: Mapping[str, Any], reference: Floats | None = None) -> Row:
+    """Errors, time and unknowns. `gib` is the peak memory of this process so far."""
+    with warnings.catch_warnings(action="ignore", category=lrnn_fenics.AccuracyWarning):
+        loaded = lrnn_fenics.load_case(case, overrides(settings))
+        return summarise(lrnn_fenics.solve(loaded.problem, loaded.method, keep=[]), reference)
+
+
+def summarise(solution: Solution, reference: Floats | None) -> Row:
+    traces = solution.traces.values if solution.traces else None
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return _row(vars(solution.report), traces, reference, peak)
+
+
+def run_command(
+    case: Path,
+    settings: Mapping[str, Any],
+    reference: Floats | None = None,
+    *,
+    baseline: bool = False,
+    ranks: int = 1,
+    threads: int | None = None,
+) -> Row:
+    """The same through the command line. `gib` is the peak memory of the largest process."""
+    command = [sys.executable, "-m", *(["ipdg_cn"] if baseline else ["lrnn_fenics", "run"])]
+    if ranks > 1:
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        command = [shutil.which("mpirun", path=path) or "mpirun", "-n", str(ranks), *command]
+    variables = dict(os.environ) | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as messages:
+        command += [str(case), "--out", out, *(f"--set={text}" for text in overrides(settings))]
+        process = subprocess.Popen(command, env=variables, stdout=messages, stderr=messages)
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+        if process.returncode:
+            messages.seek(0)
+            raise RuntimeError(f"{' '.join(command)} failed:\n{messages.read()}")
+        summary = json.loads(Path(out, "summary.json").read_text(encoding="utf-8"))
+        traces = None
+        if reference is not None:
+            traces = np.loadtxt(Path(out, "traces.csv"), delimiter=",", skiprows=1, ndmin=2)[:, 1:]
+    return _row(summary, traces, reference, usage.ru_maxrss)
+
+
+def _row(report: Row, traces: Floats | None, reference: Floats | None, peak_kib: int) -> Row:
+    row = dict(report.get("errors") or {})
+    if reference is not None and traces is not None:
+        row["misfit"] = misfit(traces, reference)
+    return row | {
+        "estimate": report["error_estimate"],
+        "seconds": report["seconds"]["total"],
+        "parts": {part: round(value, 3) for part, value in report["seconds"].items()},
+        "unknowns": report["unknowns"],
+        "gib": peak_kib / 2**20,
+    }

@@ -1,0 +1,3 @@
+from lrnn_fenics.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,126 @@
+"""The `lrnn-fenics` command."""
+
+import argparse
+import re
+import sys
+import tomllib
+import traceback
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import lrnn_fenics
+from lrnn_fenics.errors import InputError, SolveError
+
+EXAMPLES = Path(__file__).parent / "examples"
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def add_case_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", type=Path, help="a TOML case file")
+    parser.add_argument("--out", type=Path, help="the output folder (default: out/CASE)")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a key of the file, as in method.tolerance=1e-4; may be repeated",
+    )
+    parser.add_argument(
+        "--spread",
+        choices=("cells", "shots"),
+        default="cells",
+        help="what the ranks of mpirun share out (default: cells)",
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="lrnn-fenics", description=lrnn_fenics.__doc__)
+    parser.add_argument("--version", action="version", version=lrnn_fenics.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser("run", help="solve a case file")
+    add_case_arguments(run)
+    run.add_argument(
+        "--checkpoint",
+        action="store_true",
+        help="save the state in the output folder as the run goes, and resume from it if it is there",
+    )
+    examples = commands.add_parser("examples", help="list the example cases, or copy them")
+    examples.add_argument("folder", nargs="?", type=Path, help="where to copy them")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if options.command == "examples":
+        try:
+            _examples(options.folder)
+        except OSError as error:
+            print(f"error: cannot write to {options.folder} ({error.strerror})", file=sys.stderr)
+            return BAD_INPUT
+        return 0
+
+    def run() -> None:
+        from lrnn_fenics.run import run_networks
+
+        run_networks(options)
+
+    return reporting_errors(run, options)
+
+
+def _examples(folder: Path | None) -> None:
+    for path in sorted(EXAMPLES.glob("*.toml")):
+        print(f"{path.name:22}{tomllib.loads(path.read_text(encoding='utf-8'))['title']}")
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in sorted(EXAMPLES.iterdir()):
+            if not (target := folder / path.name).exists():
+                target.write_bytes(path.read_bytes())
+            elif target.read_bytes() != path.read_bytes():
+                print(f"note: kept your own {target}", file=sys.stderr)
+        print(f"copied to {folder}; try: lrnn-fenics run {folder / 'shot.toml'}")
+
+
+def reporting_errors(run: Callable[[], None], options: argparse.Namespace) -> int:
+    """Run, and turn warnings and errors into one line each, and into an exit status."""
+    try:
+        lrnn_fenics.require_dolfinx()
+    except ImportError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return FAILED
+    from mpi4py import MPI
+
+    from lrnn_fenics.parallel import end_all_ranks
+
+    # Failures meet on a communicator of their own, where no pending message can be mistaken.
+    world, case = MPI.COMM_WORLD.Dup(), options.case
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if world.rank == 0 or options.spread == "shots":
+            print(f"warning: {message}", file=sys.stderr, flush=True)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            run()
+    except InputError as error:
+        status, message = (
+            BAD_INPUT,
+            re.sub(f"^({re.escape(str(case))}: )?", lambda _: f"{case}: ", str(error)),
+        )
+    except SolveError as error:
+        status, message = FAILED, f"{case}: the solve failed: {error}"
+    except MemoryError:
+        status, message = FAILED, f"{case}: out of memory; use fewer cells or a looser tolerance"
+    except OSError as error:
+        status, message = FAILED, f"{case}: {error}; check the disk, and run again"
+    except KeyboardInterrupt:
+        status, message = INTERRUPTED, "interrupted; earlier results are untouched"
+    except Exception:
+        status, message = (
+            FAILED,
+            f"a fault in lrnn-fenics; please report it\n{traceback.format_exc()}",
+        )
+    else:
+        return 0
+    return end_all_ranks(world, status, f"error: {message}")

@@ -1,0 +1,56 @@
+"""A wave field given by discontinuous Lagrange elements at time steps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from lrnn_fenics.arrays import Floats, Ints, groups
+from lrnn_fenics.errors import not_kept
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.reference import interval_of
+
+
+def lagrange_element(cell_type: basix.CellType, degree: int) -> basix.finite_element.FiniteElement:
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.create_element(
+        basix.ElementFamily.P, cell_type, degree, variant, discontinuous=True
+    )
+
+
+def between_steps(start: Floats, end: Floats, fractions: Floats, step: float) -> Floats:
+    """Hermite's cubic, shape (times, n), through (u, u_t), shape (2, n), at a step's two ends."""
+    s = fractions[:, None]
+    return (1 - s) ** 2 * ((1 + 2 * s) * start[0] + s * step * start[1]) + s**2 * (
+        (3 - 2 * s) * end[0] - (1 - s) * step * end[1]
+    )
+
+
+@dataclass(frozen=True)
+class NodalField:
+    """`states` has u and u_t, shape (owned cells, 2, nodes), after each step that was kept."""
+
+    geometry: Geometry
+    degree: int
+    step: float
+    steps: int
+    states: Mapping[int, Floats]
+
+    def shape_functions(self, cells: Ints, points: Floats) -> Floats:
+        """Shape (n, nodes), for one point in each cell."""
+        element = lagrange_element(self.geometry.reference.cell_type, self.degree)
+        if not len(cells):
+            return np.zeros((0, element.dim))
+        return element.tabulate(0, self.geometry.pull_back(cells, points))[0, :, :, 0]
+
+    def sample(self, times: Floats, cells: Ints, points: Floats) -> Floats:
+        values, table = np.zeros((len(times), len(cells))), self.shape_functions(cells, points)
+        for index, rows in groups(interval_of(times, self.step, self.steps)):
+            if not {index, index + 1} <= self.states.keys():
+                raise not_kept(times[rows[0]])
+            start, end = (
+                np.einsum("cfn,cn->fc", self.states[index + i][cells], table) for i in (0, 1)
+            )
+            values[rows] = between_steps(start, end, times[rows] / self.step - index, self.step)
+        return values

@@ -1,0 +1,133 @@
+"""Pictures of the model, the field and the traces. The last axis is drawn as depth."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from PIL import Image
+
+from lrnn_fenics.arrays import Floats
+from lrnn_fenics.io.slices import Slice
+from lrnn_fenics.solution import Traces
+
+_MOST_CURVES = 8
+_COEFFICIENTS = ("speed ξ", "diffusive attenuation γ", "viscous attenuation η")
+
+
+def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
+    figure = _figure(title, 14, 4.4)
+    model, field, records = figure.subplots(1, 3)
+    # Show the first coefficient that varies: a bed may differ in attenuation alone.
+    varying = [np.nanmax(c) - np.nanmin(c) > 1e-9 * np.nanmax(c) for c in view.rock]
+    shown = int(np.argmax(varying))
+    rock = view.rock[shown] if any(varying) else np.nanmax(view.rock[0]) + 0 * view.rock[0]
+    _draw(model, view, rock, _COEFFICIENTS[shown], cmap="cividis")
+    model.set_title("model" + view.note)
+    for points, marker, label in (
+        (view.receivers, "v", "receivers"),
+        (view.sources, "*", "source"),
+    ):
+        if len(points):
+            heights = points[:, 1] if len(view.axes) == 2 else np.full(len(points), np.nanmin(rock))
+            size, colour = (13, "red") if label == "source" else (5, "white")
+            model.plot(
+                points[:, 0], heights, marker, ms=size, c=colour, mec="k", mew=0.6, label=label
+            )
+            model.legend(loc="lower right", fontsize="small")
+    # The latest frame in which the field has not yet faded.
+    sizes = np.nansum(view.values.reshape(len(view.times), -1) ** 2, axis=1)
+    frame = np.flatnonzero(sizes >= 0.03 * sizes.max())[-1]
+    _draw_field(field, view, frame, _limit(view.values[frame]))
+    if traces is None:
+        _draw_field(records, view, 0 if frame else -1, _limit(view.values[0 if frame else -1]))
+    elif len(traces.positions) > _MOST_CURVES:
+        _draw_gather(records, traces)
+    else:
+        records.plot(traces.times, traces.values, lw=1.2)
+        records.legend([f"r{index}" for index in range(len(traces.positions))], fontsize="small")
+        records.set(title="traces", xlabel="t", ylabel="u")
+    return figure
+
+
+def gather(title: str, traces: Traces) -> Figure:
+    figure = _figure(title, 8, 6)
+    _draw_gather(figure.subplots(), traces)
+    return figure
+
+
+def snapshots(title: str, view: Slice) -> Figure:
+    figure = _figure(title, 14, 7)
+    for frame, axes in enumerate(figure.subplots(2, len(view.times) // 2).flat):
+        _draw_field(axes, view, frame, _limit(view.values[frame]))
+    return figure
+
+
+def save_animation(title: str, view: Slice, path: Path) -> None:
+    figure = _figure(title, 6.4, 5)
+    axes, canvas = figure.subplots(), FigureCanvasAgg(figure)
+    image, images = _draw_field(axes, view, 0, _limit(view.values)), []
+    for time, values in zip(view.times, view.values, strict=True):
+        if image is None:
+            axes.lines[0].set_ydata(values)
+        else:
+            image.set_data(values.T)
+        axes.set_title(f"t = {time:.4g}{view.note}")
+        canvas.draw()
+        figure.set_layout_engine("none")
+        images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+    images[0].save(path, save_all=True, append_images=images[1:], duration=100, loop=0)
+
+
+def _figure(title: str, width: float, height: float) -> Figure:
+    figure = Figure(figsize=(width, height), layout="constrained", dpi=100)
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _limit(values: Floats) -> float:
+    """A colour limit that the peak at a source does not take over."""
+    sizes = np.abs(values[np.isfinite(values)])
+    return float(max(np.percentile(sizes, 99.7), sizes.max() / 20)) or 1.0
+
+
+def _draw(axes: Axes, view: Slice, values: Floats, label: str, **style: object) -> AxesImage | None:
+    (name, x), *depth = view.axes.items()
+    axes.set_xlabel(name)
+    if not depth:
+        axes.plot(x, values)
+        axes.set_ylabel(label)
+        return None
+    axes.set_ylabel(depth[0][0])
+    (left, right), (top, bottom) = (
+        (1.5 * a[0] - a[1] / 2, 1.5 * a[-1] - a[-2] / 2) for a in view.axes.values()
+    )
+    image = axes.imshow(values.T, extent=(left, right, bottom, top))
+    image.set(**style)
+    axes.set(
+        aspect="equal" if 0.25 < (right - left) / (bottom - top) < 4 else "auto", autoscale_on=False
+    )
+    axes.figure.colorbar(image, label=label, shrink=0.8)
+    return image
+
+
+def _draw_field(axes: Axes, view: Slice, frame: int, limit: float) -> AxesImage | None:
+    axes.set_title(f"t = {view.times[frame]:.4g}{view.note}")
+    image = _draw(axes, view, view.values[frame], "u", cmap="RdBu_r", clim=(-limit, limit))
+    if image is None:
+        axes.set_ylim(-1.2 * limit, 1.2 * limit)
+    return image
+
+
+def _draw_gather(axes: Axes, traces: Traces) -> None:
+    # Clipping lets weak reflections show beside the direct wave.
+    limit = float(np.percentile(np.abs(traces.values), 96)) or 1.0
+    extent = (-0.5, len(traces.positions) - 0.5, traces.times[-1] or 1.0, 0.0)
+    image = axes.imshow(
+        traces.values, extent=extent, aspect="auto", cmap="gray_r", vmin=-limit, vmax=limit
+    )
+    axes.set(title="gather", xlabel="receiver", ylabel="t")
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.figure.colorbar(image, label="u (clipped)", shrink=0.8)

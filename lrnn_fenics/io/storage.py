@@ -1,0 +1,189 @@
+"""Saved solutions: one HDF5 file of plain arrays. docs/outputs.md describes the format."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import h5py
+import numpy as np
+from dolfinx import mesh as dolfinx_mesh
+
+from lrnn_fenics.arrays import Ints
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.features.field import NetworkField
+from lrnn_fenics.features.green import NearField
+from lrnn_fenics.features.networks import SineNetwork, TanhNetwork
+from lrnn_fenics.features.polynomials import Polynomials
+from lrnn_fenics.features.spaces import Basis, LocalSpaces
+from lrnn_fenics.features.waves import PlaneWaves
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.nodal_field import NodalField
+from lrnn_fenics.io.atomic import atomic_file
+from lrnn_fenics.io.mesh_arrays import distribute
+from lrnn_fenics.io.text import require_file
+from lrnn_fenics.parallel import collective
+from lrnn_fenics.solution import Report, Solution, Traces, internals
+
+FORMAT = 1
+_KIND = "lrnn-fenics solution"
+_FEATURES = {cls.kind: cls for cls in (TanhNetwork, SineNetwork, Polynomials, PlaneWaves)}
+
+type _Tree = dict[str, Any]
+
+
+def save_solution(solution: Solution, path: str | PathLike[str]) -> None:
+    """Write a solution, with all that it kept, so that a failure spares the old file. Collective."""
+    geometry, field = internals(solution)
+    comm, mesh = geometry.comm, solution.mesh
+    order = np.argsort(np.concatenate(comm.allgather(geometry.original_index[: geometry.owned])))
+
+    def whole(values: np.ndarray) -> np.ndarray | None:
+        """One row for each cell, in the mesh's original order, on the first rank."""
+        parts = comm.gather(values[: geometry.owned])
+        if parts is None:
+            return None
+        shape = np.max([part.shape for part in parts], axis=0)
+        pads = ([(0, 0), *((0, n) for n in (shape - part.shape)[1:])] for part in parts)
+        return np.concatenate(list(map(np.pad, parts, pads)))[order]
+
+    cmap = mesh.geometry.cmaps[0]
+    node_numbers = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
+    tree: _Tree = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "end": solution.end,
+        "report": json.dumps(asdict(solution.report), default=lambda scalar: scalar.item()),
+        "traces": solution.traces and vars(solution.traces),
+        "mesh": {
+            "cell_type": mesh.topology.cell_name(),
+            "degree": cmap.degree,
+            "variant": basix.LagrangeVariant(cmap.variant).name,
+            "cells": whole(node_numbers),
+            "nodes": whole(geometry.nodes),
+        },
+    }
+    if isinstance(field, NodalField):
+        weights = {str(step): whole(values) for step, values in field.states.items()}
+        tree["nodal"] = {
+            "degree": field.degree,
+            "step": field.step,
+            "steps": field.steps,
+            "states": weights,
+        }
+    else:
+        assert isinstance(field, NetworkField)
+        tree["networks"] = {
+            "slabs": field.slabs,
+            "weights": {str(slab): whole(weights) for slab, weights in field.weights.items()},
+            "near_fields": [
+                vars(near) | {"patch": whole(near.patch)} for near in field.near_fields
+            ],
+            "spaces": [
+                {
+                    name: whole(getattr(spaces, name))
+                    for name in ("basis_of_cell", "origins", "frames")
+                }
+                | {"duration": spaces.duration, "bases": list(map(_basis_tree, spaces.bases))}
+                for spaces in field.spaces
+            ],
+        }
+    with collective(comm):
+        if comm.rank == 0:
+            with atomic_file(Path(path)) as draft, h5py.File(draft, "w") as file:
+                _write(file, tree)
+
+
+def load_solution(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
+    """Read a saved solution, on any number of ranks. Collective over `comm`."""
+    with collective(comm):
+        require_file(Path(path))
+        try:
+            with h5py.File(path, "r") as file:
+                tree = _read(file) if file.attrs.get("kind") == _KIND else None
+        except (OSError, KeyError, RuntimeError) as error:
+            raise InputError(f"{path} is damaged or is not HDF5 ({error}); restore it") from error
+        if tree is None:
+            raise InputError(f"{path} is not a saved solution; give a file from save_solution")
+        if tree["format"] > FORMAT:
+            raise InputError(
+                f"{path} has format {tree['format']}, and this version reads up to {FORMAT}; "
+                "upgrade lrnn-fenics"
+            )
+    geometry = Geometry(_mesh(tree["mesh"], comm))
+    cells = geometry.original_index
+    field: NodalField | NetworkField
+    if "nodal" in tree:
+        states = {int(step): values[cells] for step, values in tree["nodal"].pop("states").items()}
+        field = NodalField(geometry, **tree["nodal"], states=states)
+    else:
+        field = _network_field(tree["networks"], cells)
+    traces = Traces(**tree["traces"]) if "traces" in tree else None
+    return Solution(geometry, tree["end"], field, traces, Report(**json.loads(tree["report"])))
+
+
+def _mesh(tree: _Tree, comm: MPI.Comm) -> dolfinx_mesh.Mesh:
+    _, first, cells = np.unique(tree["cells"], return_index=True, return_inverse=True)
+    points = tree["nodes"].reshape(-1, tree["nodes"].shape[-1])[first]
+    variant = basix.LagrangeVariant[tree["variant"]]
+    return distribute(comm, points, cells, tree["cell_type"], tree["degree"], variant)
+
+
+def _basis_tree(basis: Basis) -> _Tree:
+    return vars(replace(basis)) | {
+        "kind": basis.features.kind,
+        "features": basis.features.to_arrays(),
+    }
+
+
+def _network_field(tree: _Tree, cells: Ints) -> NetworkField:
+    def basis(saved: _Tree) -> Basis:
+        kind = (
+            _FEATURES.get(saved["kind"])
+            or import_module("lrnn_fenics.features.pytorch").DeepNetwork
+        )
+        return Basis(
+            kind.from_arrays(saved["features"]), saved.get("combination"), saved.get("offset")
+        )
+
+    spaces = [
+        LocalSpaces(
+            [basis(saved) for saved in _items(space["bases"])],
+            *(space[name][cells] for name in ("basis_of_cell", "origins", "frames")),
+            duration=space["duration"],
+        )
+        for space in _items(tree["spaces"])
+    ]
+    weights = {int(slab): values[cells] for slab, values in tree["weights"].items()}
+    near_fields = [
+        NearField(**n | {"patch": n["patch"][cells]}) for n in _items(tree["near_fields"])
+    ]
+    return NetworkField(tree["slabs"], spaces, weights, near_fields)
+
+
+def _items(tree: _Tree) -> list[Any]:
+    return [tree[str(index)] for index in range(len(tree))]
+
+
+def _write(group: h5py.Group, tree: Mapping[str, Any]) -> None:
+    """Tables and lists become groups, arrays become datasets, and the rest attributes."""
+    for name, value in tree.items():
+        if isinstance(value, list):
+            value = {str(index): item for index, item in enumerate(value)}
+        if isinstance(value, Mapping):
+            _write(group.create_group(name), value)
+        elif isinstance(value, np.ndarray):
+            group.create_dataset(name, data=value, fletcher32=bool(value.ndim and value.size))
+        elif value is not None:
+            group.attrs[name] = value
+
+
+def _read(group: h5py.Group) -> _Tree:
+    scalars = {name: np.asarray(value).item() for name, value in group.attrs.items()}
+    return scalars | {n: _read(v) if isinstance(v, h5py.Group) else v[()] for n, v in group.items()}

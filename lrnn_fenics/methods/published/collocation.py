@@ -1,0 +1,100 @@
+"""Rows that impose continuity, initial values and Dirichlet values at points."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.stats import qmc
+
+from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.features.base import RATE, VALUE
+from lrnn_fenics.geometry.reference import time_rule
+from lrnn_fenics.linalg.block_qr import BlockRow
+from lrnn_fenics.methods.integrals import END, START, Jet, Region
+from lrnn_fenics.methods.published.elements import Elements
+from lrnn_fenics.methods.published.scheme import Scheme
+from lrnn_fenics.problem.boundaries import Dirichlet
+
+
+class CollocationRows:
+    """`count` points on each space-time face: Gauss points on edges, and Halton points beyond."""
+
+    def __init__(self, scheme: Scheme, elements: Elements, count: int, shots: int) -> None:
+        self._scheme, self._elements, self._shots = scheme, elements, shots
+        self._problem, self._geometry = elements.problem, elements.geometry
+        if self._geometry.dim == 1:
+            unit = (time_rule(count)[0][:, None] + 1) / 2
+        else:
+            unit = qmc.Halton(self._geometry.dim, scramble=False).random(count + 1)[1:]
+        self._times, self._on_facet, self._in_cell = 2 * unit[:, 0] - 1, unit[:, 1:], unit
+        if self._geometry.reference.is_simplex:  # The gaps between sorted numbers fill a simplex.
+            self._on_facet, self._in_cell = (
+                np.diff(np.sort(p), prepend=0) for p in (self._on_facet, self._in_cell)
+            )
+
+    def rows(self) -> Iterator[BlockRow]:
+        for slab in range(self._elements.slabs):
+            for cell in range(self._geometry.owned):
+                yield self._start_row(slab, cell)
+                yield from self._facet_rows(slab, cell)
+
+    def _row(self, blocks: dict[int, Floats], values: Floats | float = 0.0) -> BlockRow:
+        height = len(next(iter(blocks.values())))
+        return BlockRow(blocks, np.zeros((height, self._shots)) + np.reshape(values, (-1, 1)))
+
+    def _at(self, slab: int, cell: Ints, time: float) -> tuple[Region, Jet]:
+        sampler, (points, _) = self._elements.sampler(slab), self._geometry.map(cell, self._in_cell)
+        face = sampler.instant(sampler.region(cell, points, np.ones(points.shape[:2])), time)
+        return face, sampler.jet(face, [VALUE, RATE])
+
+    def _start_row(self, slab: int, cell: int) -> BlockRow:
+        elements, cells = self._elements, np.array([cell])
+        if slab == 0:
+            face, phi = self._at(0, cells, START)
+            return self._row({cell: phi.u[0, :, 0]}, face.steady(self._problem.data.initial_u))
+        after, before = elements.once(elements.kinds.cells[cell], self._time_jumps, slab, cells)
+        return self._row(
+            {elements.index(slab, cell): after, elements.index(slab - 1, cell): before}
+        )
+
+    def _time_jumps(self, slab: int, cell: Ints) -> list[Floats]:
+        jets = self._at(slab, cell, START)[1], self._at(slab - 1, cell, END)[1]
+        sides = zip(*self._scheme.continuous_in_time(*jets), strict=True)
+        return [np.vstack([table[0, :, 0] for table in side]) for side in sides]
+
+    def _facet(self, slab: int, cell: Ints, index: int) -> tuple[Region, Floats]:
+        """Each point at each time. The collocation points are the diagonal of that grid."""
+        rule = self._geometry.map_facet(cell, index, self._on_facet, np.ones(len(self._times)))
+        region = self._elements.sampler(slab).region(cell, rule.points, rule.weights)
+        return replace(region, times=self._times), rule.normals
+
+    def _facet_rows(self, slab: int, cell: int) -> Iterator[BlockRow]:
+        elements, cells, here = self._elements, np.array([cell]), self._elements.index(slab, cell)
+        for index, other in enumerate(self._geometry.neighbours[cell]):
+            kind, label = (
+                (elements.kinds.facets[cell, index], index),
+                elements.kinds.conditions[cell, index],
+            )
+            if other > cell:
+                near, far = elements.once(kind, self._space_jumps, slab, cells, index)
+                yield self._row({here: near, elements.index(slab, other): far})
+            elif label >= 0 and isinstance(condition := self._problem.conditions[label], Dirichlet):
+                facet, normals = self._facet(slab, cells, index)
+                g = _diagonal(facet.sample(condition.value, np.array([slab]), normals))
+                yield self._row({here: elements.once(kind, self._values, slab, cells, index)}, g)
+
+    def _values(self, slab: int, cell: Ints, index: int) -> Floats:
+        return _diagonal(
+            self._elements.sampler(slab).jet(self._facet(slab, cell, index)[0], [VALUE]).u
+        )
+
+    def _space_jumps(self, slab: int, cell: Ints, index: int) -> list[Floats]:
+        sampler, (facet, normals) = self._elements.sampler(slab), self._facet(slab, cell, index)
+        near = sampler.trace(cell, facet, normals)
+        far = sampler.trace(self._geometry.neighbours[cell, index], facet, -normals)
+        sides = zip(*self._scheme.continuous_in_space(near, far), strict=True)
+        return [np.vstack(list(map(_diagonal, side))) for side in sides]
+
+
+def _diagonal(table: Floats) -> Floats:
+    return table[0].diagonal().T.copy()

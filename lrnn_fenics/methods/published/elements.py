@@ -1,0 +1,40 @@
+"""The space-time cells of a global system."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from lrnn_fenics.arrays import Ints
+from lrnn_fenics.methods.integrals import Sampler
+from lrnn_fenics.methods.kinds import CellKinds
+
+
+class Elements:
+    """The space-time cells, numbered slab by slab. What is equal among them is computed once.
+
+    Args:
+        samplers: One for all slabs, or one for each.
+    """
+
+    def __init__(self, samplers: Sequence[Sampler], kinds: CellKinds, slabs: int) -> None:
+        self._samplers, self.kinds, self.slabs = samplers, kinds, slabs
+        self.problem, self.geometry = samplers[0].problem, samplers[0].geometry
+        self._results: dict[Hashable, Any] = {}
+
+    def index(self, slab: int, cell: int) -> int:
+        return slab * self.geometry.owned + int(cell)
+
+    def sampler(self, slab: int) -> Sampler:
+        return self._samplers[slab % len(self._samplers)]
+
+    def slabs_by_draw(self) -> Ints:
+        """Rows of slabs that have the same features."""
+        return np.arange(self.slabs).reshape(len(self._samplers), -1)
+
+    def once[T](self, kind: Hashable, function: Callable[..., T], slab: int, *arguments: Any) -> T:
+        """function(slab, *arguments), or what it gave for the same kind of cell and draw."""
+        key = (function.__name__, kind, slab % len(self._samplers))
+        if key not in self._results:
+            self._results[key] = function(slab, *arguments)
+        return self._results[key]

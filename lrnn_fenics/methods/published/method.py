@@ -1,0 +1,233 @@
+"""The settings and the outline that the three schemes share."""
+
+from abc import abstractmethod
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from tqdm import tqdm
+
+from lrnn_fenics.arrays import Floats
+from lrnn_fenics.errors import InputError, SolveError, require_count
+from lrnn_fenics.features.field import NetworkField
+from lrnn_fenics.features.sizing import degree_of_width
+from lrnn_fenics.features.spaces import Basis, LocalSpaces
+from lrnn_fenics.geometry.layer import DampingLayer
+from lrnn_fenics.geometry.locate import bounding_box
+from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.linalg.block_qr import BlockRow
+from lrnn_fenics.linalg.least_squares import BlockSystem, solve_dense, solve_sparse
+from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.integrals import Sampler
+from lrnn_fenics.methods.kinds import CellKinds
+from lrnn_fenics.methods.published.elements import Elements
+from lrnn_fenics.methods.published.estimate import jump_estimate
+from lrnn_fenics.methods.published.galerkin import GalerkinRows
+from lrnn_fenics.methods.published.scheme import Scheme
+from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.norms import ErrorNorms
+from lrnn_fenics.parallel import blas_threads, require_memory, thread_count
+from lrnn_fenics.resolution import problem_spectrum, slab_count, warn_if_unresolved
+from lrnn_fenics.solution import Report, Solution, Traces
+
+# Defaults by dimension, near the paper's choices.
+_WIDTH = {1: 160, 2: 320, 3: 320}
+_TANH_RANGE = {1: 1.3, 2: 0.55, 3: 0.22}
+_QUADRATURE = {1: 15, 2: 9, 3: 8}
+_COLLOCATION = {1: 13, 2: 45, 3: 60}
+_MOST_DENSE_UNKNOWNS = 1500
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The sizes that default penalties and row weights are measured by."""
+
+    duration: float
+    cell_side: float
+    length: float
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """An assembled system, and the settings that it was made with."""
+
+    elements: Elements
+    system: BlockSystem
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PublishedMethod(NetworkMethod):
+    """Besides the settings of `NetworkMethod`:
+
+    Args:
+        draws: "shared" uses one network for all cells. "independent" draws one for each
+            space-time cell, as in the paper.
+        solver: "dense" is SciPy's `lstsq`, and "sparse" a damped block QR with the same result.
+            By default, small systems are solved densely.
+    """
+
+    draws: str = "shared"
+    solver: str | None = None
+
+    name: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.draws not in ("shared", "independent"):
+            raise InputError(f"draws = {self.draws!r} is unknown; choose shared or independent")
+        if self.solver not in (None, "dense", "sparse"):
+            raise InputError(f"solver = {self.solver!r} is unknown; choose dense or sparse")
+        if self.draws == "independent" and self.network is not None:
+            raise InputError("a network of your own cannot be drawn again; use shared draws")
+
+    @abstractmethod
+    def scheme(self, scales: Scales) -> Scheme: ...
+
+    def further_rows(
+        self, scheme: Scheme, elements: Elements, shots: int, settings: dict[str, Any]
+    ) -> list[BlockRow]:
+        """Rows besides the Galerkin ones. What is chosen for them goes into `settings`."""
+        return []
+
+    def run(self, task: Task) -> list[Solution]:
+        if task.geometry.comm.size > 1:
+            raise InputError(
+                f"the {self.name} method runs on one rank only; run it without mpirun, "
+                "or use the causal method"
+            )
+        if task.checkpoint is not None:
+            raise InputError(f"the {self.name} method has no checkpoints; use the causal method")
+        with task.stopwatch("assembly"), blas_threads(1):
+            made = self.discretise(task)
+        system = made.system
+        is_small = system.count * system.width <= _MOST_DENSE_UNKNOWNS
+        made.settings["solver"] = self.solver or ("dense" if is_small else "sparse")
+        with task.stopwatch("least_squares"), blas_threads(thread_count()):
+            if made.settings["solver"] == "dense":
+                x = solve_dense(system)
+            else:
+                with tqdm(
+                    total=system.count, unit="cell", delay=3, disable=not task.progress
+                ) as bar:
+                    x = solve_sparse(system, bar.update)
+        if not np.isfinite(x).all():
+            raise SolveError("the least-squares solution is not finite; use a smaller weight_range")
+        weights = np.moveaxis(x, 2, 0).reshape(
+            len(task.shots), made.elements.slabs, -1, system.width
+        )
+        pairs = zip(weights, system.residual(x).tolist(), strict=True)
+        return [_solution(task, made, *pair) for pair in pairs]
+
+    def discretise(self, task: Task) -> Discretisation:
+        problem, geometry, dim = task.problem, task.geometry, task.geometry.dim
+        medium, layer = Medium(problem, geometry), DampingLayer(problem, geometry)
+        sources = [source for shot in task.shots for source in shot]
+        spectrum = problem_spectrum(problem, geometry, sources, self.tolerance)
+        slabs = self.slabs or slab_count(spectrum, geometry, medium, problem.end)
+        width, activation = self.own_width(dim) or _WIDTH[dim], self.activation or "tanh"
+        weight_range = self.weight_range or _TANH_RANGE[dim] * (1 if activation == "tanh" else 3)
+        degree = degree_of_width(width, 1 + dim)
+        points = self.quadrature or (
+            int(degree) + 2 if activation == "polynomial" else _QUADRATURE[dim]
+        )
+        count = slabs * geometry.owned
+        # The factor has at least a band as wide as the smallest cross-section of the cells.
+        band = min(geometry.owned, slabs * geometry.owned ** (1 - 1 / dim))
+        require_memory(
+            8.0 * count * width**2 * (1 + band / 8)
+            + 100.0 * width * points ** (1 + dim)
+            + 4.0 * count**2,
+            f"the {self.name} method with {count * width:,} coupled unknowns",
+            "use fewer cells, slabs or quadrature points, a smaller width, or the causal method",
+        )
+        duration = problem.end / slabs
+        warn_if_unresolved(
+            spectrum, geometry, medium, duration, np.full((geometry.count, 2), degree)
+        )
+
+        rng, shared = np.random.default_rng(self.seed), self.draws == "shared"
+        labels = np.zeros(geometry.count, dtype=int) if shared else np.arange(geometry.count)
+        frames, samplers = np.linalg.inv(geometry.jacobians), []
+        for _ in range(1 if shared else slabs):
+            bases = [
+                Basis(self.draw_features(activation, dim, width, weight_range, rng))
+                for _ in range(labels.max() + 1)
+            ]
+            spaces = LocalSpaces(bases, labels, geometry.centres, frames, duration)
+            in_space = self.quadrature or max(points, medium.points_per_axis)
+            samplers.append(Sampler(problem, geometry, spaces, points, in_space, layer))
+        elements = Elements(samplers, CellKinds(problem, geometry, medium, layer, labels), slabs)
+
+        length = float(np.ptp(bounding_box(geometry), axis=0).max())
+        side = 2 * float(np.median(np.linalg.norm(geometry.jacobians, -2, axis=(1, 2))))
+        scheme = self.scheme(Scales(duration, side, length))
+        is_drawn = self.network is None and activation != "polynomial"
+        settings = {
+            "name": self.name,
+            "tolerance": self.tolerance,
+            "slabs": slabs,
+            "width": width,
+            "depth": self.depth,
+            "activation": bases[0].features.activation,
+            "weight_range": weight_range if is_drawn else None,
+            "seed": self.seed,
+            "quadrature": points,
+            "draws": self.draws,
+        } | {name: value for name, value in asdict(scheme).items() if "penalty" in name}
+        # On the unit box this weight is 1, as in the paper; it keeps the balance in other units.
+        rows = GalerkinRows(scheme, elements, length**-dim).rows(task.shots)
+        rows += self.further_rows(scheme, elements, len(task.shots), settings)
+        return Discretisation(elements, BlockSystem(rows, count, width), settings)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CollocationMethod(PublishedMethod):
+    """Besides the settings of `PublishedMethod`:
+
+    Args:
+        collocation: The number of collocation points on each face of a space-time cell.
+    """
+
+    collocation: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.collocation is not None:
+            require_count("collocation", self.collocation)
+
+    def further_rows(
+        self, scheme: Scheme, elements: Elements, shots: int, settings: dict[str, Any]
+    ) -> list[BlockRow]:
+        from lrnn_fenics.methods.published.collocation import CollocationRows  # Needs scipy.stats.
+
+        count = settings["collocation"] = self.collocation or _COLLOCATION[elements.geometry.dim]
+        needed = 80.0 * count**2 * settings["width"]
+        require_memory(needed, f"collocation = {count:,}", "use fewer points on each face")
+        return list(CollocationRows(scheme, elements, count, shots).rows())
+
+
+def _solution(task: Task, made: Discretisation, weights: Floats, residual: float) -> Solution:
+    problem, elements = task.problem, made.elements
+    draws = elements.slabs_by_draw()
+    spaces = [elements.sampler(slabs[0]).spaces for slabs in draws]
+    field = NetworkField(elements.slabs, spaces, dict(enumerate(weights)))
+    with task.stopwatch("estimate"):
+        estimate = jump_estimate(elements, weights)
+    report = Report(dict(made.settings), weights.size, {}, None, estimate, {"residual": residual})
+    if problem.exact is not None:
+        with task.stopwatch("errors"):
+            # Not the scheme's own points, at which its error may be unusually small.
+            norms, points = (
+                ErrorNorms(problem.exact, task.geometry),
+                made.settings["quadrature"] + 1,
+            )
+            for space, slabs in zip(spaces, draws, strict=True):
+                norms.add_slabs(space, slabs[0], weights[slabs], points, slabs[-1] == draws.max())
+            report.errors = norms.result()
+    solution = Solution(task.geometry, problem.end, field, None, report)
+    if problem.receivers is not None:
+        times, positions = problem.receivers.times(problem.end), problem.receivers.positions
+        solution.traces = Traces(times, positions, solution.evaluate(times, positions))
+    report.seconds = task.stopwatch.seconds()
+    return solution
