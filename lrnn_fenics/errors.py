@@ -9,6 +9,10 @@ class InputError(ValueError):
     """The problem or a setting is not valid."""
 
 
+class TooLargeError(InputError):
+    """The work would not fit in memory."""
+
+
 class SolveError(RuntimeError):
     """Valid input did not lead to a usable solution."""
 

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import psutil
 from threadpoolctl import ThreadpoolController
 
-from lrnn_fenics.errors import InputError
+from lrnn_fenics.errors import TooLargeError
 
 _PATIENCE = 2.0
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -74,9 +74,10 @@ def blas_threads(count: int) -> AbstractContextManager[object]:
 
 def threaded[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Map over this rank's threads. Many small matrices gain more from this than from BLAS's."""
-    with blas_threads(1):
-        if thread_count() == 1 or len(items) < 2:
+    if thread_count() == 1 or len(items) < 2:
+        with blas_threads(thread_count()):
             return [function(item) for item in items]
+    with blas_threads(1):
         pool = ThreadPoolExecutor(thread_count())
         try:
             return list(pool.map(function, items))
@@ -101,7 +102,7 @@ def memory_limit() -> float:
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse work that needs more bytes than this rank has, before it allocates them."""
     if needed > memory_limit():
-        raise InputError(
+        raise TooLargeError(
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and this process has "
             f"{memory_limit() / 2**30:.1f} GiB; {remedy}"
         )

@@ -23,7 +23,6 @@ _WAVELET_PHASE = {1: 14.0, 2: 12.0, 3: 10.0}
 _DATA_PHASE = {1: 8.0, 2: 5.0, 3: 3.5}
 # A wave crosses this many cells in a slab. More would cost more sweeps than it saves slabs.
 _COURANT = 0.8
-_GRID_INTERVALS = 4
 
 
 def problem_spectrum(
@@ -55,7 +54,9 @@ def cell_sizes(spectrum: Spectrum, medium: Medium, tolerance: float) -> Floats:
     )
     with np.errstate(divide="ignore"):
         sizes = min(1.0, (tolerance / 1e-3) ** (0.03 * (dim - 1))) / per_length
-    return np.where(medium.uniform, sizes, np.minimum(sizes / 2, _GRID_INTERVALS * medium.spacing))
+    # Gridded rock has kinks at its nodes, and the more there are in a cell the less degree helps.
+    intervals = 4 if tolerance > 3e-4 else 2 if tolerance > 3e-5 else 1
+    return np.where(medium.uniform, sizes, np.minimum(sizes / 2, intervals * medium.spacing))
 
 
 def slab_count(spectrum: Spectrum, geometry: Geometry, medium: Medium, end: float) -> int:

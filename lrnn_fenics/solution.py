@@ -117,6 +117,10 @@ class Solution:
         return instants
 
 
+def worst_estimate(solutions: list[Solution]) -> float:
+    return max(solution.report.error_estimate or 0.0 for solution in solutions)
+
+
 def internals(solution: Solution) -> tuple[Geometry, WaveField]:
     """For this package's writers. These types are not public."""
     return solution._geometry, solution._field

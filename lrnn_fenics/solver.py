@@ -16,7 +16,7 @@ from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, finite_array
-from lrnn_fenics.solution import Solution
+from lrnn_fenics.solution import Solution, worst_estimate
 
 
 def solve(
@@ -60,7 +60,7 @@ def solve_shots(
     if not isinstance(method, NetworkMethod):
         raise InputError(f"method = {method!r} is not valid; give an instance, such as Causal()")
     solutions = method.run(checked_task(problem, shots, keep, progress, checkpoint))
-    estimate = max(solution.report.error_estimate or 0.0 for solution in solutions)
+    estimate = worst_estimate(solutions)
     if estimate > method.tolerance:
         warnings.warn(
             f"the estimated error {estimate:.1e} exceeds the tolerance {method.tolerance:g}; use "

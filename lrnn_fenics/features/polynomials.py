@@ -27,6 +27,12 @@ class Polynomials(Features):
         order = np.lexsort((degrees.max(axis=0), degrees.sum(axis=0)))
         return cls(degrees[:, order[:width]])
 
+    @classmethod
+    def product(cls, dim: int, in_time: int, in_space: int) -> "Polynomials":
+        """All those of a degree in time, times all those of a total degree in space."""
+        degrees = np.indices((in_time + 1, *(in_space + 1,) * dim)).reshape(1 + dim, -1)
+        return cls(degrees[:, degrees[1:].sum(axis=0) <= in_space])
+
     def tabulate(
         self, points: Floats, derivatives: Sequence[Derivative], along: Floats
     ) -> list[Floats]:

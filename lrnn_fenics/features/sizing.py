@@ -5,7 +5,7 @@ from math import comb
 import numpy as np
 from scipy import special
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.arrays import Floats, Ints
 
 
 def degree_needed(phases: Floats, weights: Floats, threshold: float, most: int) -> int:
@@ -14,6 +14,11 @@ def degree_needed(phases: Floats, weights: Floats, threshold: float, most: int) 
     # Chebyshev coefficients are Bessel functions, which fall once the degree passes the phase.
     sizes = (weights * special.jv(degrees, np.minimum(phases, degrees))).max(axis=1)
     return max(2, int((sizes > threshold).sum()))
+
+
+def phase_of_degree(degrees: Ints, size: Floats | float) -> Floats:
+    """About the phase b at which sin(b · y) has a Chebyshev coefficient `size` of these degrees."""
+    return 2 * (size * special.factorial(degrees)) ** (1 / degrees)
 
 
 def polynomial_count(degree: float, variables: int) -> float:

@@ -60,7 +60,7 @@ class PlaneWaves(Features):
         space = self._in_space(points, derivatives, along)
         pairs = [(spatial_axis(d), self._in_time(times, d.count(0))) for d in derivatives]
         shape = (len(points), len(times), -1)
-        if combination is None or len(times) <= 2:
+        if combination is None or len(times) == 1:
             raw = [(space[a][:, None] * phase[..., None]).view(float) for a, phase in pairs]
             if combination is not None:
                 raw = [table.reshape(-1, self.width) @ combination for table in raw]

@@ -1,5 +1,6 @@
 """A survey of the rock in each cell."""
 
+import basix
 import numpy as np
 
 from lrnn_fenics.arrays import Flags, Floats, Ints, chunks, label_rows
@@ -12,6 +13,8 @@ from lrnn_fenics.problem.problem import Problem
 _PROBES_PER_AXIS = {1: 24, 2: 8, 3: 5}
 _MOST_POINTS_PER_AXIS = {1: 200, 2: 40, 3: 14}
 _POINTS_PER_GRID_INTERVAL = 3
+_MOST_DETAIL = {1: 20, 2: 9, 3: 4}
+_LEGENDRE = basix.PolynomialType.legendre
 
 
 class Medium:
@@ -37,12 +40,18 @@ class Medium:
             intervals = max(geometry.comm.allgather(sides)) / self.spacing
             wanted = int(np.ceil(_POINTS_PER_GRID_INTERVAL * intervals - 1e-6))
             self.points_per_axis = min(wanted, _MOST_POINTS_PER_AXIS[dim])
-        probes = geometry.reference.vertices.mean(axis=0, keepdims=True)
+        count = 1
         if any(field.constant is None for field in problem.material_fields):
             count = max(self.points_per_axis, _PROBES_PER_AXIS[dim])
-            # Probes next to the vertices catch an interface that only clips a corner.
-            corners = probes + (1 - 1e-6) * (geometry.reference.vertices - probes)
-            probes = np.vstack([quadrature(geometry.reference.cell_type, count)[0], corners])
+        points, weights = quadrature(geometry.reference.cell_type, count)
+        # Probes next to the vertices catch an interface that only clips a corner.
+        vertices = geometry.reference.vertices
+        probes = np.vstack([points, vertices + 1e-6 * (vertices.mean(axis=0) - vertices)])
+        polynomials = [
+            basix.tabulate_polynomials(_LEGENDRE, geometry.reference.cell_type, degree, points)
+            for degree in range(min(count - 1, _MOST_DETAIL[dim]))
+        ]
+        self._leftovers = np.zeros((geometry.count, len(polynomials)))
 
         slowest, fastest = np.empty((2, 3, geometry.count))
         self.uniform: Flags = np.empty(geometry.count, dtype=bool)
@@ -58,8 +67,23 @@ class Medium:
                 self.uniform[cells] = (spread <= 1e-10 * fastest[:, cells]).all(axis=0)
                 relative = values / np.where(fastest[:, cells] > 0, fastest[:, cells], 1)[..., None]
                 digests[cells] = rounded(np.hstack(list(relative)) @ mixing)
+                varying = ~self.uniform[cells]
+                stiffness = 2 * np.log(values[0, varying, : len(points)])
+                for degree, table in enumerate(polynomials):
+                    rest = stiffness - (stiffness * weights) @ table.T @ table
+                    self._leftovers[cells[varying], degree] = np.sqrt(
+                        rest**2 @ weights / weights.sum()
+                    )
         self.slowest, self.fastest = Coefficients(*slowest), Coefficients(*fastest)
         self.labels: Ints = label_rows(fastest.T, digests)
+
+    def degrees_needed(self, level: float) -> Ints:
+        """For each cell, the polynomial degree that follows ξ² to within `level`, if any does."""
+        return (self._leftovers > level).sum(axis=1)
+
+    def resolves(self, level: float) -> bool:
+        """Whether the largest degree that is ever used follows ξ² to within `level`."""
+        return not (self._leftovers[:, -1:] > level).any()
 
     def rock(self, cells: Ints | int | slice) -> Floats:
         """(ξ, γ, η), along the last axis, at the slowest point of the cells."""

@@ -8,11 +8,12 @@ from petsc4py import PETSc
 import numpy as np
 
 from lrnn_fenics.arrays import Floats
-from lrnn_fenics.errors import InputError, SolveError
+from lrnn_fenics.errors import SolveError, TooLargeError
 from lrnn_fenics.linalg.blocks import LANE, BlockMatrix
 from lrnn_fenics.linalg.distribution import Halo
 from lrnn_fenics.parallel import require_memory
 
+_PREFIX = "lrnn_slab_"
 _RESTART = 40
 MOST_SWEEPS = 200
 
@@ -32,6 +33,7 @@ class SlabSolver:
         self._tolerance, self.direct = tolerance, direct
         self._factorised: PETSc.KSP | None = None
         self._krylov: PETSc.KSP | None = None
+        self._recycle = False
         self.sweeps = 0
 
     def solve(self, b: Floats, active: int) -> Floats:
@@ -100,9 +102,20 @@ class SlabSolver:
         self._krylov.setType("gmres")
         self._krylov.setGMRESRestart(_RESTART)
         self._krylov.getPC().setType("none")
+        if self._recycle:
+            self._krylov.setOptionsPrefix(_PREFIX)
+            options = PETSc.Options(_PREFIX)
+            options["ksp_guess_type"], options["ksp_guess_fischer_model"] = "fischer", "1,32"
+            self._krylov.setFromOptions()
         self._krylov.setTolerances(rtol=self._tolerance, max_it=MOST_SWEEPS)
         operator.destroy()
         return self._krylov
+
+    def begin(self, recycle: bool) -> None:
+        """Forget earlier solves. With `recycle`, each of the next starts from a sum of the last."""
+        if self._krylov is not None:
+            self._krylov.destroy()
+        self._krylov, self._recycle = None, recycle
 
     def close(self) -> None:
         """Free PETSc's objects, which refer back to this one. Collective."""
@@ -142,7 +155,7 @@ class SlabSolver:
         try:
             # Fill-in grows slowly with the size; this is its level in two dimensions.
             require_memory(100 * entries, "the direct solver", "use more slabs, or more ranks")
-        except InputError as error:
+        except TooLargeError as error:
             raise SolveError(f"GMRES did not converge on a slab, and {error}") from error
         sizes = [(LANE * owned_lanes, None)] * 2
         matrix = PETSc.Mat().createBAIJ(sizes, LANE, nnz=tuple(counts), comm=comm)

@@ -127,6 +127,7 @@ class Trace:
     n: Floats
     nt: Floats
     rock: Coefficients
+    cells: Ints
 
     @property
     def flux(self) -> Floats:
@@ -190,7 +191,7 @@ class Sampler:
     def trace(self, cells: Ints, region: Region, normals: Floats) -> Trace:
         """The basis of `cells` at the points of a facet region, which may be a neighbour's."""
         u, t, n, nt = self.spaces.trace(cells, region.times, region.points, normals)
-        return Trace(u, t, n, nt, self.rock(cells, region.points))
+        return Trace(u, t, n, nt, self.rock(cells, region.points), cells)
 
     def point_load(
         self, cell: Ints, source: PointSource, derivative: Derivative

@@ -1,7 +1,7 @@
 """The matrices of a slab, computed once for each kind of cell and used for all slabs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -152,14 +152,13 @@ class SlabMatrices:
         sampler = self._sampler
         inside = sampler.volume(cells)
         derivatives = [VALUE, RATE, *gradient(self._geometry.dim)]
-        start, end = (sampler.jet(sampler.instant(inside, t), derivatives) for t in (START, END))
-        return (
-            inside,
-            sampler.instant(inside, START),
-            sampler.rock(cells, inside.points),
-            start,
-            end,
+        both = sampler.jet(replace(inside, times=np.array([START, END])), derivatives)
+        start, end = (
+            Jet(both.dim, {d: table[:, :, [index]] for d, table in both.tables.items()})
+            for index in range(2)
         )
+        face = sampler.instant(inside, START)
+        return inside, face, sampler.rock(cells, inside.points), start, end
 
     def _cell_terms(self, cells: Ints) -> tuple[Floats, ...]:
         inside, face, rock, start, end = self._end_faces(cells)

@@ -11,10 +11,19 @@ from scipy.linalg import expm
 
 from lrnn_fenics.arrays import Flags, Floats, Ints
 from lrnn_fenics.errors import InputError
+from lrnn_fenics.features.sizing import phase_of_degree
 from lrnn_fenics.features.spaces import LocalSpaces
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.methods.causal.families import Family, NetworkPlan, Recipe, WavePlan
+from lrnn_fenics.methods.causal.families import (
+    MOST_DEGREE,
+    MOST_WAVE_DEGREE,
+    Family,
+    NetworkPlan,
+    Recipe,
+    SourcePlan,
+    WavePlan,
+)
 from lrnn_fenics.methods.causal.reduction import reduce_family
 from lrnn_fenics.methods.integrals import Sampler
 from lrnn_fenics.parallel import collective, threaded
@@ -24,6 +33,7 @@ from lrnn_fenics.resolution import WAVELET_LEVEL
 
 # Cells share a family if their logarithmic sizes and stretches round to the same multiples.
 _SIZE_STEP, _STRETCH_STEP = 0.15, 0.25
+_ROUGHNESS_TO_THRESHOLD = 3.0
 # With more kinds of rock or of cell than these, drawing or reducing each costs more than it saves.
 _MOST_ROCKS, _MOST_REDUCTIONS = 64, 32
 
@@ -52,20 +62,21 @@ class Planner:
     """Sorts cells into families, cheaply; `draw` then makes the bases. Collective.
 
     Args:
-        general: Cells that need general features even where waves would solve the equation.
+        at_delta: The cells around deltas.
     """
 
     def __init__(
-        self, problem: Problem, geometry: Geometry, medium: Medium, recipe: Recipe, general: Flags
+        self, problem: Problem, geometry: Geometry, medium: Medium, recipe: Recipe, at_delta: Flags
     ) -> None:
         self._problem, self._geometry, self._medium = problem, geometry, medium
-        self._recipe, self._general = recipe, general
+        self._recipe, self._at_delta = recipe, at_delta
         self._waves = self._cells_for_waves()
         self._frames = np.linalg.inv(geometry.jacobians)
         self._plan_of_cell = np.zeros(geometry.count, dtype=int)
         self.plans: list[WavePlan | NetworkPlan] = []
         self._plan_waves(np.flatnonzero(self._waves))
-        self._plan_networks(np.flatnonzero(~self._waves))
+        self._plan_networks(np.flatnonzero(~self._waves & ~at_delta), NetworkPlan)
+        self._plan_networks(np.flatnonzero(at_delta), SourcePlan)
 
     def estimated_widths(self) -> Floats:
         return np.array([plan.estimated_width() for plan in self.plans])[self._plan_of_cell]
@@ -73,6 +84,16 @@ class Planner:
     def degrees(self) -> Ints:
         """The degrees in time and in space, (cells, 2), that each cell's basis amounts to."""
         return np.array([plan.degrees() for plan in self.plans])[self._plan_of_cell]
+
+    def can_refine(self) -> bool:
+        """Whether the bases are free to grow, and the rock smooth enough for that to help."""
+        recipe, dim = self._recipe, self._geometry.dim
+        most = {WavePlan: MOST_WAVE_DEGREE[dim], NetworkPlan: MOST_DEGREE[dim], SourcePlan: np.inf}
+        capped = any(max(plan.degrees()) >= most[type(plan)] for plan in self.plans)
+        rough = not self._medium.resolves(recipe.threshold * _ROUGHNESS_TO_THRESHOLD)
+        return not (
+            self._geometry.comm.allreduce(rough) or capped or recipe.settings.own_width(dim)
+        )
 
     def draw(self) -> Design:
         families = _on_all_ranks(self._geometry.comm, lambda plan: plan.draw(), self.plans)
@@ -87,12 +108,12 @@ class Planner:
                     'activation = "wave" needs uniform rock in each cell and no forcing but '
                     "point sources; leave the activation to its default"
                 )
-            return ~self._general
+            return ~self._at_delta
         tuned = settings.activation or settings.width or settings.weight_range or settings.depth > 1
         rocks, _ = _distinct_rows(comm, medium.rock(medium.uniform))
         if tuned or settings.network is not None or forced or len(rocks) > _MOST_ROCKS:
-            return np.zeros_like(self._general)
-        suitable = medium.uniform & ~self._general
+            return np.zeros_like(self._at_delta)
+        suitable = medium.uniform & ~self._at_delta
         if data.initial_u.constant is None or data.initial_velocity.constant != 0:
             # Initial data decay in time, and waves of real frequency follow only a slow decay.
             k = self._recipe.spectrum.data_wavenumber
@@ -120,18 +141,22 @@ class Planner:
             for k in keys
         ]
 
-    def _plan_networks(self, cells: Ints) -> None:
+    def _plan_networks(self, cells: Ints, plan: type[NetworkPlan]) -> None:
         geometry, medium, recipe = self._geometry, self._medium, self._recipe
         settings, spectrum = recipe.settings, recipe.spectrum
         half_sides = np.linalg.norm(geometry.jacobians[cells], axis=1)
         if geometry.reference.is_simplex:  # Its axes turn with the order of its vertices.
             half_sides[:] = np.linalg.norm(geometry.jacobians[cells], 2, axis=(1, 2))[:, None]
         omega = spectrum.wavelet_limit(WAVELET_LEVEL) or 1 / recipe.duration
+        # ∇u takes on the detail of the rock, so u needs one degree more, and more for the wave.
+        degrees = medium.degrees_needed(recipe.threshold * _ROUGHNESS_TO_THRESHOLD)[cells]
+        phases = np.where(degrees > 0, phase_of_degree(degrees + 2, recipe.threshold), 0.1)
+        detail = phases / half_sides.max(axis=1, initial=0)
         scales = np.column_stack(
             [
                 np.abs(medium.slowest.wavenumber(1j * omega))[cells] / omega,
                 spectrum.flat_frequency(medium.fastest)[cells],
-                spectrum.flat_wavenumber(medium.slowest)[cells],
+                np.maximum(spectrum.flat_wavenumber(medium.slowest)[cells], detail),
                 half_sides,
             ]
         )
@@ -143,8 +168,7 @@ class Planner:
             activation = "tanh" if settings.network is None else "network"
         self._plan_of_cell[cells] = len(self.plans) + index
         self.plans += [
-            NetworkPlan(recipe, activation, k[3:], k[0], (k[1], k[2]))
-            for k in largest * np.exp(keys)
+            plan(recipe, activation, k[3:], k[0], (k[1], k[2])) for k in largest * np.exp(keys)
         ]
 
     def _design(self, families: Sequence[Family], family_of_cell: Ints) -> Design:
@@ -161,7 +185,7 @@ class Planner:
 
     def _reduce(self, design: Design) -> Design:
         geometry, comm = self._geometry, self._geometry.comm
-        cells = np.flatnonzero(self._medium.uniform & ~self._waves & ~self._general)
+        cells = np.flatnonzero(self._medium.uniform & ~self._waves & ~self._at_delta)
         offsets = geometry.nodes[cells] - geometry.centres[cells, None]
         scale = max(comm.allgather(geometry.radii.max(initial=0)))
         shapes = _snap(offsets.reshape(len(cells), np.prod(offsets.shape[1:])) / scale, 1e-9)

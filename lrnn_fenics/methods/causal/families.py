@@ -8,6 +8,7 @@ from lrnn_fenics.arrays import Floats
 from lrnn_fenics.features.base import Features
 from lrnn_fenics.features.networks import SineNetwork
 from lrnn_fenics.features.orthonormal import NOISE, orthonormalise
+from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.features.sizing import (
     degree_needed,
     degree_of_width,
@@ -24,6 +25,7 @@ from lrnn_fenics.problem.spectrum import Spectrum
 
 MOST_WAVE_DEGREE = {1: 60, 2: 22, 3: 12}
 MOST_DEGREE = {1: 32, 2: 15, 3: 9}
+_MOST_SOURCE_DEGREES = {1: (24, 24), 2: (10, 13), 3: (5, 7)}
 _SAMPLES = np.linspace(0, 1, 41)[1:]
 
 
@@ -130,8 +132,8 @@ class WavePlan:
     def draw(self) -> Family:
         recipe, (in_time, in_space) = self.recipe, self.degrees()
         rng = np.random.default_rng(recipe.settings.seed)
-        omega = self._top_frequency() * stratified(max(in_time, in_space) // 2 + 3, rng)
-        units = np.stack([directions(len(self.stretch), in_space, rng) for _ in omega])
+        omega = self._top_frequency() * stratified(max(in_time, in_space) // 2 + 2, rng)
+        units = np.stack([directions(len(self.stretch), in_space - 1, rng) for _ in omega])
         wavevectors = self.size * self.rock.wavenumber(1j * omega)[:, None, None] * units
         waves = PlaneWaves(omega * recipe.duration / 2, wavevectors)
         weight = np.maximum(self._weight(omega), recipe.threshold)
@@ -142,7 +144,7 @@ class WavePlan:
             np.repeat(weight, waves.width // len(omega)),
             recipe.settings.width,
         )
-        return Family(basis, basis.width, in_time + 2, in_space + 1, solves_equation=True)
+        return Family(basis, basis.width, in_time + 1, in_space, solves_equation=True)
 
 
 @dataclass(frozen=True)
@@ -175,6 +177,10 @@ class NetworkPlan:
         dim = len(self.half_sides)
         if width := self.recipe.settings.own_width(dim):
             return (int(np.ceil(degree_of_width(width, 1 + dim))),) * 2
+        return self.degrees_from_spectrum()
+
+    def degrees_from_spectrum(self) -> tuple[int, int]:
+        dim = len(self.half_sides)
         in_time, *in_space = (
             degree_needed(*self._content(axis), self.recipe.threshold, MOST_DEGREE[dim])
             for axis in range(1 + dim)
@@ -230,3 +236,28 @@ class NetworkPlan:
         basis = self.recipe.orthonormalise(network, degrees, np.eye(dim), importance)
         largest = float(np.abs(weights).max())
         return Family(basis, basis.width, degrees[0] + 2, degrees[1] + 1, weight_range=largest)
+
+
+@dataclass(frozen=True)
+class SourcePlan(NetworkPlan):
+    """Polynomials in space times polynomials in time, for the cells around a delta.
+
+    In any other space the fine detail at the source could not follow the wavelet in time, and
+    would radiate at the frequency of the slabs.
+    """
+
+    def degrees(self) -> tuple[int, int]:
+        """A delta samples the basis at a point, where it is less accurate than on average."""
+        in_time, in_space = self.degrees_from_spectrum()
+        most = _MOST_SOURCE_DEGREES[len(self.half_sides)]
+        return min(in_time, most[0]), min(in_space + 2, most[1])
+
+    def estimated_width(self) -> float:
+        in_time, in_space = self.degrees()
+        return (in_time + 1) * polynomial_count(in_space, len(self.half_sides))
+
+    def draw(self) -> Family:
+        dim, (in_time, in_space) = len(self.half_sides), self.degrees()
+        features = Polynomials.product(dim, in_time, in_space)
+        basis = self.recipe.orthonormalise(features, (in_time, in_space), np.eye(dim))
+        return Family(basis, basis.width, in_time + 1, in_space + 1)

@@ -55,13 +55,14 @@ def by_parts(facet: Region, w: Trace, u: Trace) -> Floats:
 class Fluxes:
     """The facet terms that remain after `by_parts`. Each vanishes for the exact solution."""
 
-    penalty: float
+    penalties: Floats
+    """One for each local cell."""
     duration: float
 
     def impedance(self, side: Trace) -> Floats:
         """|ξ² + iωη|^½ at a frequency typical of the slab, times the penalty."""
-        rock = side.rock
-        return self.penalty * np.sqrt(np.hypot(rock.speed**2, 6 * rock.eta / self.duration))
+        rock, penalty = side.rock, self.penalties[side.cells, None, None, None]
+        return penalty * np.sqrt(np.hypot(rock.speed**2, 6 * rock.eta / self.duration))
 
     def entering(self, w: Trace) -> Floats:
         """The test function of the wave that enters a cell."""

@@ -180,17 +180,16 @@ class Loads:
         facet, normals = sampler.facet(cells, index)
         w = sampler.trace(cells, facet, normals)
         value, slope = (table[:, :, None] for table in near_field.spectra(facet.points, normals))
+        near = Trace(value, s * value, slope, s * slope, w.rock, cells)
         if label >= 0:
             condition = self._problem.conditions[label]
-            test, own = (
-                fluxes.boundary_test(condition, w),
-                Trace(value, s * value, slope, s * slope, w.rock),
-            )
-            mismatch = fluxes.boundary_mismatch(condition, facet, own)
+            test = fluxes.boundary_test(condition, w)
+            mismatch = fluxes.boundary_mismatch(condition, facet, near)
         else:
-            beyond = sampler.rock(self._geometry.neighbours[cells, index], facet.points)
-            near = Trace(value, s * value, slope, s * slope, w.rock)
-            far = Trace(value, s * value, -slope, -s * slope, beyond)
+            others = self._geometry.neighbours[cells, index]
+            far = Trace(
+                value, s * value, -slope, -s * slope, sampler.rock(others, facet.points), others
+            )
             test = fluxes.entering(w)
             mismatch = fluxes.mismatch(near, far)[0 if near_field.patch[cells[0]] else 1]
         return _Term(cells, _synthesiser(near_field, facet, test, -mismatch[:, :, 0]), shot)

@@ -85,6 +85,9 @@ class March:
             sides = np.zeros_like(loads)
             flat = (array.reshape(-1, array.shape[-1]) for array in (loads, sides))
             matrices.inverse.apply(*flat, active=owned, add=False)
+        # Standing waves repeat themselves; a spreading front does not. Forgetting at the start of
+        # each window makes a resumed run the same as an unbroken one.
+        system.solver.begin(recycle=not system.loads.local)
         with stopwatch("slabs"), blas_threads(thread_count()):
             for index, (slab, right) in enumerate(zip(slabs.tolist(), sides, strict=True)):
                 end = (slab + 1) * self._spaces.duration
@@ -121,6 +124,7 @@ class March:
         diagnostics = {
             "solver": "mumps" if system.solver.direct else "gmres",
             "sweeps": system.solver.sweeps,
+            "attempts": 1,
             "resumed_at_slab": resumed_at,
         }
         solutions = []

@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass
 
-from lrnn_fenics.errors import require_number
+import numpy as np
+
+from lrnn_fenics.errors import TooLargeError, require_number
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.causal.march import March
 from lrnn_fenics.methods.causal.slab import SlabSystem
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.parallel import blas_threads
-from lrnn_fenics.solution import Solution
+from lrnn_fenics.solution import Solution, worst_estimate
+
+# An estimate above the tolerance leads to another solve with larger bases, while that pays.
+_MOST_ATTEMPTS, _WORTHWHILE_GAIN, _LARGEST_STEP = 3, 3.0, 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,4 +37,22 @@ class Causal(NetworkMethod):
 
     def run(self, task: Task) -> list[Solution]:
         with blas_threads(1):
-            return March(SlabSystem(self, self.penalty, task, 1.0), task).run()
+            solutions, can_refine = self._attempt(task, 1.0)
+            margin, gain = 1.0, np.inf
+            for attempt in range(2, 1 + _MOST_ATTEMPTS):
+                estimate = worst_estimate(solutions)
+                if not (estimate > self.tolerance and can_refine and gain > _WORTHWHILE_GAIN):
+                    break
+                margin *= min(3 * estimate / self.tolerance, _LARGEST_STEP)
+                try:
+                    solutions, can_refine = self._attempt(task, margin)
+                except TooLargeError:
+                    break  # The caller warns that the estimate exceeds the tolerance.
+                gain = estimate / worst_estimate(solutions)
+                for solution in solutions:
+                    solution.report.diagnostics["attempts"] = attempt
+        return solutions
+
+    def _attempt(self, task: Task, margin: float) -> tuple[list[Solution], bool]:
+        system = SlabSystem(self, self.penalty, task, margin)
+        return March(system, task).run(), system.can_refine

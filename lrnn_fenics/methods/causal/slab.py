@@ -27,11 +27,13 @@ from lrnn_fenics.parallel import collective, require_memory
 from lrnn_fenics.resolution import problem_spectrum, slab_count, warn_if_unresolved
 
 # Basis directions are dropped below this part of the tolerance.
-_THRESHOLD = 0.1
+_THRESHOLD = {1: 0.03, 2: 0.25, 3: 0.15}
+# A larger penalty round a delta keeps its unresolved detail from leaking out through the jumps.
+_STIFFENING = 8.0
 _MOST_DIRECT_UNKNOWNS = 1500
 # Single precision halves the cost of a sweep, and is good to about this residual.
 _SINGLE_PRECISION_RESIDUAL = 9e-7
-_WINDOW_ENTRIES, _LONGEST_WINDOW = 1e7, 16
+_WINDOW_ENTRIES, _LONGEST_WINDOW = 1e7, 32
 
 
 class SlabSystem:
@@ -41,6 +43,7 @@ class SlabSystem:
         margin: Divides the threshold for basis directions, for a second, finer attempt.
 
     Attributes:
+        can_refine: Whether a lower threshold is likely to give a smaller error.
         window: The number of slabs whose loads are computed at a time.
     """
 
@@ -52,19 +55,23 @@ class SlabSystem:
             medium, layer = Medium(problem, geometry), DampingLayer(problem, geometry)
             spectrum = problem_spectrum(problem, geometry, sources, tolerance)
             self.slabs = settings.slabs or slab_count(spectrum, geometry, medium, problem.end)
-            source_planner = SourcePlanner(problem, geometry, medium, layer)
+            source_planner = SourcePlanner(problem, geometry, medium)
             self.shots = [[source_planner.plan(s, tolerance) for s in shot] for shot in task.shots]
             # Each slab loses about the square of its error in energy, and the losses add up.
-            threshold = min(_THRESHOLD * tolerance, 0.03 * np.sqrt(tolerance / self.slabs)) / margin
+            threshold = (
+                min(_THRESHOLD[geometry.dim] * tolerance, 0.06 * np.sqrt(tolerance / self.slabs))
+                / margin
+            )
             duration = problem.end / self.slabs
             recipe = Recipe(settings, geometry.reference, spectrum, duration, threshold)
             planner = Planner(problem, geometry, medium, recipe, self.disturbed().any(axis=0))
             # A user who fixes the width may be after more than the tolerance.
-            residual = 1e-11 if settings.own_width(geometry.dim) else tolerance / margin / 30
+            residual = tolerance / (1e5 if settings.own_width(geometry.dim) else 30 * margin)
             residual = max(1e-13, min(residual, 3 * tolerance / self.slabs))
             dtype = np.float32 if residual > _SINGLE_PRECISION_RESIDUAL else np.float64
             self._check_memory(planner, medium, layer, dtype)
             warn_if_unresolved(spectrum, geometry, medium, duration, planner.degrees())
+            self.can_refine = planner.can_refine()
             self.design = design = planner.draw()
 
         with task.stopwatch("assembly"):
@@ -77,7 +84,9 @@ class SlabSystem:
             self.kinds = CellKinds(problem, geometry, medium, layer, design.spaces.basis_of_cell)
             exchange = geometry.neighbours, geometry.with_ghosts
             colours = colour_blocks(comm, exchange[0], geometry.original_index, exchange[1])
-            fluxes = Fluxes(penalty, duration)
+            fluxes = Fluxes(
+                penalty * np.where(self.disturbed().any(axis=0), _STIFFENING, 1), duration
+            )
             with collective(comm):
                 self.loads = Loads(design, fluxes, self.kinds, self.layouts, self.shots)
                 self.matrices = SlabMatrices(
@@ -97,7 +106,7 @@ class SlabSystem:
                 Halo(comm, unknowns, *exchange),
                 colours=1 + max(comm.allgather(colours.max(initial=0))),
                 tolerance=residual,
-                direct=self.unknowns <= _MOST_DIRECT_UNKNOWNS,
+                direct=geometry.dim == 1 or self.unknowns <= _MOST_DIRECT_UNKNOWNS,
             )
         longest = _WINDOW_ENTRIES * comm.size / (self.unknowns * len(self.shots))
         self.window = int(np.clip(longest, 1, _LONGEST_WINDOW))

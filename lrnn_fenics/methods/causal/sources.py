@@ -7,7 +7,7 @@ import numpy as np
 from lrnn_fenics.arrays import Flags, Floats
 from lrnn_fenics.features.green import NearField, laplace_series
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.geometry.layer import DampingLayer, facet_centres
+from lrnn_fenics.geometry.layer import facet_centres
 from lrnn_fenics.geometry.locate import Location, search
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.problem.boundaries import Dirichlet, Robin
@@ -17,7 +17,7 @@ from lrnn_fenics.problem.sources import PointSource
 # Distances from a source to the centre of a cell, in radii of that cell.
 _PATCH = 3.0  # Cells nearer than this take the near field.
 _CLEARANCE = 1.5  # Cells nearer than this must be of the source's rock.
-_DISTURBED = 2.2  # Cells nearer than this to a delta need general features.
+_DISTURBED = {1: 1.0, 2: 2.6, 3: 1.7}  # Cells nearer than this to a delta need general features.
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,8 @@ class Delta:
 
 
 class SourcePlanner:
-    def __init__(
-        self, problem: Problem, geometry: Geometry, medium: Medium, layer: DampingLayer
-    ) -> None:
+    def __init__(self, problem: Problem, geometry: Geometry, medium: Medium) -> None:
         self._problem, self._geometry, self._medium = problem, geometry, medium
-        self._plain = medium.uniform.copy()
-        if layer:
-            nodes = geometry.just_inside(np.arange(geometry.count), geometry.nodes)
-            self._plain &= ~layer.rate(nodes, np.ones(1)).any(axis=1)
 
     def plan(self, source: PointSource, tolerance: float) -> NearField | Delta:
         """Collective."""
@@ -47,13 +41,13 @@ class SourcePlanner:
         if geometry.dim == 1:  # There the field is smooth right up to the source.
             distances = np.where(distances < 1 + 1e-6, 0, np.inf)
         rocks = np.concatenate(comm.allgather(self._medium.rock(location.cells)))
-        alike = self._plain & (self._medium.rock(slice(None)) == rocks[0]).all(axis=1)
+        alike = self._medium.uniform & (self._medium.rock(slice(None)) == rocks[0]).all(axis=1)
         size = max(comm.allgather(geometry.radii[location.cells].max(initial=0)))
         obstructed = ~alike & (distances < _CLEARANCE)
         patch = alike & (distances < _PATCH + max(0, np.log10(1e-3 / tolerance)) / 2)
         images = self._images(source.position, patch, size)
         if comm.allreduce(bool(obstructed.any())) or images is None:
-            return Delta(source, location, distances < _DISTURBED)
+            return Delta(source, location, distances < _DISTURBED[geometry.dim])
         series = laplace_series(source, self._problem.end, tolerance / 100)
         return NearField(patch, *images, rocks[0], *series, core=1e-6 * size)
 

@@ -1,0 +1,98 @@
+"""Exact seismograms, from the Laplace domain. They share no code with the solvers.
+
+A rock is (ξ, γ, η). Each function returns traces of shape (times, receivers) for a unit Ricker
+source, given as (frequency, delay).
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from lrnn_fenics.arrays import Floats
+
+type Rock = tuple[float, float, float]
+type Pulse = tuple[float, float]
+
+
+def invert(response: Callable[[np.ndarray], np.ndarray], pulse: Pulse, times: Floats) -> Floats:
+    """Bromwich's integral, by the trapezoidal rule, of response(s), shape (s, receivers)."""
+    frequency, delay = pulse
+    period = 3 * max(times.max(), 2 * delay, 4 / frequency)
+    s = (24 + 2j * np.pi * np.arange(int(5.5 * frequency * period))) / period
+    width = np.pi * frequency
+    ricker = -np.sqrt(np.pi) * s**2 / (2 * width**3) * np.exp((s / (2 * width)) ** 2 - s * delay)
+    ricker[0] /= 2
+    return 2 / period * (np.exp(np.outer(times, s)) @ (ricker[:, None] * response(s[:, None]))).real
+
+
+def _modulus_and_wavenumber(rock: Rock, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    speed, gamma, eta = rock
+    modulus = speed**2 + s * eta
+    return modulus, np.sqrt(s * (s + gamma) / modulus)
+
+
+def uniform(
+    rock: Rock, source: ArrayLike, receivers: ArrayLike, pulse: Pulse, times: Floats
+) -> Floats:
+    """In unbounded rock, in one, two or three dimensions."""
+    offsets = np.asarray(receivers) - np.asarray(source)
+    r = np.linalg.norm(offsets, axis=1)
+
+    def response(s: np.ndarray) -> np.ndarray:
+        modulus, k = _modulus_and_wavenumber(rock, s)
+        if offsets.shape[1] == 2:
+            return special.kv(0, k * r) / (2 * np.pi * modulus)
+        return np.exp(-k * r) / modulus / (2 * k if offsets.shape[1] == 1 else 4 * np.pi * r)
+
+    return invert(response, pulse, times)
+
+
+def layered(
+    rocks: Sequence[Rock],
+    interfaces: Sequence[float],
+    source: ArrayLike,
+    receivers: ArrayLike,
+    pulse: Pulse,
+    times: Floats,
+) -> Floats:
+    """Flat layers in one or two dimensions, with the last coordinate as depth.
+
+    The source is in the first rock or on its floor, and receivers are in the first or the last.
+    """
+    origin, positions = np.asarray(source, dtype=float), np.asarray(receivers, dtype=float)
+    height, depths = interfaces[0] - origin[-1], positions[:, -1]
+    above = depths <= interfaces[0]
+    paths = np.where(above, interfaces[0] - depths, depths - interfaces[-1])
+    lateral, weights = np.zeros(1), np.ones((1, len(positions)))
+    if len(origin) == 2:  # A sum over wavenumbers, whose periodic copies are too far to be heard.
+        offsets, speeds = positions[:, 0] - origin[0], [rock[0] for rock in rocks]
+        step = 2 * np.pi / (np.abs(offsets).max() + 4 * max(speeds) * times.max())
+        lateral = np.arange(0, 35 * pulse[0] / min(speeds) + 25 / (height + paths.min()), step)
+        weights = step / np.pi * np.cos(np.outer(lateral, offsets))
+        weights[0] /= 2
+
+    def response(s: np.ndarray) -> np.ndarray:
+        moduli, wavenumbers = zip(
+            *(_modulus_and_wavenumber(rock, s) for rock in rocks), strict=True
+        )
+        q = [np.sqrt(k**2 + lateral**2) for k in wavenumbers]
+        impedance, through = moduli[-1] * q[-1], 1.0
+        for i in range(len(rocks) - 2, 0, -1):
+            own, decay = moduli[i] * q[i], np.exp(-q[i] * (interfaces[i] - interfaces[i - 1]))
+            echo = (own - impedance) / (own + impedance)
+            through = through * decay * (1 + echo) / (1 + echo * decay**2)
+            impedance = own * (1 - echo * decay**2) / (1 + echo * decay**2)
+        own = moduli[0] * q[0]
+        incident, echo = np.exp(-q[0] * height) / (2 * own), (own - impedance) / (own + impedance)
+        columns = [
+            (incident * (echo if up else (1 + echo) * through) * np.exp(-q[0 if up else -1] * path))
+            @ w
+            for up, path, w in zip(above, paths, weights.T, strict=True)
+        ]
+        return np.stack(columns, axis=1)
+
+    return invert(response, pulse, times) + above * uniform(
+        rocks[0], origin, positions, pulse, times
+    )
