@@ -41,7 +41,7 @@ class Region:
         weights = self.weights[..., None, None] * factor
         count, points = self.weights.shape
         shape = (test.shape[-1], trial.shape[-1])
-        shared = len(test) == len(trial) == 1 and count > 4 and len(self.times) > 1
+        shared = len(test) == len(trial) == 1 and count > 8
         if shared and points * shape[0] * shape[1] < _FACTORED_ENTRIES:
             # The cells differ only in their weights: integrate over time once for all of them.
             per_point = (test[0] * self.time_weights[:, None]).mT @ trial[0]

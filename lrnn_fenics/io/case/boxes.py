@@ -27,7 +27,7 @@ _SIMPLICES = ("interval", "triangle", "tetrahedron")
 _SURVEY_CELLS = {1: 64, 2: 16, 3: 6}
 _MOST_INTERFACES = 2000
 # No method does with less.
-BYTES_PER_CELL = 5e4
+BYTES_PER_CELL = 2e4
 
 
 @dataclass(frozen=True)

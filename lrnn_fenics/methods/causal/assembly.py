@@ -19,8 +19,8 @@ from lrnn_fenics.parallel import thread_count, threaded
 from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.material import Coefficients
 
-# Tables of this many entries stay in the cache.
-_TABLE_ENTRIES = 4e5
+# Batches of cells are sized by their tables, or by their blocks, to stay in the cache.
+_TABLE_ENTRIES, _BLOCK_ENTRIES = 4e5, 1.2e6
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class SlabMatrices:
             family, cells = self._design.families[label], examples[members]
             size = _TABLE_ENTRIES / (sampler.points_in_cell * family.basis.width)
             if np.ptp(self._geometry.shapes[cells]) == 0:
-                size *= 2  # They share their tables.
+                size = _BLOCK_ENTRIES / family.basis.width**2  # They share their tables.
             elif not family.solves_equation:
                 size /= sampler.time_points / 2
             kinds = len(np.unique(self._kinds.cells[cells]))

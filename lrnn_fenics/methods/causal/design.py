@@ -33,7 +33,10 @@ from lrnn_fenics.resolution import WAVELET_LEVEL
 
 # Cells share a family if their logarithmic sizes and stretches round to the same multiples.
 _SIZE_STEP, _STRETCH_STEP = 0.15, 0.25
-_ROUGHNESS_TO_THRESHOLD = 3.0
+# Detail in the rock is followed down to this multiple of the threshold.
+_ROUGHNESS_TO_THRESHOLD = 8.0
+# General features spend most of their principal directions on what is not a wave.
+_GENERAL_MARGIN = 0.2
 # With more kinds of rock or of cell than these, drawing or reducing each costs more than it saves.
 _MOST_ROCKS, _MOST_REDUCTIONS = 64, 32
 
@@ -142,14 +145,15 @@ class Planner:
         ]
 
     def _plan_networks(self, cells: Ints, plan: type[NetworkPlan]) -> None:
-        geometry, medium, recipe = self._geometry, self._medium, self._recipe
+        geometry, medium = self._geometry, self._medium
+        recipe = replace(self._recipe, threshold=_GENERAL_MARGIN * self._recipe.threshold)
         settings, spectrum = recipe.settings, recipe.spectrum
         half_sides = np.linalg.norm(geometry.jacobians[cells], axis=1)
         if geometry.reference.is_simplex:  # Its axes turn with the order of its vertices.
             half_sides[:] = np.linalg.norm(geometry.jacobians[cells], 2, axis=(1, 2))[:, None]
         omega = spectrum.wavelet_limit(WAVELET_LEVEL) or 1 / recipe.duration
         # ∇u takes on the detail of the rock, so u needs one degree more, and more for the wave.
-        degrees = medium.degrees_needed(recipe.threshold * _ROUGHNESS_TO_THRESHOLD)[cells]
+        degrees = medium.degrees_needed(self._recipe.threshold * _ROUGHNESS_TO_THRESHOLD)[cells]
         phases = np.where(degrees > 0, phase_of_degree(degrees + 2, recipe.threshold), 0.1)
         detail = phases / half_sides.max(axis=1, initial=0)
         scales = np.column_stack(

@@ -68,6 +68,8 @@ class SlabSystem:
             # A user who fixes the width may be after more than the tolerance.
             residual = tolerance / (1e5 if settings.own_width(geometry.dim) else 30 * margin)
             residual = max(1e-13, min(residual, 3 * tolerance / self.slabs))
+            if any(isinstance(source, Delta) for shot in self.shots for source in shot):
+                residual /= 10  # The field at a delta dwarfs the one that the receivers see.
             dtype = np.float32 if residual > _SINGLE_PRECISION_RESIDUAL else np.float64
             self._check_memory(planner, medium, layer, dtype)
             warn_if_unresolved(spectrum, geometry, medium, duration, planner.degrees())

@@ -1,0 +1,39 @@
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: setup run test lint devito comparisons
+
+setup: .venv/installed
+
+run: setup
+	$(BIN)/lrnn-fenics run lrnn_fenics/examples/saturated_bed.toml
+
+test: .venv/installed-tests
+	$(BIN)/python -m pytest
+
+lint: .venv/installed-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Devito pins an older NumPy, so it has an environment of its own.
+devito: setup
+	$(BIN)/python -m venv .venv-devito
+	.venv-devito/bin/python -m pip install --quiet devito==4.8.23 scipy==1.18.1
+
+# About two hours, on an otherwise idle machine. It resumes from what comparisons/results holds.
+comparisons: .venv/installed-tests devito
+	for name in accuracy features work_precision finite_differences scaling paper_timing paper_tables; do \
+		$(BIN)/python -m comparisons.$$name --out comparisons/results || exit; \
+	done
+	$(BIN)/python -m comparisons.update_docs
+
+.venv/installed: pyproject.toml constraints.txt
+	$(BIN)/python -m pip --version >/dev/null 2>&1 || \
+		{ python=$$(sh scripts/find-python) && "$$python" -m venv --clear .venv; }
+	$(INSTALL) '.[dolfinx]'
+	touch $@
+
+.venv/installed-tests: .venv/installed
+	$(INSTALL) '.[dolfinx,test,torch]'
+	touch $@

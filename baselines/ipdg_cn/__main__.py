@@ -1,0 +1,3 @@
+from ipdg_cn.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,27 @@
+"""The `ipdg-cn` command."""
+
+import argparse
+from collections.abc import Sequence
+
+import ipdg_cn
+from lrnn_fenics.cli import add_case_arguments, reporting_errors
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="ipdg-cn", description=ipdg_cn.__doc__)
+    add_case_arguments(parser)
+    options = parser.parse_args(arguments)
+
+    def run() -> None:
+        from lrnn_fenics.run import communicator, run_case
+
+        case, settings = ipdg_cn.load_case(options.case, options.set, comm=communicator(options))
+        run_case(
+            case,
+            lambda shots, keep: ipdg_cn.solve_shots(
+                case.problem, shots, keep=keep, progress=True, **settings
+            ),
+            options,
+        )
+
+    return reporting_errors(run, options)
