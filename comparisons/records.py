@@ -65,12 +65,10 @@ class Records:
         if not self.find(**key):
             row = key | function(*arguments)
             self._append(row)
-            print(
-                ", ".join(
-                    f"{k} {v:.3g}" if type(v) is float else f"{k} {v}" for k, v in row.items()
-                ),
-                flush=True,
+            shown = (
+                f"{k} {v:.3g}" if type(v) is float else f"{k} {v}"[:200] for k, v in row.items()
             )
+            print(", ".join(shown), flush=True)
         return self.find(**key)[0]
 
     def write_tables(self, tables: dict[str, str]) -> None:

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+import ipdg_cn
 import lrnn_fenics
 from comparisons.records import Row
 from lrnn_fenics.arrays import Floats
@@ -37,10 +38,29 @@ def solve_case(case: Path, settings: Mapping[str, Any], reference: Floats | None
         return summarise(lrnn_fenics.solve(loaded.problem, loaded.method, keep=[]), reference)
 
 
+def solve_baseline(
+    case: Path, settings: Mapping[str, Any], reference: Floats | None, ranks: int
+) -> Row:
+    """The same for the baseline, with the compilation of its forms left out of `seconds`."""
+    if ranks > 1:
+        row = run_command(case, settings, reference, baseline=True, ranks=ranks, threads=1)
+    else:
+        with warnings.catch_warnings(action="ignore", category=lrnn_fenics.AccuracyWarning):
+            loaded, chosen = ipdg_cn.load_case(case, overrides(settings))
+            row = summarise(ipdg_cn.solve(loaded.problem, keep=[], **chosen), reference)
+    return row | {"seconds": row["seconds"] - row["parts"]["compile"]}
+
+
 def summarise(solution: Solution, reference: Floats | None) -> Row:
     traces = solution.traces.values if solution.traces else None
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return _row(vars(solution.report), traces, reference, peak)
+
+
+def mpirun(ranks: int) -> list[str]:
+    """The launcher that goes with this Python's MPI; none for one rank."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return [shutil.which("mpirun", path=path) or "mpirun", "-n", str(ranks)] if ranks > 1 else []
 
 
 def run_command(
@@ -54,9 +74,7 @@ def run_command(
 ) -> Row:
     """The same through the command line. `gib` is the peak memory of the largest process."""
     command = [sys.executable, "-m", *(["ipdg_cn"] if baseline else ["lrnn_fenics", "run"])]
-    if ranks > 1:
-        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        command = [shutil.which("mpirun", path=path) or "mpirun", "-n", str(ranks), *command]
+    command = [*mpirun(ranks), *command]
     variables = dict(os.environ) | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as messages:
         command += [str(case), "--out", out, *(f"--set={text}" for text in overrides(settings))]

@@ -55,7 +55,7 @@ def cell_sizes(spectrum: Spectrum, medium: Medium, tolerance: float) -> Floats:
     with np.errstate(divide="ignore"):
         sizes = min(1.0, (tolerance / 1e-3) ** (0.03 * (dim - 1))) / per_length
     # Gridded rock has kinks at its nodes, and the more there are in a cell the less degree helps.
-    intervals = 4 if tolerance > 3e-4 else 2 if tolerance > 3e-5 else 1
+    intervals = 1 if dim == 1 or tolerance < 3e-5 else 2 if tolerance < 3e-4 else 4
     return np.where(medium.uniform, sizes, np.minimum(sizes / 2, intervals * medium.spacing))
 
 

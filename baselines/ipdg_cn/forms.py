@@ -96,7 +96,7 @@ class Matrices:
             form = k.inside * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
             form -= (ufl.dot(flux(u), ufl.jump(v, n)) + ufl.dot(flux(v), ufl.jump(u, n))) * dS
             form += penalty * ufl.jump(u) * ufl.jump(v) * dS
-            form -= k.on_facets * (ufl.Dn(u) * v + ufl.Dn(v) * u) * ds(_DIRICHLET)
+            form -= k.on_facets * ufl.dot(ufl.grad(u) * v + ufl.grad(v) * u, n) * ds(_DIRICHLET)
             form += k.largest * sigma * u * v * ds(_DIRICHLET)
             for index, kappa in enumerate(kappas):
                 form += k.on_facets * kappa * u * v * ds(_ROBIN + index)

@@ -74,8 +74,11 @@ class NearField:
     def synthesise(self, spectrum: np.ndarray, times: Floats) -> Floats:
         """Values (..., times) from amplitudes (..., exponents)."""
         pairs = np.ascontiguousarray(spectrum).view(float).reshape(-1, 2 * len(self.exponents))
-        phases = np.exp(np.outer(times, self.exponents.conj())).view(float)
-        return (pairs @ phases.T).reshape(*spectrum.shape[:-1], len(times))
+        values = np.empty((len(pairs), len(times)))
+        for columns in chunks(np.arange(len(times)), 1e5 / len(self.exponents)):
+            phases = np.exp(np.outer(times[columns], self.exponents.conj()))
+            values[:, columns] = pairs @ phases.view(float).T
+        return values.reshape(*spectrum.shape[:-1], len(times))
 
     def sample(self, times: Floats, cells: Ints, points: Floats) -> Floats:
         """u, shape (times, n), at points (n, dim) in `cells` (n,); zero off the patch."""

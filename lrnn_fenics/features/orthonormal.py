@@ -1,11 +1,16 @@
 """Turning nearly dependent features into a well-conditioned basis."""
 
+from collections.abc import Iterator
+from functools import reduce
+
 import numpy as np
+from numpy.polynomial import legendre
 
 from lrnn_fenics.arrays import Floats, chunks
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.features.base import RATE, VALUE, Features, coordinate_axes, gradient
 from lrnn_fenics.features.spaces import Basis
+from lrnn_fenics.features.waves import PlaneWaves
 from lrnn_fenics.geometry.reference import time_rule
 from lrnn_fenics.linalg.block_qr import triangle
 
@@ -14,6 +19,7 @@ NOISE = 1e-12
 # A Gram matrix squares the singular values, so it is safe only well above √ε.
 _GRAM_IS_SAFE = 1e-6
 _BLOCK_ENTRIES = 2e7
+_ALIASING = 1e-5
 
 
 def orthonormalise(
@@ -40,24 +46,20 @@ def orthonormalise(
         multiple_of: Round the number kept up to a multiple of this, where the rank allows.
     """
     times, time_weights = time_rule(time_points)
-    root = np.sqrt(np.outer(weights / weights.sum(), time_weights / 2))[..., None]
-    derivatives = [VALUE, RATE, *gradient(points.shape[1])]
+    rule = (times, time_weights / 2, points, weights / weights.sum())
     use_gram = width is None and threshold >= _GRAM_IS_SAFE
     # The constant comes first, so eliminating it leaves features with their means removed.
-    factor = np.zeros((features.width + 1 if use_gram else 0, features.width + 1))
-    rows_each = len(times) * len(derivatives)
-    for rows in chunks(np.arange(len(points)), _BLOCK_ENTRIES / (rows_each * features.width)):
-        samples = np.zeros((len(derivatives), len(rows), len(times), features.width + 1))
-        samples[0, ..., :1] = root[rows]
-        tables = features.on_grid(times, points[rows], derivatives, coordinate_axes(points[rows]))
-        for table, target in zip(tables, samples, strict=True):
-            np.multiply(table, root[rows], out=target[..., 1:])
-        samples = samples.reshape(-1, features.width + 1)
-        if not np.isfinite(samples).all():
-            raise InputError("the features are not finite on a cell; use a smaller weight_range")
-        factor = (
-            factor + samples.T @ samples if use_gram else triangle(np.vstack([factor, samples]))
+    if use_gram and isinstance(features, PlaneWaves):
+        factor = features.gram(*rule)
+    elif use_gram:
+        factor = reduce(np.add, (block.T @ block for block in _samples(features, *rule)))
+    else:
+        empty = np.zeros((0, features.width + 1))
+        factor = reduce(
+            lambda r, block: triangle(np.vstack([r, block])), _samples(features, *rule), empty
         )
+    if not np.isfinite(factor).all():
+        raise InputError("the features are not finite on a cell; use a smaller weight_range")
 
     means = factor[0, 1:] / factor[0, 0]
     scale = np.ones(features.width)
@@ -77,3 +79,39 @@ def orthonormalise(
     kept = min(rank, -(-wanted // multiple_of) * multiple_of - 1)
     combination = scale[:, None] * vectors[:, :kept] / values[:kept]
     return Basis(features, combination, means @ combination)
+
+
+def _samples(
+    features: Features, times: Floats, time_weights: Floats, points: Floats, weights: Floats
+) -> Iterator[Floats]:
+    """Blocks of rows whose column products are H¹ products of the constant and the features."""
+    root = np.sqrt(np.outer(weights, time_weights))[..., None]
+    derivatives = [VALUE, RATE, *gradient(points.shape[1])]
+    size = _BLOCK_ENTRIES / (len(times) * len(derivatives) * features.width)
+    for rows in chunks(np.arange(len(points)), size):
+        samples = np.zeros((len(derivatives), len(rows), len(times), features.width + 1))
+        samples[0, ..., :1] = root[rows]
+        tables = features.on_grid(times, points[rows], derivatives, coordinate_axes(points[rows]))
+        for table, target in zip(tables, samples, strict=True):
+            np.multiply(table, root[rows], out=target[..., 1:])
+        yield samples.reshape(-1, features.width + 1)
+
+
+def points_needed(basis: Basis, corners: Floats, most: int) -> tuple[int, int]:
+    """The Gauss points, in time and along an axis, that integrate products of the basis.
+
+    They come from its Legendre series in time at two corners, and along the cell's edges.
+    """
+    nodes, weights = time_rule(most)
+    analysis = (
+        legendre.legvander(nodes, most - 1).T * weights * np.sqrt(np.arange(most) + 0.5)[:, None]
+    )
+    lines = corners[0] + (corners[1:, None] - corners[0]) * (nodes[:, None] + 1) / 2
+    counts = []
+    for times, points in ((nodes, corners[:2]), (np.array([-1.0, 1.0]), np.vstack(lines))):
+        (table,) = basis.on_grid(times, points, [RATE], np.zeros((0, *points.shape)))
+        series = analysis @ (table if len(times) == most else table.reshape(len(lines), most, -1))
+        sizes = np.sqrt((series**2).mean(axis=(0, 2)))
+        products = np.convolve(sizes, sizes) / (sizes**2).sum()
+        counts.append(int(np.flatnonzero(products > _ALIASING).max()) // 2 + 1)
+    return counts[0], counts[1]

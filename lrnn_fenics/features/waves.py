@@ -80,6 +80,23 @@ class PlaneWaves(Features):
             np.matmul(factor.view(float).swapaxes(0, 1), mixing, out=sums[axes].swapaxes(0, 1))
         return [p.view(float) @ sums[a].reshape(len(points), 2 * count, -1) for a, p in pairs]
 
+    def gram(self, times: Floats, time_weights: Floats, points: Floats, weights: Floats) -> Floats:
+        """H¹ products of the constant and the features. Time and space separate, so it is cheap."""
+        k = self.wavevectors.reshape(-1, points.shape[1])
+        rate = np.repeat(1j * self.frequencies, self.wavevectors.shape[1])
+        in_time, in_space = np.exp(np.outer(times, rate)), np.exp(-points @ k.T)
+        plain, conjugated = (
+            (in_time.T * time_weights @ other(in_time))
+            * (in_space.T * weights @ other(in_space))
+            * (1 + np.outer(rate, other(rate)) + k @ other(k).T)
+            for other in (np.asarray, np.conj)
+        )
+        gram = np.ones((self.width + 1, self.width + 1))
+        gram[0, 1:] = gram[1:, 0] = ((time_weights @ in_time) * (weights @ in_space)).view(float)
+        gram[1::2, 1:] = ((plain + conjugated.conj()) / 2).view(float)
+        gram[2::2, 1:] = ((plain - conjugated.conj()) / 2j).view(float)
+        return gram
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {"frequencies": self.frequencies, "wavevectors": self.wavevectors}
 

@@ -36,6 +36,9 @@ class Grid(Field):
         self._values = np.where(self._bad, 1.0, values)
         self._any_bad = bool(self._bad.any())
 
+    def lines(self, axis: int) -> Floats:
+        return self.origin[axis] + self.steps[axis] * np.arange(self._raw.shape[axis])
+
     def bad_nodes(self) -> Floats:
         return self.origin + self.steps * np.argwhere(self._bad)
 
@@ -116,7 +119,10 @@ def _read_raw(path: Path, shape: tuple[int, ...] | None) -> np.ndarray:
     values = np.fromfile(path, "<f4").reshape(shape)
     with np.errstate(invalid="ignore"):
         sizes = np.abs(values[np.isfinite(values) & (values != 0)]).astype(float)
-    if sizes.size and (sizes.max() > _ABSURD_RANGE * sizes.min() or sizes.max() < 1e-30):
+    # Fill values such as −999 are few and alike; swapped bytes give negatives of every size.
+    negatives = np.unique(values[values < 0])
+    wild = len(negatives) > 3 and float(negatives[0]) / float(negatives[-1]) > 1e6
+    if sizes.size and (wild or sizes.max() > _ABSURD_RANGE * sizes.min() or sizes.max() < 1e-30):
         raise InputError(
             f"{path} has values from {sizes.min():.3g} to {sizes.max():.3g}, as if its bytes were in "
             "the wrong order; save it as little-endian float32, or as .npy"

@@ -18,8 +18,11 @@ _COEFFICIENTS = ("speed ξ", "diffusive attenuation γ", "viscous attenuation η
 
 
 def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
-    figure = _figure(title, 14, 4.4)
-    model, field, records = figure.subplots(1, 3)
+    extents = [np.ptp(axis) for axis in view.axes.values()]
+    is_wide = len(extents) == 1 or extents[0] > 1.5 * extents[1]
+    figure = _figure(title, *((12, 6) if is_wide else (14, 4.4)))
+    panels = figure.subplot_mosaic("mmmrr;fffrr" if is_wide else "mfr")
+    model, field, records = (panels[name] for name in "mfr")
     # Show the first coefficient that varies: a bed may differ in attenuation alone.
     varying = [np.nanmax(c) - np.nanmin(c) > 1e-9 * np.nanmax(c) for c in view.rock]
     shown = int(np.argmax(varying))
@@ -36,7 +39,7 @@ def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
             model.plot(
                 points[:, 0], heights, marker, ms=size, c=colour, mec="k", mew=0.6, label=label
             )
-            model.legend(loc="lower right", fontsize="small")
+            model.legend(loc="lower right", fontsize="x-small", ncols=2, framealpha=0.6)
     # The latest frame in which the field has not yet faded.
     sizes = np.nansum(view.values.reshape(len(view.times), -1) ** 2, axis=1)
     frame = np.flatnonzero(sizes >= 0.03 * sizes.max())[-1]

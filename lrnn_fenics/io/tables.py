@@ -59,14 +59,11 @@ def _expected(columns: Sequence[Sequence[str]]) -> str:
 
 def _delimiter(lines: list[str], width: int) -> str | None:
     """What separates the values of most rows; None for blanks."""
-    unquoted = [
-        re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines if re.search(r"\d", line)
-    ]
+    numeric = [line for line in lines if re.search(r"\d", line)][-200:]
+    sample = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in numeric]
 
     def is_common(pattern: str) -> bool:
-        return 2 * sum(bool(re.search(pattern, line)) for line in unquoted[-200:]) > len(
-            unquoted[-200:]
-        )
+        return 2 * sum(bool(re.search(pattern, line)) for line in sample) >= max(1, len(sample))
 
     for delimiter in ";|":
         if is_common(re.escape(delimiter)):

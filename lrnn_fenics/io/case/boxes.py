@@ -13,6 +13,7 @@ from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.io.case.model import Model
 from lrnn_fenics.io.formula import AXES, Formula
+from lrnn_fenics.io.grids import Grid
 from lrnn_fenics.io.mesh_arrays import MeshArrays, box_mesh
 from lrnn_fenics.io.section import Section
 from lrnn_fenics.parallel import require_memory
@@ -73,7 +74,27 @@ def generate_box(
             "that many are needed for these wavelengths, so check that the box, the speeds and "
             "the frequencies are in the same units, or use a smaller box or a lower frequency",
         )
+        for axis in range(dim):
+            breaks[axis], counts[axis] = _on_grid_lines(model, axis, breaks[axis], counts[axis])
     return box_mesh(list(map(_subdivide, breaks, counts)), simplices and dim > 1)
+
+
+def _on_grid_lines(model: Model, axis: int, breaks: Floats, counts: Ints) -> tuple[Floats, Ints]:
+    """Where cells are as small as a grid's, put faces on its lines: that is where its kinks are."""
+    size = (np.diff(breaks) / counts).max()
+    for grid in (field for field in model.material_fields if isinstance(field, Grid)):
+        if size <= grid.steps[axis] * (1 + 1e-6):
+            lines = grid.lines(axis)
+            clear = np.abs(lines[:, None] - breaks).min(axis=1) > 1e-3 * size
+            breaks = np.union1d(breaks, lines[clear & (lines > breaks[0]) & (lines < breaks[-1])])
+            counts = (
+                np.ceil(
+                    np.diff(breaks) / grid.steps[axis] * np.round(grid.steps[axis] / size) - 1e-2
+                )
+                .clip(1)
+                .astype(int)
+            )
+    return breaks, counts
 
 
 def require_cells(count: float, comm: MPI.Comm, remedy: str) -> None:

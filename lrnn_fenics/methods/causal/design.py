@@ -154,7 +154,7 @@ class Planner:
         omega = spectrum.wavelet_limit(WAVELET_LEVEL) or 1 / recipe.duration
         # ∇u takes on the detail of the rock, so u needs one degree more, and more for the wave.
         degrees = medium.degrees_needed(self._recipe.threshold * _ROUGHNESS_TO_THRESHOLD)[cells]
-        phases = np.where(degrees > 0, phase_of_degree(degrees + 2, recipe.threshold), 0.1)
+        phases = np.where(degrees > 0, phase_of_degree(degrees + 2, recipe.threshold), 1e-3)
         detail = phases / half_sides.max(axis=1, initial=0)
         scales = np.column_stack(
             [

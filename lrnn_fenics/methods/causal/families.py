@@ -7,11 +7,12 @@ import numpy as np
 from lrnn_fenics.arrays import Floats
 from lrnn_fenics.features.base import Features
 from lrnn_fenics.features.networks import SineNetwork
-from lrnn_fenics.features.orthonormal import NOISE, orthonormalise
+from lrnn_fenics.features.orthonormal import NOISE, orthonormalise, points_needed
 from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.features.sizing import (
     degree_needed,
     degree_of_width,
+    phase_of_degree,
     polynomial_count,
     wave_count,
 )
@@ -99,7 +100,9 @@ class WavePlan:
         return np.abs(self.rock.wavenumber(1j * omega)) * self.size * radius
 
     def _top_frequency(self) -> float:
-        recipe, most = self.recipe, MOST_WAVE_DEGREE[len(self.stretch)]
+        recipe, most = self.recipe, float(MOST_WAVE_DEGREE[len(self.stretch)])
+        if recipe.settings.width:
+            most = self.degrees()[1] / 2
         top = max(
             recipe.spectrum.wavelet_limit(recipe.threshold),
             float(recipe.spectrum.flat_frequency(self.rock)),
@@ -144,7 +147,10 @@ class WavePlan:
             np.repeat(weight, waves.width // len(omega)),
             recipe.settings.width,
         )
-        return Family(basis, basis.width, in_time + 1, in_space, solves_equation=True)
+        # Energy stability rests on integrating by parts exactly, so the rule is fitted to the basis.
+        edges = recipe.reference.to_regular(np.eye(1 + len(self.stretch))[:, 1:]) @ self.stretch
+        points = points_needed(basis, edges, 2 * max(in_time, in_space) + 8)
+        return Family(basis, basis.width, *points, solves_equation=True)
 
 
 @dataclass(frozen=True)
@@ -177,10 +183,6 @@ class NetworkPlan:
         dim = len(self.half_sides)
         if width := self.recipe.settings.own_width(dim):
             return (int(np.ceil(degree_of_width(width, 1 + dim))),) * 2
-        return self.degrees_from_spectrum()
-
-    def degrees_from_spectrum(self) -> tuple[int, int]:
-        dim = len(self.half_sides)
         in_time, *in_space = (
             degree_needed(*self._content(axis), self.recipe.threshold, MOST_DEGREE[dim])
             for axis in range(1 + dim)
@@ -214,10 +216,14 @@ class NetworkPlan:
 
     def _weight_ranges(self, degree: int) -> Floats:
         """Ranges that cover the waves, and keep all the features independent."""
-        contents = (self._content(axis) for axis in range(1 + len(self.half_sides)))
-        phases = np.array([phase[weight >= 0.1].max(initial=0) for phase, weight in contents])
-        ranges = np.clip(phases, degree**2 / 100, 0.6 * degree)
-        return ranges if self.activation == "sine" else np.clip(ranges / 4, 0.2, 1.5)
+        omega = self.recipe.spectrum.wavelet_limit(0.1)
+        phases = np.append(
+            max(omega, self.flat[0]) * self.recipe.duration / 2,
+            max(omega * self.slowness, self.flat[1]) * self.half_sides,
+        )
+        if self.activation == "sine":
+            return np.clip(phases, phase_of_degree(np.array(degree), 1e-11), 0.6 * degree)
+        return np.clip(phases / 4, min(1.5, 2.5 * 1e-9 ** (1 / degree)), 1.5)
 
     def _draw_from_spectrum(self, rng: np.random.Generator) -> Family:
         """Draw more neurons than needed, and keep the directions that the spectrum excites."""
@@ -248,7 +254,7 @@ class SourcePlan(NetworkPlan):
 
     def degrees(self) -> tuple[int, int]:
         """A delta samples the basis at a point, where it is less accurate than on average."""
-        in_time, in_space = self.degrees_from_spectrum()
+        in_time, in_space = super().degrees()
         most = _MOST_SOURCE_DEGREES[len(self.half_sides)]
         return min(in_time, most[0]), min(in_space + 2, most[1])
 

@@ -1,0 +1,127 @@
+"""Explicit finite differences in Devito: devito_peer.py JOB.npz RESULT.npz.
+
+It runs in Devito's own environment, so it imports nothing from this project. For one grid it
+tries ever smaller steps, from the largest stable one, until that no longer pays.
+"""
+
+import sys
+import time
+from typing import Any
+
+import devito
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+_SINC_RADIUS = 8
+# Rounding errors grow with the number of steps.
+_MOST_SINGLE_PRECISION_STEPS = 4000
+_STEP_FACTOR = 1.3
+
+
+def equations(job: Any, grid: Any) -> tuple[Any, list[Any], list[Any], Any]:
+    """u, the update before the source is added, the one after, and the source's factor."""
+    order, dt = int(job["order"]), grid.stepping_dim.spacing
+    halo = max(order, _SINC_RADIUS)
+    u = devito.TimeFunction(name="u", grid=grid, time_order=2, space_order=halo)
+    w = devito.TimeFunction(name="w", grid=grid, time_order=0, space_order=halo)
+    # A one-sided velocity keeps the viscous term explicit and of second order.
+    velocity = (3 * u.forward - 4 * u + u.backward) / (2 * dt)
+
+    def coefficient(name: str, staggered: Any = None) -> Any:
+        if np.ptp(job[name]) <= 1e-9 * job[name].max():
+            return float(job[name].flat[0])
+        function = devito.Function(name=name, grid=grid, space_order=0, staggered=staggered)
+        function.data[:] = job[name]
+        return function
+
+    before = []
+    if isinstance(stiffness := coefficient("stiffness_x"), float):
+        force, after = (
+            w.laplace,
+            [devito.Eq(w, stiffness * u.forward + coefficient("eta_x") * velocity)],
+        )
+    else:
+        force, after = 0, [devito.Eq(w, velocity)]
+        for axis in grid.dimensions:
+            flux = devito.TimeFunction(
+                name=f"q{axis}", grid=grid, time_order=0, space_order=order, staggered=axis
+            )
+            du, dw = (
+                devito.Derivative(f, axis, fd_order=order, x0={axis: axis + axis.spacing / 2})
+                for f in (u, w)
+            )
+            elastic, viscous = (
+                coefficient(f"{name}_{axis}", axis) for name in ("stiffness", "eta")
+            )
+            before.append(devito.Eq(flux, elastic * du + viscous * dw))
+            force += devito.Derivative(flux, axis, fd_order=order, x0={axis: axis})
+    damping = coefficient("gamma") * dt / 2
+    update = (2 * u - (1 - damping) * u.backward + dt**2 * force) / (1 + damping)
+    return u, [*before, devito.Eq(u.forward, update)], after, dt**2 / (1 + damping)
+
+
+def propagate(job: Any, steps: int, built: dict[type, Any]) -> tuple[float, np.ndarray]:
+    """The seconds in the compiled operator, at best of two, and the traces."""
+    spacing, shape, step = (
+        float(job["spacing"]),
+        job["gamma"].shape,
+        float(job["times"][-1]) / steps,
+    )
+    dtype = np.float32 if steps <= _MOST_SINGLE_PRECISION_STEPS else np.float64
+
+    def points(name: str, grid: Any) -> Any:
+        return devito.SparseTimeFunction(
+            name=name, grid=grid, npoint=len(job[name]), nt=steps + 1, coordinates=job[name],
+            interpolation="sinc", r=_SINC_RADIUS,
+        )  # fmt: skip
+
+    if dtype not in built:
+        grid = devito.Grid(shape, tuple(spacing * (n - 1) for n in shape), dtype=dtype)
+        u, before, after, factor = equations(job, grid)
+        source, receivers = points("source", grid), points("receivers", grid)
+        injection = source.inject(u.forward, source * factor / spacing**2)
+        built[dtype] = grid, devito.Operator([*before, injection, *after, receivers.interpolate(u)])
+    grid, operator = built[dtype]
+    source, receivers, times = (
+        points("source", grid),
+        points("receivers", grid),
+        step * np.arange(steps + 1),
+    )
+    a = (np.pi * job["frequency"] * (times - job["delay"])) ** 2
+    source.data[:, 0] = (1 - 2 * a) * np.exp(-a)
+    _ = operator.cfunction  # Compile now.
+    durations: list[float] = []
+    while len(durations) < 2 and sum(durations) < 3:
+        for field in operator.input:
+            if field.is_TimeFunction:
+                field.data[:] = 0
+        start = time.perf_counter()
+        operator.apply(time_m=0, time_M=steps, dt=step, source=source, receivers=receivers)
+        durations.append(time.perf_counter() - start)
+    return min(durations), CubicSpline(times, receivers.data)(job["times"])
+
+
+def main() -> None:
+    devito.configuration["language"], devito.configuration["log-level"] = "openmp", "ERROR"
+    job, built = dict(np.load(sys.argv[1])), dict[type, Any]()
+    # Von Neumann: λ (ξ²τ² + 4ητ) ≤ 4, with λ the largest eigenvalue of the discrete Laplacian.
+    eigenvalue = (13.4 if job["order"] <= 8 else 15.2) / job["spacing"] ** 2
+    largest = np.roots([job["stiffness_x"].max(), 4 * job["eta_x"].max(), -4 / eigenvalue]).max()
+    steps = max(int(job["fewest_steps"]), int(job["times"][-1] / largest) + 1)
+    runs: list[tuple[int, float, np.ndarray]] = []
+    errors: list[float] = []
+    while not runs or runs[-1][1] < job["most_seconds"]:
+        runs.append((steps, *propagate(job, steps, built)))
+        sizes = np.linalg.norm(job["reference"], axis=0)
+        errors.append((np.linalg.norm(runs[-1][2] - job["reference"], axis=0) / sizes).max())
+        if len(errors) > 1 and not job["goal"] < errors[-1] < 0.9 * errors[-2]:
+            break
+        steps = int(steps * _STEP_FACTOR)
+    steps_taken, durations, traces = zip(*runs, strict=True)
+    np.savez(
+        sys.argv[2], steps=steps_taken, seconds=durations, traces=traces, version=devito.__version__
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,211 @@
+"""The causal method against Devito's finite differences, and against the baseline.
+
+Devito is optional: `make devito` installs it. Without it, the gridded model has no reference.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.ndimage import map_coordinates
+
+from comparisons import models, records
+from comparisons.charts import by_setting, draw_frontier, fastest
+from comparisons.records import EXAMPLES, Records, Row, error, middle, seconds, spread
+from comparisons.runs import misfit, solve_baseline, solve_case
+from lrnn_fenics.arrays import Floats
+from lrnn_fenics.parallel import thread_count
+
+_TOLERANCES = {
+    "shot": (1e-2, 2e-3, 1e-3, 1e-4, 2e-5),
+    "viscous": (1e-2, 4e-3, 1e-3, 1e-4, 4e-5),
+    "dipping": (2e-2, 6e-3, 1e-3, 5e-5),
+    "gridded": (3e-2, 1e-2, 1e-3),
+}
+# (order, spacing, the error at which to stop making the step smaller)
+_GRIDS = {
+    "shot": [(8, 0.02, 1e-3), (8, 0.016, 1e-3), (12, 0.02, 1e-4), (16, 0.016, 1e-5)],
+    "viscous": [(8, 0.05, 1e-3), (8, 0.04, 1e-3), (8, 0.032, 1e-4), (12, 0.025, 1e-5)],
+    "dipping": [
+        (8, 0.016, 1e-3),
+        (8, 0.01, 1e-3),
+        (8, 0.008, 1e-3),
+        (8, 0.005, 1e-4),
+        (8, 0.0025, 1e-5),
+    ],
+    "gridded": [(8, 20.0, 1e-3), (8, 40 / 3, 1e-3), (8, 10.0, 1e-4)],
+}
+_REFERENCE_GRID, _REFERENCE_STEPS = (8, 4.0, 1.0), 5000
+# (degree, steps), on the mesh of the dipping case.
+_BASELINE = [(4, 1000), (6, 2500)]
+_TARGETS, _SUBSAMPLES = (1e-3, 1e-5), 8
+
+
+def _rock(name: str, case: Row, x: Floats, y: Floats) -> Floats:
+    """ξ, γ and η, stacked."""
+    rocks, (x, y) = models.rocks(case), np.broadcast_arrays(x, y)
+    if name == "gridded":
+        speed = map_coordinates(
+            models.gridded_speeds(), np.array([x, y]) / models.GRID_SPACING, order=1, mode="nearest"
+        )
+        return np.array(np.broadcast_arrays(speed, *rocks[0][1:]))
+    lower = models.along_and_below_the_dip(np.stack([x, y], axis=-1))[..., 1] > 0
+    return np.moveaxis(np.array(rocks)[lower * (name == "dipping")], -1, 0)
+
+
+def _averaged(name: str, case: Row, spacing: float) -> dict[str, Floats]:
+    """Rock averaged over each grid cell: in series along the flux, and in parallel across it."""
+    extent = case["mesh"]["box"][1] if "box" in case["mesh"] else (2.0, 2.0)
+    count = 1 if name in ("shot", "viscous") else _SUBSAMPLES
+    offsets = (np.arange(count) + 0.5) / count - 0.5
+    x, y = ((np.arange(round(side / spacing) + 1)[:, None] + offsets) for side in extent)
+    fields = {}
+    for axis, shift in (("", (0, 0)), ("x", (0.5, 0)), ("y", (0, 0.5))):
+        speed, gamma, eta = _rock(
+            name,
+            case,
+            spacing * (x[:, None, :, None] + shift[0]),
+            spacing * (y[:, None] + shift[1]),
+        )
+        if not axis:
+            fields["gamma"] = gamma.mean(axis=(2, 3))
+            continue
+        along = 2 + "xy".index(axis)
+        stiffness = 1 / (speed**-2.0).mean(axis=along)
+        fields[f"stiffness_{axis}"] = stiffness.mean(axis=2)
+        fields[f"eta_{axis}"] = (stiffness**2 * (eta / speed**4).mean(axis=along)).mean(axis=2)
+    return fields
+
+
+def run_devito(
+    python: Path, name: str, case: Row, grid: tuple[int, float, float], reference: Floats | None
+) -> Row:
+    """A ladder of steps on one grid; without a reference, one run with many steps."""
+    (source,), (order, spacing, goal) = case["source"], grid
+    job = _averaged(name, case, spacing) | {
+        "order": order,
+        "spacing": spacing,
+        "goal": goal,
+        "source": [source["position"]],
+        "frequency": source["frequency"],
+        "delay": source["delay"],
+        "receivers": case["receivers"]["positions"],
+        "times": models.sample_times(case),
+        "reference": np.ones((1, 1)) if reference is None else reference,
+        "fewest_steps": _REFERENCE_STEPS if reference is None else 0,
+        "most_seconds": 0 if reference is None else 15,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        files = Path(folder, "job.npz"), Path(folder, "result.npz")
+        np.savez(files[0], **job)
+        variables = os.environ | {"OMP_NUM_THREADS": str(thread_count())}
+        subprocess.run(
+            [python, Path(__file__).with_name("devito_peer.py"), *files], env=variables, check=True
+        )
+        result = dict(np.load(files[1]))
+    if reference is None:
+        return {"traces": result["traces"][0].round(16).tolist()}
+    errors = [misfit(traces, reference) for traces in result["traces"]]
+    ladder = zip(result["steps"].tolist(), result["seconds"].tolist(), errors, strict=True)
+    return {"devito": str(result["version"]), "ladder": list(ladder)}
+
+
+def _rows(results: Records, name: str, solver: str) -> list[Row]:
+    rows = results.find(case=name, solver=solver)
+    if solver != "devito":
+        return rows
+    return [
+        {"setting": f"{row['setting']}, {steps} steps", "seconds": time, "error": size}
+        for row in rows
+        for steps, time, size in row["ladder"]
+    ]
+
+
+def _cell(rows: list[Row], target: float) -> str:
+    if best := fastest(rows, target):
+        return f"{spread(best, 'seconds', seconds)}; {best[0]['setting']}"
+    if not rows:
+        return ""
+    closest = min(by_setting(rows), key=lambda runs: middle(runs, "error"))
+    return (
+        f"not reached: {error(middle(closest, 'error'))} in {seconds(middle(closest, 'seconds'))}"
+    )
+
+
+def _summary(row: Row) -> Row:
+    return {"error": row["misfit"], "seconds": row["seconds"], "parts": row["parts"]}
+
+
+def main() -> None:
+    parser = records.parser(__doc__)
+    parser.add_argument(
+        "--devito", type=Path, default=Path(".venv-devito/bin/python"), help="its Python"
+    )
+    options = parser.parse_args()
+    results, count = Records(options, "finite_differences"), 2 if options.quick else None
+    names = ["shot"] if options.quick else list(_TOLERANCES)
+    if not (has_devito := options.devito.exists()):
+        print(f"note: {options.devito} is missing, so Devito is left out", file=sys.stderr)
+        names = [name for name in names if name != "gridded"]
+    figure, lines = Figure(figsize=(3.4 * len(names) + 1, 3.6), layout="constrained"), []
+    solve_case(EXAMPLES / "layers.toml", {})  # The first solve in a process loads libraries.
+    for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
+        with tempfile.TemporaryDirectory() as folder:
+            path = (
+                models.write_gridded(Path(folder))
+                if name == "gridded"
+                else EXAMPLES / f"{name}.toml"
+            )
+            case = models.read(path)
+            if name == "gridded":
+                key, arguments = (
+                    {"case": name, "solver": "reference"},
+                    (name, case, _REFERENCE_GRID, None),
+                )
+                reference = np.array(
+                    results.measure(key, run_devito, options.devito, *arguments)["traces"]
+                )
+            else:
+                reference = models.exact_traces(name)
+            for tolerance in _TOLERANCES[name][:count]:
+                for seed in range(3 if name in ("shot", "viscous") and not options.quick else 1):
+                    key = {
+                        "case": name,
+                        "solver": "causal",
+                        "setting": f"tolerance {tolerance:g}",
+                        "seed": seed,
+                    }
+                    settings = {"method.tolerance": tolerance, "method.seed": seed}
+                    results.measure(
+                        key, lambda *a: _summary(solve_case(*a)), path, settings, reference
+                    )
+        for grid in _GRIDS[name][: 1 if options.quick else None] if has_devito else ():
+            key = {
+                "case": name,
+                "solver": "devito",
+                "setting": f"order {grid[0]}, h = {grid[1]:.3g}",
+            }
+            results.measure(key, run_devito, options.devito, name, case, grid, reference)
+        for degree, steps in _BASELINE if name == "dipping" else ():
+            key = {"case": name, "solver": "ipdg-cn", "setting": f"P{degree}, {steps} steps"}
+            settings = {"baseline.degree": degree, "baseline.steps": steps}
+            results.measure(
+                key, lambda *a: _summary(solve_baseline(*a, ranks=2)), path, settings, reference
+            )
+        for solver in ("causal", "devito", "ipdg-cn"):
+            if rows := _rows(results, name, solver):
+                draw_frontier(axes, rows, "seconds", solver)
+                lines.append([name, solver, *(_cell(rows, target) for target in _TARGETS)])
+        axes.set_title(name)
+        axes.legend()
+    figure.savefig(results.stem.with_suffix(".png"), dpi=80)
+    header = ["case", "solver", "seconds to 1e-3", "seconds to 1e-5"]
+    results.write_tables({"finite-differences": records.table(header, lines)})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""Solves a few problems on all ranks, for test_parallel.py: on_ranks.py FOLDER."""
+
+import json
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from mpi4py import MPI
+
+from meshes import box, side_tags
+from problems import manufactured, shot, smooth, two_rocks
+
+import ipdg_cn
+import lrnn_fenics as lrnn
+
+world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+mesh = box("triangle", 6, comm=world)
+sides = {3: lrnn.Dirichlet(), (1, 2): lrnn.Absorbing(layer=0.15), 4: lrnn.Robin(1.0)}
+# The source and the receivers are on vertices, where the partition may well be cut.
+receivers = [[i / 6, j / 6] for i in (1, 3, 5) for j in (1, 5)]
+uniform = shot(
+    mesh,
+    (1.0, 1.0, 0.002),
+    [0.5, 1 / 3],
+    receivers,
+    1.6,
+    2.0,
+    boundaries=sides,
+    facet_tags=side_tags(mesh),
+)
+layered = replace(uniform, material=two_rocks((1.0, 1, 0), (1.5, 3, 0.01), 1 / 3, 1))
+forced = manufactured(box("quadrilateral", 5, comm=world), smooth(2))
+tiny = manufactured(box("interval", 2, comm=world), smooth(1))
+tight = {"petsc_options": {"pc_type": "bjacobi", "ksp_rtol": 1e-11}}
+
+solution = lrnn.solve(uniform)
+lrnn.save_solution(solution, folder / "shot.h5")
+values = {
+    "shot": solution.traces.values,
+    "delta": lrnn.solve(layered, lrnn.Causal(tolerance=3e-2)).traces.values,
+    "forced": lrnn.solve(forced, lrnn.Causal(width=120, slabs=2)).evaluate([0.2, 0.6], receivers),
+    "tiny": lrnn.solve(tiny).evaluate([0.2, 0.6], [[0.1], [0.5]]),
+    "baseline shot": ipdg_cn.solve(layered, steps=30).traces.values,
+    "baseline forced": ipdg_cn.solve(forced, steps=4, **tight).evaluate([0.2, 0.6], receivers),
+}
+if world.rank == 0:
+    (folder / "values.json").write_text(json.dumps({k: v.tolist() for k, v in values.items()}))

@@ -1,0 +1,78 @@
+"""The gallery, at small size."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from problems import solve_case
+
+from comparisons import models
+from comparisons.records import EXAMPLES
+from comparisons.runs import misfit
+from examples import bed_reflection
+from lrnn_fenics import cli
+from lrnn_fenics.problem.material import ROCKS
+
+
+@pytest.mark.parametrize(
+    "name", ["shot", "viscous", "layers", "free_surface", "dipping", "shot_3d"]
+)
+def test_shots_match_their_exact_traces(name):
+    tolerance = 3e-2 if name in ("dipping", "shot_3d") else 1e-3
+    traces = solve_case(f"{name}.toml", f"method.tolerance={tolerance}").traces
+    assert misfit(traces.values, models.exact_traces(name)) < tolerance
+
+
+@pytest.mark.parametrize("rock", ROCKS)
+def test_a_bed_reflects_as_theory_says(rock):
+    (speed, gamma, eta), s = ROCKS[rock], 2j * np.pi * bed_reflection.FREQUENCIES
+    impedance = np.sqrt((speed**2 + s * eta) * (1 + gamma / s))
+    face = (1.19 - impedance) / (1.19 + impedance)
+    round_trip = np.exp(-2 * bed_reflection.THICKNESS * s * (1 + gamma / s) / impedance)
+    expected = np.abs(face * (1 - round_trip) / (1 - face**2 * round_trip))
+    assert bed_reflection.reflectivity(rock) == pytest.approx(expected, abs=2e-3)
+
+
+def test_the_wet_bed_is_the_brighter():
+    traces = solve_case("saturated_bed.toml", "method.tolerance=1e-2").traces
+    wet, dry = np.abs(traces.values[traces.times > 0.8][:, [25, -26]]).max(axis=0)
+    assert wet > 1.2 * dry > 0
+
+
+def test_the_survey_is_symmetric_about_its_middle_shot(tmp_path):
+    changes = [
+        "output = {segy = true}",
+        "method.tolerance = 1e-2",
+        "receivers.positions = [[800, 10], [1200, 10]]",
+    ]
+    assert (
+        cli.main(
+            [
+                "run",
+                str(EXAMPLES / "survey.toml"),
+                "--out",
+                str(tmp_path),
+                *(f"--set={c}" for c in changes),
+            ]
+        )
+        == 0
+    )
+    first, last = (
+        np.loadtxt(tmp_path / f"shot-{n}/traces.csv", delimiter=",", skiprows=1)[:, 1:]
+        for n in (1, 3)
+    )
+    assert misfit(first, last[:, ::-1]) < 1e-2
+    assert json.loads((tmp_path / "shot-2/summary.json").read_text())["sources"] == [[1000, 20]]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
+    blocks = re.findall(
+        r"```python\n(.*?)```", (Path(__file__).parents[1] / page).read_text(), re.S
+    )
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks), names)
+    assert names["solution"].report.error_estimate < 1e-3

@@ -1,0 +1,90 @@
+"""CSV files as people save them."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import LINE, solve_case
+
+import lrnn_fenics as lrnn
+from comparisons.runs import misfit
+from lrnn_fenics.io.tables import read_table
+
+COLUMNS = [("x",), ("y", "z", "depth")]
+CLEAN, VALUES = "x,y\n1250.5,-0.25\n3,1e-3\n", [[1250.5, -0.25], [3, 0.001]]
+
+
+def read(folder, content, **options):
+    (folder / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(folder / "a.csv", COLUMNS, **options)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n,,\n")),
+        *(CLEAN.replace(",", mark) for mark in (";", "\t", "  ", " , ", "|")),
+        *(CLEAN.replace(",", mark).replace(".", ",") for mark in (";", "\t", " ")),
+        "Geophone, Gelände 2024\n".encode("cp1252") + CLEAN.encode(),
+        "Line 7, as laid out\n\n# metres\n" + CLEAN,
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        '"x","y"\n"1250,5","-0,25"\n"3","0,001"',
+        CLEAN[4:],
+        CLEAN.replace("-", "−"),
+        "Depth (m),name,X (m)\n-0.25,first,1250.5\n1e-3,second,3\n",
+        ",x,y\n0,1250.5,-0.25\n1,3,1e-3\n",
+    ],
+)
+def test_dialects_give_the_clean_result(tmp_path, content):
+    assert read(tmp_path, content).tolist() == VALUES
+
+
+@pytest.mark.parametrize(
+    ("content", "complaint"),
+    [
+        ("x;y\n1,250;2,500\n", "line 2: '1,250' may be a decimal or have a thousands separator"),
+        ("x;y\n1.250;7\n", "may be a decimal"),
+        ("x;y\n1.250,5;7\n", "is not a number"),
+        ("x;y\n1,5;7.25\n", "another decimal mark"),
+        ("x,y\n1,5,2,5\n", "line 2 has 4 values"),
+        ("x,y\n1,2\n3\n", "line 3 has 1 values"),
+        ("x,y\n1,2\n,4\n", "line 3: '' is not a number"),
+        ("x,y\n1 m,2 m\n3,4\n", "line 2: '1 m' is not a number"),
+        ("x,y\nnan,2\n", "'nan' is not a number"),
+        ("x,y\n1,2\ntotal,2\n", "'total' is not a number"),
+        ("north,x\n1,2\n", "header .* is unclear"),
+        ("x,y\n", "no rows of numbers"),
+    ],
+)
+def test_what_is_ambiguous_is_named(tmp_path, content, complaint):
+    with pytest.raises(lrnn.InputError, match=complaint):
+        read(tmp_path, content)
+
+
+def test_the_decimal_mark_can_be_stated(tmp_path):
+    assert read(tmp_path, "1,250;2,500\n", decimal=",").tolist() == [[1.25, 2.5]]
+
+
+@given(
+    rows=st.lists(st.tuples(*[st.floats(-1e9, 1e9)] * 2), min_size=1, max_size=5),
+    marks=st.sampled_from([",.", ";,", "\t,", "\t.", " ."]),
+)
+def test_any_numbers_survive_any_dialect(tmp_path_factory, rows, marks):
+    text = "\n".join(marks[0].join(f"{v:.17e}".replace(".", marks[1]) for v in row) for row in rows)
+    assert np.array_equal(read(tmp_path_factory.mktemp("csv"), text), rows)
+
+
+def test_wavelets_and_receivers_come_from_files(case_file):
+    times = np.arange(0, 0.6, 0.002)
+    samples = "\n".join(
+        f"{t:.4f};{s:.9f}" for t, s in zip(times, lrnn.Ricker(6.0)(times), strict=True)
+    )
+    case_file("time;amplitude\n" + samples.replace(".", ","), "wavelet.csv")
+    case_file("x\n0.7\n1.25\n", "receivers.csv")
+    changes = (
+        "source = {position = [0.9], wavelet = 'wavelet.csv'}",
+        "receivers.positions = receivers.csv",
+    )
+    path = case_file(LINE)
+    assert misfit(solve_case(path, *changes).traces.values, solve_case(path).traces.values) < 1e-4
