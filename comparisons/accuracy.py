@@ -11,8 +11,10 @@ from comparisons.records import EXAMPLES, Records, Row, error, middle, seconds, 
 from comparisons.runs import overrides, solve_case
 
 _TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-_SHOTS = dict.fromkeys(("layers", "shot", "viscous", "free_surface", "dipping"), _TOLERANCES)
-_SHOTS["shot_3d"] = _TOLERANCES[:2]
+_SHOTS = {
+    name: _TOLERANCES[: 2 if name == "shot_3d" else None]
+    for name in ("layers", "shot", "viscous", "free_surface", "dipping", "shot_3d")
+}
 _MANUFACTURED = {"paper_1d": "l2", "paper_2d": "l2", "paper_3d": "l2_final", "long_run": "l2_final"}
 _ANGLES = (10, 30, 45, 60, 70)
 _HALF_SPACE = """

@@ -12,32 +12,33 @@ import devito
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-_SINC_RADIUS = 8
 # Rounding errors grow with the number of steps.
-_MOST_SINGLE_PRECISION_STEPS = 4000
+_MOST_SINGLE_PRECISION_STEPS = 8000
 _STEP_FACTOR = 1.3
 
 
-def equations(job: Any, grid: Any) -> tuple[Any, list[Any], list[Any], Any]:
-    """u, the update before the source is added, the one after, and the source's factor."""
+def equations(job: Any, grid: Any) -> tuple[Any, Any, list[Any], list[Any], Any]:
+    """u, its change, the updates before and after the source is added, and the source's factor."""
     order, dt = int(job["order"]), grid.stepping_dim.spacing
-    halo = max(order, _SINC_RADIUS)
-    u = devito.TimeFunction(name="u", grid=grid, time_order=2, space_order=halo)
+    halo = max(order, 2 * int(job["radius"]))
+    u = devito.TimeFunction(name="u", grid=grid, time_order=1, space_order=halo)
+    # Keeping the change over a step, and not an older u, makes single precision go much further.
+    change = devito.TimeFunction(name="change", grid=grid, time_order=1, space_order=halo)
     w = devito.TimeFunction(name="w", grid=grid, time_order=0, space_order=halo)
     # A one-sided velocity keeps the viscous term explicit and of second order.
-    velocity = (3 * u.forward - 4 * u + u.backward) / (2 * dt)
+    velocity = (3 * change.forward - change) / (2 * dt)
 
     def coefficient(name: str, staggered: Any = None) -> Any:
         if np.ptp(job[name]) <= 1e-9 * job[name].max():
             return float(job[name].flat[0])
-        function = devito.Function(name=name, grid=grid, space_order=0, staggered=staggered)
+        function = devito.Function(name=name, grid=grid, space_order=halo, staggered=staggered)
         function.data[:] = job[name]
         return function
 
     before = []
     if isinstance(stiffness := coefficient("stiffness_x"), float):
         force, after = (
-            w.laplace,
+            sum(devito.Derivative(w, (axis, 2), fd_order=order) for axis in grid.dimensions),
             [devito.Eq(w, stiffness * u.forward + coefficient("eta_x") * velocity)],
         )
     else:
@@ -56,8 +57,9 @@ def equations(job: Any, grid: Any) -> tuple[Any, list[Any], list[Any], Any]:
             before.append(devito.Eq(flux, elastic * du + viscous * dw))
             force += devito.Derivative(flux, axis, fd_order=order, x0={axis: axis})
     damping = coefficient("gamma") * dt / 2
-    update = (2 * u - (1 - damping) * u.backward + dt**2 * force) / (1 + damping)
-    return u, [*before, devito.Eq(u.forward, update)], after, dt**2 / (1 + damping)
+    update = devito.Eq(change.forward, ((1 - damping) * change + dt**2 * force) / (1 + damping))
+    advance = devito.Eq(u.forward, u + change.forward)
+    return u, change, [*before, update], [advance, *after], dt**2 / (1 + damping)
 
 
 def propagate(job: Any, steps: int, built: dict[type, Any]) -> tuple[float, np.ndarray]:
@@ -70,16 +72,25 @@ def propagate(job: Any, steps: int, built: dict[type, Any]) -> tuple[float, np.n
     dtype = np.float32 if steps <= _MOST_SINGLE_PRECISION_STEPS else np.float64
 
     def points(name: str, grid: Any) -> Any:
-        return devito.SparseTimeFunction(
-            name=name, grid=grid, npoint=len(job[name]), nt=steps + 1, coordinates=job[name],
-            interpolation="sinc", r=_SINC_RADIUS,
-        )  # fmt: skip
+        """Hicks's windowed sinc. Devito's own can be a node off for a point on a node."""
+        radius, (nodes, fractions) = int(job["radius"]), np.divmod(job[name] / spacing, 1)
+        offsets = np.arange(1 - radius, 1 + radius) - fractions[..., None]
+        weights = np.sinc(offsets) * np.i0(np.pi / 2 * np.sqrt(radius**2 - offsets**2))
+        return devito.PrecomputedSparseTimeFunction(
+            name=name,
+            grid=grid,
+            npoint=len(nodes),
+            nt=steps + 1,
+            r=2 * radius,
+            gridpoints=nodes.astype(np.int32),
+            interpolation_coeffs=weights / weights.sum(axis=-1, keepdims=True),
+        )
 
     if dtype not in built:
         grid = devito.Grid(shape, tuple(spacing * (n - 1) for n in shape), dtype=dtype)
-        u, before, after, factor = equations(job, grid)
+        u, change, before, after, factor = equations(job, grid)
         source, receivers = points("source", grid), points("receivers", grid)
-        injection = source.inject(u.forward, source * factor / spacing**2)
+        injection = source.inject(change.forward, source * factor / spacing**2)
         built[dtype] = grid, devito.Operator([*before, injection, *after, receivers.interpolate(u)])
     grid, operator = built[dtype]
     source, receivers, times = (

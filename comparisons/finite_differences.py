@@ -26,20 +26,29 @@ _TOLERANCES = {
     "dipping": (2e-2, 6e-3, 1e-3, 5e-5),
     "gridded": (3e-2, 1e-2, 1e-3),
 }
-# (order, spacing, the error at which to stop making the step smaller)
+# (order, spacing, the sinc's radius in nodes, the error at which to stop making the step smaller)
 _GRIDS = {
-    "shot": [(8, 0.02, 1e-3), (8, 0.016, 1e-3), (12, 0.02, 1e-4), (16, 0.016, 1e-5)],
-    "viscous": [(8, 0.05, 1e-3), (8, 0.04, 1e-3), (8, 0.032, 1e-4), (12, 0.025, 1e-5)],
-    "dipping": [
-        (8, 0.016, 1e-3),
-        (8, 0.01, 1e-3),
-        (8, 0.008, 1e-3),
-        (8, 0.005, 1e-4),
-        (8, 0.0025, 1e-5),
+    "shot": [
+        (12, 0.016, 8, 2e-4),
+        (16, 0.018, 8, 1e-3),
+        (8, 0.0135, 6, 1e-3),
+        (16, 0.01, 10, 1e-5),
     ],
-    "gridded": [(8, 20.0, 1e-3), (8, 40 / 3, 1e-3), (8, 10.0, 1e-4)],
+    "viscous": [
+        (8, 0.032, 5, 1e-3),
+        (8, 0.028, 5, 1e-3),
+        (8, 0.02, 8, 1e-4),
+        (12, 0.014, 10, 1e-5),
+    ],
+    "dipping": [
+        (8, 0.0125, 6, 1e-3),
+        (8, 0.006, 6, 1e-3),
+        (8, 0.0045, 6, 1e-3),
+        (6, 0.003, 6, 1e-5),
+    ],
+    "gridded": [(8, 20.0, 6, 1e-3), (8, 40 / 3, 6, 1e-3), (8, 10.0, 6, 1e-3), (8, 20 / 3, 6, 1e-3)],
 }
-_REFERENCE_GRID, _REFERENCE_STEPS = (8, 4.0, 1.0), 5000
+_REFERENCE_GRID, _REFERENCE_STEPS, _FEWEST_STEPS = (8, 4.0, 8, 1.0), 5000, 500
 # (degree, steps), on the mesh of the dipping case.
 _BASELINE = [(4, 1000), (6, 2500)]
 _TARGETS, _SUBSAMPLES = (1e-3, 1e-5), 8
@@ -54,7 +63,7 @@ def _rock(name: str, case: Row, x: Floats, y: Floats) -> Floats:
         )
         return np.array(np.broadcast_arrays(speed, *rocks[0][1:]))
     lower = models.along_and_below_the_dip(np.stack([x, y], axis=-1))[..., 1] > 0
-    return np.moveaxis(np.array(rocks)[lower * (name == "dipping")], -1, 0)
+    return np.moveaxis(np.array(rocks)[lower * int(name == "dipping")], -1, 0)
 
 
 def _averaged(name: str, case: Row, spacing: float) -> dict[str, Floats]:
@@ -82,26 +91,31 @@ def _averaged(name: str, case: Row, spacing: float) -> dict[str, Floats]:
 
 
 def run_devito(
-    python: Path, name: str, case: Row, grid: tuple[int, float, float], reference: Floats | None
+    python: Path,
+    name: str,
+    case: Row,
+    grid: tuple[int, float, int, float],
+    reference: Floats | None,
 ) -> Row:
     """A ladder of steps on one grid; without a reference, one run with many steps."""
-    (source,), (order, spacing, goal) = case["source"], grid
+    (source,), (order, spacing, radius, goal) = case["source"], grid
     job = _averaged(name, case, spacing) | {
         "order": order,
         "spacing": spacing,
         "goal": goal,
-        "source": [source["position"]],
+        "radius": radius,
+        "source": np.array([source["position"]]),
         "frequency": source["frequency"],
         "delay": source["delay"],
-        "receivers": case["receivers"]["positions"],
+        "receivers": np.array(case["receivers"]["positions"]),
         "times": models.sample_times(case),
         "reference": np.ones((1, 1)) if reference is None else reference,
-        "fewest_steps": _REFERENCE_STEPS if reference is None else 0,
-        "most_seconds": 0 if reference is None else 15,
+        "fewest_steps": _REFERENCE_STEPS if reference is None else _FEWEST_STEPS,
+        "most_seconds": 0 if reference is None else 8,
     }
     with tempfile.TemporaryDirectory() as folder:
         files = Path(folder, "job.npz"), Path(folder, "result.npz")
-        np.savez(files[0], **job)
+        np.savez(files[0], allow_pickle=False, **job)
         variables = os.environ | {"OMP_NUM_THREADS": str(thread_count())}
         subprocess.run(
             [python, Path(__file__).with_name("devito_peer.py"), *files], env=variables, check=True
@@ -161,6 +175,7 @@ def main() -> None:
                 else EXAMPLES / f"{name}.toml"
             )
             case = models.read(path)
+            key: Row
             if name == "gridded":
                 key, arguments = (
                     {"case": name, "solver": "reference"},
@@ -194,7 +209,7 @@ def main() -> None:
             key = {"case": name, "solver": "ipdg-cn", "setting": f"P{degree}, {steps} steps"}
             settings = {"baseline.degree": degree, "baseline.steps": steps}
             results.measure(
-                key, lambda *a: _summary(solve_baseline(*a, ranks=2)), path, settings, reference
+                key, lambda *a: _summary(solve_baseline(*a)), path, settings, reference, 2
             )
         for solver in ("causal", "devito", "ipdg-cn"):
             if rows := _rows(results, name, solver):

@@ -65,7 +65,7 @@ def exact_traces(name: str) -> Floats:
 
 
 def gridded_speeds() -> Floats:
-    """Beds about 50 m thick, folded and tilted, whose speeds scatter by up to 12 % about a trend."""
+    """Beds about 50 m thick, folded and tilted, with speeds up to 12 % off a trend."""
     x, y = GRID_SPACING * np.indices((121, 101))
     depth = y + 0.2 * x + 90 * np.sin(x / 260)
     scatter = np.random.default_rng(0).uniform(-0.12, 0.12, 60)

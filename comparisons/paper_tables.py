@@ -104,6 +104,7 @@ def _draw_error_maps(entries: list[Row], path: Path) -> None:
         case = lrnn_fenics.load_case(EXAMPLES / "paper_1d.toml", chosen)
         with warnings.catch_warnings(action="ignore"):
             u = lrnn_fenics.solve(case.problem, case.method).evaluate(grid, grid[:, None])
+        assert case.problem.exact
         exact = case.problem.exact.u(grid[:, None], grid[:, None], np.zeros(len(grid), dtype=int))
         scale = LogNorm(1e-6, 1e-1, clip=True)
         errors = axis.imshow(

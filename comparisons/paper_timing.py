@@ -42,7 +42,10 @@ def main() -> None:
     results, count = Records(options, "paper_timing"), 1 if options.quick else None
     entries, ratios = [], []
     for entry in paper_tables.published("ipdg-cn")[:count]:
-        key = {"solver": "ipdg-cn", "setting": f"{entry['cells']} cells, {entry['slabs']} steps"}
+        key: Row = {
+            "solver": "ipdg-cn",
+            "setting": f"{entry['cells']} cells, {entry['slabs']} steps",
+        }
         baseline = results.measure(key, _baseline, 2, entry["cells"], entry["slabs"])
         entries.append(_beside_the_paper(entry, baseline))
     for cells, slabs, width in _CAUSAL[:count]:

@@ -48,8 +48,9 @@ def check_task(task: Task) -> None:
         silent = _on_silent_side(problem, geometry, points, location, what == "source")
         if silent.any():
             message = (
-                f"{what} {silent.argmax()} at {format_point(points[silent][0])} lies on a Dirichlet "
-                f"side, where it is silent ({silent.sum()} of {len(points)} do); move it a little inside"
+                f"{what} {silent.argmax()} at {format_point(points[silent][0])} lies on a "
+                f"Dirichlet side, where it is silent ({silent.sum()} of {len(points)} do); move "
+                "it a little inside"
             )
             if what == "source":
                 raise InputError(message)
@@ -60,8 +61,8 @@ def check_task(task: Task) -> None:
             > 1e-9
         ).any():
             _warn(
-                f"{what} {damped.argmax()} at {format_point(points[damped][0])} lies in the damping "
-                "layer, where waves are not physical; move it, or use a thinner layer"
+                f"{what} {damped.argmax()} at {format_point(points[damped][0])} lies in the "
+                "damping layer, where waves are not physical; move it, or use a thinner layer"
             )
     for index, source in enumerate(sources):
         _check_wavelet(f"the wavelet of source {index}", source, problem.end)

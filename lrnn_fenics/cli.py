@@ -43,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--checkpoint",
         action="store_true",
-        help="save the state in the output folder as the run goes, and resume from it if it is there",
+        help="save the state in the output folder as the run goes, and resume from it",
     )
     examples = commands.add_parser("examples", help="list the example cases, or copy them")
     examples.add_argument("folder", nargs="?", type=Path, help="where to copy them")

@@ -96,9 +96,10 @@ def warn_if_unresolved(
         cell = in_space.argmax()
         findings.append(
             f"too few cells per wavelength: the cell at {format_point(geometry.centres[cell])} is "
-            f"{sides[cell]:.3g} across and the shortest wavelength there is {wavelengths[cell]:.3g}, "
-            f"which makes {wavelengths[cell] / sides[cell]:.2g} cells per wavelength; use cells of "
-            f"{sides[cell] / in_space[cell] / 1.5:.2g} or less, or a larger width or degree"
+            f"{sides[cell]:.3g} across and the shortest wavelength there is "
+            f"{wavelengths[cell]:.3g}, which makes {wavelengths[cell] / sides[cell]:.2g} cells "
+            f"per wavelength; use cells of {sides[cell] / in_space[cell] / 1.5:.2g} or less, or a "
+            "larger width or degree"
         )
     if in_time.max(initial=0) > 1:
         findings.append(

@@ -148,7 +148,10 @@ def test_a_damping_layer_lies_outside_the_box_and_other_sides_go_on_along_it(cas
     text = f"""
         mesh = {{ box = [[0, 0, 0], [1, 1, 1]], cells = 2, cell_type = "{cell_type}" }}
         material = {{ speed = "1 + x" }}
-        boundary = [{{ on = "zmin", type = "dirichlet" }}, {{ on = ["xmax", "ymin"], type = "absorbing", layer = 1 }}]
+        boundary = [
+            {{ on = "zmin", type = "dirichlet" }},
+            {{ on = ["xmax", "ymin"], type = "absorbing", layer = 1 }},
+        ]
         time = {{ end = 1 }}
     """
     problem = lrnn.load_case(case_file(text)).problem

@@ -23,7 +23,10 @@ from lrnn_fenics import cli
 from lrnn_fenics.io import plots, storage
 
 ROCK, PULSE = (1.5, 1.0, 0.002), (4.0, 0.375)
-EVERYTHING = "output = {segy = true, gather = true, snapshots = true, paraview = true, animation = true, solution = true, frames = 3}"
+EVERYTHING = [
+    f"output.{name} = true"
+    for name in ("segy", "gather", "snapshots", "paraview", "animation", "solution")
+]
 
 
 def run(path, out, *changes, main=lambda arguments: cli.main(["run", *arguments])):
@@ -39,7 +42,7 @@ def folder(request, tmp_path_factory):
     out = tmp_path_factory.mktemp(request.param)
     (out / "case.toml").write_text(SQUARE + "[baseline]\ndegree = 4\ncells = 15\nsteps = 600")
     options = {"main": ipdg_cn.cli.main} if request.param == "baseline" else {}
-    assert run(out / "case.toml", out, EVERYTHING, **options) == 0
+    assert run(out / "case.toml", out, *EVERYTHING, "output.frames = 3", **options) == 0
     return out
 
 
@@ -207,7 +210,8 @@ def test_the_examples_can_be_copied_without_overwriting(tmp_path):
 
 
 def test_without_dolfinx_the_error_says_how_to_get_it():
-    script = "import sys; sys.modules['dolfinx'] = None; from lrnn_fenics.cli import main; exit(main(['run', 'a.toml']))"
+    script = "import sys; sys.modules['dolfinx'] = None\n"
+    script += "from lrnn_fenics.cli import main; exit(main(['run', 'a.toml']))"
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=False
     )

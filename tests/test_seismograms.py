@@ -92,7 +92,8 @@ def test_reflection_and_transmission_at_an_interface(depth, tolerance):
 
 @pytest.mark.parametrize("thickness", [0.07, 1e-4])
 def test_reflection_from_a_thin_bed(case_file, thickness):
-    bed = f'[[material]]\nwhere = "abs(x - 1.3 - {thickness / 2}) < {thickness / 2}"\nspeed = 0.3\ngamma = 90'
+    half = thickness / 2
+    bed = f'[[material]]\nwhere = "abs(x - 1.3 - {half}) < {half}"\nspeed = 0.3\ngamma = 90'
     traces = solve_case(case_file(LINE + bed), "method.tolerance=1e-6", "mesh.box=[-1, 3]").traces
     host, pulse = (1.5, 1.0, 0.0), (6.0, 0.25)
     arguments = ([0.9], traces.positions, pulse, traces.times)

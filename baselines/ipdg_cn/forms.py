@@ -84,7 +84,7 @@ class Matrices:
         ds = ufl.ds(domain, subdomain_data=tags, metadata=degree)
 
         def interior_penalty(k: Modulus) -> ufl.Form:
-            """−div(k ∇u), with averages weighted so that each side counts as the softer one does."""
+            """−div(k ∇u), with averages weighted by the other side's modulus."""
             near, far = k.largest("+"), k.largest("-")
             total = ufl.conditional(near + far > 0, near + far, 1)
 

@@ -91,7 +91,10 @@ class Loads:
                 tests.append(here[..., None] * shapes.values)
         if isinstance(condition, Absorbing):
             tests = [np.broadcast_to(shapes.values, tests[0].shape)]
-        samplers = (condition.value, partial(condition.value.rate, duration=self._step))
+        samplers: tuple[Callable[..., Floats], ...] = (
+            condition.value,
+            partial(condition.value.rate, duration=self._step),
+        )
 
         def term(times: Floats) -> Floats:
             arguments = (times, rule.points, cells[:, None], rule.normals)

@@ -116,7 +116,7 @@ def _check_memory(task: Task, space: Space, steps: int) -> None:
 def load_case(
     path: str | PathLike[str], overrides: Iterable[str] = (), *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> tuple[Case, dict[str, Any]]:
-    """A case with its boxes cut into simplices, and its keyword arguments for `solve`. Collective."""
+    """A case with its box cut into simplices, and its keywords for `solve`. Collective."""
     try:
         with collective(comm):
             document = read_document(Path(path), overrides)

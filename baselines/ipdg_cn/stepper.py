@@ -124,8 +124,9 @@ class Stepper:
         self.iterations += self._solver.getIterationNumber()
         if (code := self._solver.getConvergedReason()) < 0:
             raise SolveError(
-                f"PETSc did not converge ({_REASONS[code]} after {self._solver.getIterationNumber()} "
-                f"iterations, with {self.options}); use more steps, a larger penalty or other options"
+                f"PETSc did not converge ({_REASONS[code]} after "
+                f"{self._solver.getIterationNumber()} iterations, with {self.options}); use more "
+                "steps, a larger penalty or other options"
             )
         mean = self._mean.array_r.copy()
         state[0] += self._step * mean

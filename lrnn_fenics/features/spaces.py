@@ -1,6 +1,6 @@
 """Features placed on the cells of a slab."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from lrnn_fenics.arrays import Floats, Ints, groups
 from lrnn_fenics.features.base import RATE, VALUE, Derivative, Features
+
+_REMEMBERED = 1e7
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class LocalSpaces:
     """A basis for each local cell, on any slab of the given duration.
 
     Cell c uses bases[basis_of_cell[c]] at y = frames[c] @ (x − origins[c]), and at a local time
-    that runs from −1 to 1 over the slab.
+    that runs from −1 to 1 over the slab. With `remembers`, tables that cells share are kept.
     """
 
     bases: Sequence[Basis]
@@ -54,6 +56,7 @@ class LocalSpaces:
     origins: Floats
     frames: Floats
     duration: float
+    remembers: bool = False
 
     @cached_property
     def widths(self) -> Ints:
@@ -111,14 +114,42 @@ class LocalSpaces:
             return tables
 
         local = np.stack([points - self.origins[cells, None], *along]) @ self.frames[cells].mT
-        if all(map(_all_alike, local)):
-            local = local[:, :1]
+        if len(cells) > 1 and not all(map(_all_alike, local)):
+            return self._evaluate(labels[0], times, local, derivatives)
+        if not self.remembers:
+            return self._evaluate(labels[0], times, local[:, :1], derivatives)
+        # Equal cells ask for the same tables again and again.
+        scales = np.abs(local[:, 0]).max(axis=(1, 2), keepdims=True) + 1e-300
+        digits = (
+            np.floor(1e11 * local[:, 0] / scales + 0.377),
+            np.floor(1e11 * np.log(scales) + 0.377),
+        )
+        key = (labels[0], tuple(derivatives), times.tobytes(), *(d.tobytes() for d in digits))
+        if (known := self._remembered.get(key)) is None:
+            known = self._evaluate(labels[0], times, local[:, :1], derivatives)
+            if sum(t.size for held in list(self._remembered.values()) for t in held) > _REMEMBERED:
+                self.forget()
+            self._remembered[key] = known
+        return known
+
+    def _evaluate(
+        self, label: int, times: Floats, local: Floats, derivatives: Sequence[Derivative]
+    ) -> list[Floats]:
         flat = local.reshape(len(local), -1, local.shape[-1])
-        tables = self.bases[labels[0]].on_grid(times, flat[0], derivatives, flat[1:])
+        tables = self.bases[label].on_grid(times, flat[0], derivatives, flat[1:])
         for derivative, table in zip(derivatives, tables, strict=True):
             if 0 in derivative:
                 table *= (2 / self.duration) ** derivative.count(0)
+            table.flags.writeable = False
         return [table.reshape(*local.shape[1:3], *table.shape[1:]) for table in tables]
+
+    @cached_property
+    def _remembered(self) -> dict[Hashable, list[Floats]]:
+        return {}
+
+    def forget(self) -> None:
+        """Free the remembered tables."""
+        self._remembered.clear()
 
 
 def _all_alike(values: Floats) -> bool:

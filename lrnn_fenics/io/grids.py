@@ -56,8 +56,8 @@ class Grid(Field):
             raise InputError(
                 f"{self.name} covers {format_point(self.origin)} to "
                 f"{format_point(self.origin + self.steps * last)}, but is needed from about "
-                f"{format_point(low)} to {format_point(high)}; check that spacing and origin are in "
-                "the mesh's units (km or m), and that the first axis of the grid is x"
+                f"{format_point(low)} to {format_point(high)}; check that spacing and origin are "
+                "in the mesh's units (km or m), and that the first axis of the grid is x"
             )
         if self._any_bad:
             share = map_coordinates(self._bad.astype(np.float32), index.T, order=1, mode="nearest")
@@ -67,9 +67,9 @@ class Grid(Field):
                 node = tuple((corner + np.argwhere(around)[0]).tolist())
                 raise InputError(
                     f"{self.name} is {self._raw[node]:g} at node {node}, position "
-                    f"{format_point(self.origin + self.steps * node)} ({self._bad.sum():,} nodes are "
-                    f"like it); it must be finite and {self._bound}, so mend the grid or keep the "
-                    "mesh away from there"
+                    f"{format_point(self.origin + self.steps * node)} ({self._bad.sum():,} nodes "
+                    f"are like it); it must be finite and {self._bound}, so mend the grid or keep "
+                    "the mesh away from there"
                 )
 
 
@@ -89,8 +89,8 @@ def read_grid(path: Path, shape: tuple[int, ...] | None, dim: int) -> Floats:
         raise InputError(f"{path} holds {list(values.shape)} values; correct shape = {list(shape)}")
     if values.ndim != dim or min(values.shape) < 2:
         raise InputError(
-            f"{path} holds {list(values.shape)} values, and the mesh is {dim}-D; give a {dim}-D grid "
-            "with 2 or more nodes on each axis (for 3-D SEG-Y, give its shape)"
+            f"{path} holds {list(values.shape)} values, and the mesh is {dim}-D; give a {dim}-D "
+            "grid with 2 or more nodes on each axis (for 3-D SEG-Y, give its shape)"
         )
     with np.errstate(invalid="ignore"):
         return values.astype(np.float64)
@@ -114,7 +114,8 @@ def _read_raw(path: Path, shape: tuple[int, ...] | None) -> np.ndarray:
     if size != wanted:
         hint = "convert it from float64" if size == 2 * wanted else "correct the shape"
         raise InputError(
-            f"{path} has {size:,} bytes, but shape = {list(shape)} of float32 needs {wanted:,}; {hint}"
+            f"{path} has {size:,} bytes, but shape = {list(shape)} of float32 needs {wanted:,}; "
+            f"{hint}"
         )
     values = np.fromfile(path, "<f4").reshape(shape)
     with np.errstate(invalid="ignore"):
@@ -124,8 +125,8 @@ def _read_raw(path: Path, shape: tuple[int, ...] | None) -> np.ndarray:
     wild = len(negatives) > 3 and float(negatives[0]) / float(negatives[-1]) > 1e6
     if sizes.size and (wild or sizes.max() > _ABSURD_RANGE * sizes.min() or sizes.max() < 1e-30):
         raise InputError(
-            f"{path} has values from {sizes.min():.3g} to {sizes.max():.3g}, as if its bytes were in "
-            "the wrong order; save it as little-endian float32, or as .npy"
+            f"{path} has values from {sizes.min():.3g} to {sizes.max():.3g}, as if its bytes were "
+            "in the wrong order; save it as little-endian float32, or as .npy"
         )
     return values
 
@@ -140,8 +141,10 @@ def _read_segy(path: Path) -> np.ndarray:
             f"{path} has no known SEG-Y sample format; save it with IBM or IEEE floats"
         )
     try:
-        with warnings.catch_warnings(action="error"):
-            with segyio.open(path, ignore_geometry=True, endian=order) as segy:
-                return np.atleast_2d(segy.trace.raw[:])
+        with (
+            warnings.catch_warnings(action="error"),
+            segyio.open(path, ignore_geometry=True, endian=order) as segy,
+        ):
+            return np.atleast_2d(segy.trace.raw[:])
     except (RuntimeError, OSError, IndexError, Warning) as error:
         raise InputError(f"{path} is not a whole SEG-Y file ({error}); export it again") from error

@@ -48,7 +48,8 @@ def read_mesh(path: Path, facet_path: Path | None = None) -> MeshArrays:
     if dim == 0 or len(types) > 1 or types[0] not in _CELL_TYPES:
         raise InputError(
             f"{path} has cells of type {', '.join(types) or 'none'}; mesh it with one type only: "
-            "lines, triangles, quadrilaterals, tetrahedra or hexahedra, of first or full second order"
+            "lines, triangles, quadrilaterals, tetrahedra or hexahedra, of first or full second "
+            "order"
         )
     cell_type, degree, _ = _CELL_TYPES[types[0]]
     listed, tagged = _entities(source, dim)
@@ -111,7 +112,7 @@ def _read_xdmf(path: Path) -> meshio.Mesh | MeshArrays:
     root = ElementTree.parse(path).getroot()
     for item in root.iterfind(".//DataItem[@Format='HDF']"):
         require_file(path.parent / (item.text or "").strip().rpartition(":")[0])
-    names = [g.get("Name") for g in root.iterfind("Domain/Grid[Topology]")]
+    names = [g.get("Name", "") for g in root.iterfind("Domain/Grid[Topology]")]
     if len(names) < 2:
         return meshio.xdmf.read(path)
     # DOLFINx writes each set of tags as a grid of its own, which meshio does not read.
@@ -129,7 +130,9 @@ def _read_xdmf(path: Path) -> meshio.Mesh | MeshArrays:
     )
     corners = len(arrays.reference.facet_vertices[0])
     for name, tags in zip(names[1:], tag_sets, strict=True):
-        for key, rows in [(name, slice(None)), *groups(tags.values)]:
+        members: Groups = {name: np.arange(len(tags.values))}
+        members.update(groups(tags.values))
+        for key, rows in members.items():
             if tags.dim == dim:
                 arrays.regions[key] = tags.indices[rows]
             elif tags.dim == dim - 1:

@@ -59,7 +59,8 @@ def check_outputs(case: Case, folder: Path) -> None:
         tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
         raise InputError(
-            f"cannot write to the output folder {folder} ({error.strerror}); give another with --out"
+            f"cannot write to the output folder {folder} ({error.strerror}); give another with "
+            "--out"
         ) from error
 
 

@@ -39,7 +39,7 @@ type _Tree = dict[str, Any]
 
 
 def save_solution(solution: Solution, path: str | PathLike[str]) -> None:
-    """Write a solution, with all that it kept, so that a failure spares the old file. Collective."""
+    """Write a solution with all that it kept. A failure spares the old file. Collective."""
     geometry, field = internals(solution)
     comm, mesh = geometry.comm, solution.mesh
     order = np.argsort(np.concatenate(comm.allgather(geometry.original_index[: geometry.owned])))
@@ -155,7 +155,7 @@ def _network_field(tree: _Tree, cells: Ints) -> NetworkField:
     spaces = [
         LocalSpaces(
             [basis(saved) for saved in _items(space["bases"])],
-            *(space[name][cells] for name in ("basis_of_cell", "origins", "frames")),
+            **{name: space[name][cells] for name in ("basis_of_cell", "origins", "frames")},
             duration=space["duration"],
         )
         for space in _items(tree["spaces"])

@@ -114,8 +114,9 @@ def _choose_columns(
             )
     if len(first[1]) != len(columns):
         raise InputError(
-            f"{path}, line {first[0]} has {len(first[1])} values, {first[1]}; {_expected(columns)}, "
-            "or name them in a header. Use semicolons between numbers with decimal commas"
+            f"{path}, line {first[0]} has {len(first[1])} values, {first[1]}; "
+            f"{_expected(columns)}, or name them in a header. Use semicolons between numbers with "
+            "decimal commas"
         )
     return list(range(len(columns)))
 

@@ -9,10 +9,13 @@ from scipy.linalg import lapack, solve_triangular
 
 from lrnn_fenics.arrays import Floats
 
-_PANEL = 96
+_PANEL = 128
 # Rows that are left over are made triangular once they outnumber their columns by this factor.
 _SURPLUS = 1.25
 
+_RIGHT = -1
+
+type _Blocks = dict[int, Floats]
 type Pattern = tuple[int, set[int]]
 """The number of rows in a block row, and its block columns."""
 
@@ -78,7 +81,7 @@ def _cost(
         width = sum(widths[j] for j in rest)
         flops += 4.0 * height * widths[column] * (width + widths[column])
         stored += widths[column] * (width + widths[column])
-        peak = max(peak, stored + 2.3 * (height + widths[column]) * (width + widths[column]))
+        peak = max(peak, stored + 1.2 * (height + widths[column]) * (width + widths[column]))
         if rest and height > _SURPLUS * width:
             flops += 2.0 * width**2 * (height - width / 3)
             for index, j in enumerate(rest):
@@ -97,65 +100,63 @@ def solve_damped(
 ) -> dict[int, Floats]:
     """The minimiser of ‖Ax − b‖² + damping²‖x‖², by block column."""
     rank = {column: position for position, column in enumerate(order)}
-    waiting: dict[int, list[BlockRow]] = defaultdict(list)
+    # Rows wait at their first column. Their right-hand sides are one more block, the last.
+    waiting: dict[int, list[_Blocks]] = defaultdict(list)
     for row in rows:
-        waiting[min(row.blocks, key=rank.__getitem__)].append(row)
+        waiting[min(row.blocks, key=rank.__getitem__)].append({**row.blocks, _RIGHT: row.right})
     sides, factor = rows[0].right.shape[1], []
-
-    def split(matrix: Floats, columns: list[int]) -> BlockRow:
-        *blocks, right = np.split(
-            matrix, np.cumsum([widths[j] for j in columns], dtype=int), axis=1
-        )
-        return BlockRow(dict(zip(columns, blocks, strict=True)), right)
-
     for column in order:
-        front, size = waiting.pop(column, []), widths[column]
-        rest = sorted({j for row in front for j in row.blocks} - {column}, key=rank.__getitem__)
-        width = sum(widths[j] for j in rest)
-        pivot, others = _stack(front, column, split, rest, (size, width + sides))
-        # The damping rows are the triangle that the others are folded into.
-        top = np.zeros((size, width + sides), order="F")
-        diagonal = damping * np.eye(size, order="F")
-        if len(pivot):
-            diagonal, pivot, reflectors, _ = lapack.dtpqrt(
-                0, min(_PANEL, size), diagonal, pivot, 1, 1
-            )
-            top, others, _ = lapack.dtpmqrt(0, pivot, reflectors, top, others, "L", "T", 1, 1)
-        factor.append((column, diagonal, split(top, rest)))
-        if rest and len(others) > _SURPLUS * width:
-            others, start = lapack.dgeqrt(min(_PANEL, width), others, overwrite_a=1)[0], 0
-            for index, j in enumerate(rest):
-                waiting[j].append(
-                    split(np.triu(others[start : start + widths[j], start:]), rest[index:])
-                )
-                start += widths[j]
+        size = widths[column]
+        front = waiting.pop(column, [{column: np.zeros((1, size)), _RIGHT: np.zeros((1, sides))}])
+        rest = sorted({j for row in front for j in row} - {column, _RIGHT}, key=rank.__getitem__)
+        blocks = _stack(front, [column, *rest, _RIGHT])
+        factor.append((column, _eliminate_damped(blocks, column, damping)))
+        if rest and len(blocks[_RIGHT]) > _SURPLUS * sum(widths[j] for j in rest):
+            for j in rest:
+                waiting[j].append(_eliminate(blocks, j))
         elif rest:
-            waiting[rest[0]].append(split(others, rest))
-        del pivot, others
+            waiting[rest[0]].append(blocks)
         on_column()
 
     x: dict[int, Floats] = {}
-    for column, diagonal, row in reversed(factor):
-        known = sum(block @ x[j] for j, block in row.blocks.items())
-        x[column] = solve_triangular(diagonal, row.right - known, check_finite=False)
+    for column, top in reversed(factor):
+        diagonal, right = top.pop(column), top.pop(_RIGHT)
+        known = sum(block @ x[j] for j, block in top.items())
+        x[column] = solve_triangular(diagonal, right - known, check_finite=False)
     return x
 
 
-def _stack(
-    front: list[BlockRow],
-    column: int,
-    split: Callable[[Floats, list[int]], BlockRow],
-    rest: list[int],
-    widths: tuple[int, int],
-) -> tuple[Floats, Floats]:
-    """The rows' part in `column`, and all the rest of them. Empties `front` to free memory."""
-    start, height = 0, sum(len(row.right) for row in front)
-    pivot, others = (np.zeros((height, width), order="F") for width in widths)
-    target = split(others, rest)
-    while front:
-        row = front.pop()
-        span = slice(start, start + len(row.right))
-        for j, block in row.blocks.items():
-            (pivot if j == column else target.blocks[j])[span] = block
-        target.right[span], start = row.right, span.stop
-    return pivot, others
+def _stack(front: list[_Blocks], columns: list[int]) -> _Blocks:
+    """The rows on top of each other. They are emptied block by block, so memory is not doubled."""
+    bounds = np.cumsum([0, *(len(row[_RIGHT]) for row in front)])
+    stacked: _Blocks = {}
+    for j in columns:
+        for index, row in enumerate(front):
+            if (block := row.pop(j, None)) is not None:
+                if j not in stacked:
+                    stacked[j] = np.zeros((bounds[-1], block.shape[1]), order="F")
+                stacked[j][bounds[index] : bounds[index + 1]] = block
+    return stacked
+
+
+def _eliminate_damped(blocks: _Blocks, column: int, damping: float) -> _Blocks:
+    """Fold a column into its damping rows, which become a block row of R."""
+    size = blocks[column].shape[1]
+    start = damping * np.eye(size, order="F")
+    diagonal, *reflectors, _ = lapack.dtpqrt(0, min(_PANEL, size), start, blocks.pop(column), 1, 1)
+    top = {column: diagonal}
+    for j, block in blocks.items():
+        above = np.zeros((size, block.shape[1]), order="F")
+        top[j], blocks[j], _ = lapack.dtpmqrt(0, *reflectors, above, block, "L", "T", 1, 1)
+    return top
+
+
+def _eliminate(blocks: _Blocks, column: int) -> _Blocks:
+    """Gather a column into the first rows, and take those off."""
+    size = blocks[column].shape[1]
+    vectors, factors, _ = lapack.dgeqrt(min(_PANEL, size), blocks.pop(column), overwrite_a=1)
+    top = {column: np.triu(vectors[:size])}
+    for j, block in blocks.items():
+        reflected, _ = lapack.dgemqrt(vectors, factors, block, "L", "T", overwrite_c=1)
+        top[j], blocks[j] = reflected[:size].copy(order="F"), reflected[size:].copy(order="F")
+    return top

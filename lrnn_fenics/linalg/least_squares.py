@@ -12,7 +12,7 @@ from lrnn_fenics.parallel import require_memory
 
 # λ over ‖A‖₂. This is where LAPACK's rank cut-off has the same effect.
 _DAMPING = 3e-16
-# Rows and columns this much smaller than ‖A‖₂ are lost in the damping. Dropping more costs accuracy.
+# Rows and columns this much smaller than ‖A‖₂ are lost in the damping. Larger ones matter.
 _NEGLIGIBLE = 1e-15
 _REMEDY = "use fewer cells or slabs, a smaller width, or the causal method"
 

@@ -16,7 +16,7 @@ from lrnn_fenics.problem.sources import PointSource, Wavelet
 # frequency below which nine tenths of the energy lie.
 _LONGEST_TAIL = 5.0
 _NODES, _RESOLVED_DEGREE, _LINES = 24, 12, 8
-_MOST_WINDOWS = 2**12
+_MOST_HALVINGS = 12
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def _bandwidth(
     nodes = (1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
     degrees = np.arange(1, _NODES)
     rough_answer = None
-    for windows in 2 ** np.arange(int(np.log2(_MOST_WINDOWS)) + 1):
+    for windows in (2**n for n in range(_MOST_HALVINGS + 1)):
         length = (span[1] - span[0]) / windows
         points = np.tile(anchors[:, None, None], (1, windows, _NODES, 1))
         points[..., axis] = span[0] + length * (np.arange(windows)[:, None] + nodes)

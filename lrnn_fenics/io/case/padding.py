@@ -102,8 +102,8 @@ def add_layers(
         warnings.warn(
             f"echoes from {automatic.sum()} absorbing facets may arrive in time. They are not on a "
             "flat side of a first-order mesh, so no damping layer could be added, and they reflect "
-            f"a third of a wave at 60°; set boundary.layer = {thickness[automatic].max():.2g} to damp "
-            "that much of the mesh, or 0 to accept the echoes",
+            f"a third of a wave at 60°; set boundary.layer = {thickness[automatic].max():.2g} to "
+            "damp that much of the mesh, or 0 to accept the echoes",
             AccuracyWarning,
             stacklevel=2,
         )

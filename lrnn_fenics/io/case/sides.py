@@ -67,14 +67,14 @@ def assign_sides(sides: Sequence[Side], mesh: MeshArrays) -> Ints:
                 where = format_point(mesh.points[rows[found < 0][0]].mean(axis=0))
                 raise side.section.error(
                     "on",
-                    f"names {key!r}, of which {(found < 0).sum()} facets are interior, the first at "
-                    f"{where}; conditions go on outer sides only, and interfaces need none",
+                    f"names {key!r}, of which {(found < 0).sum()} facets are interior, the first "
+                    f"at {where}; conditions go on outer sides only, and interfaces need none",
                 )
             if (taken := (labels[found] != LEFT_OUT) & (labels[found] != index)).any():
                 where = format_point(mesh.points[rows[taken][0]].mean(axis=0))
                 raise InputError(
-                    f"{sides[labels[found][taken][0]].section.name} and {side.section.name} give two "
-                    f"conditions to {taken.sum()} facets of {key!r}, the first at {where}; "
+                    f"{sides[labels[found][taken][0]].section.name} and {side.section.name} give "
+                    f"two conditions to {taken.sum()} facets of {key!r}, the first at {where}; "
                     "list each side under one of them only"
                 )
             labels[found] = index

@@ -12,8 +12,12 @@ from lrnn_fenics.parallel import require_memory
 from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet, Wavelet
 
 _SOURCE_KEYS = ("position", "wavelet", "frequency", "delay", "amplitude", "shot")
-_COORDINATES = {1: [("x",)], 2: [("x",), ("y", "z", "depth")], 3: [("x",), ("y",), ("z", "depth")]}
-_WAVELET_COLUMNS = [("t", "time"), ("amplitude", "value", "s", "wavelet")]
+_COORDINATES: dict[int, list[tuple[str, ...]]] = {
+    1: [("x",)],
+    2: [("x",), ("y", "z", "depth")],
+    3: [("x",), ("y",), ("z", "depth")],
+}
+_WAVELET_COLUMNS: list[tuple[str, ...]] = [("t", "time"), ("amplitude", "value", "s", "wavelet")]
 
 
 def read_shots(document: Section, dim: int) -> dict[int | None, list[PointSource]]:

@@ -181,7 +181,7 @@ class SlabMatrices:
         )
 
     def _damped_past(self, cells: Ints) -> tuple[Floats, Floats]:
-        """The layer acts between slabs, on u_t and ∇u alike, so the waves stay exact within them."""
+        """The layer acts between slabs, on u_t and ∇u alike, so waves stay exact in a slab."""
         _, face, rock, start, end = self._end_faces(cells)
         rate = self._layer.rate(face.points, rock.speed[..., 0, 0])
         decay = np.exp(-rate * face.duration)[..., None, None]

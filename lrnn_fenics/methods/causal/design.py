@@ -178,7 +178,9 @@ class Planner:
     def _design(self, families: Sequence[Family], family_of_cell: Ints) -> Design:
         geometry, recipe = self._geometry, self._recipe
         bases = [family.basis for family in families]
-        spaces = LocalSpaces(bases, family_of_cell, geometry.centres, self._frames, recipe.duration)
+        spaces = LocalSpaces(
+            bases, family_of_cell, geometry.centres, self._frames, recipe.duration, remembers=True
+        )
         # One rule for all cells, so that both sides of a facet integrate alike.
         time_points = max(family.time_points for family in families)
         space_points = max(self._medium.points_per_axis, *(f.space_points for f in families))
@@ -192,7 +194,7 @@ class Planner:
         cells = np.flatnonzero(self._medium.uniform & ~self._waves & ~self._at_delta)
         offsets = geometry.nodes[cells] - geometry.centres[cells, None]
         scale = max(comm.allgather(geometry.radii.max(initial=0)))
-        shapes = _snap(offsets.reshape(len(cells), np.prod(offsets.shape[1:])) / scale, 1e-9)
+        shapes = _snap(offsets.reshape(len(cells), offsets.shape[1] * geometry.dim) / scale, 1e-9)
         keys, index = _distinct_rows(
             comm, np.column_stack([self._plan_of_cell[cells], self._medium.rock(cells), shapes])
         )

@@ -109,7 +109,7 @@ class WavePlan:
             1 / recipe.duration,
         )
         # What the largest basis could not resolve would only spoil the rest.
-        while max(self._phase(np.asarray(top)), top * recipe.duration / 2) > 1.5 * most:
+        while max(float(self._phase(np.asarray(top))), top * recipe.duration / 2) > 1.5 * most:
             top *= 0.9
         return top
 
@@ -147,7 +147,7 @@ class WavePlan:
             np.repeat(weight, waves.width // len(omega)),
             recipe.settings.width,
         )
-        # Energy stability rests on integrating by parts exactly, so the rule is fitted to the basis.
+        # Energy stability rests on integrating by parts exactly, so the rule must fit the basis.
         edges = recipe.reference.to_regular(np.eye(1 + len(self.stretch))[:, 1:]) @ self.stretch
         points = points_needed(basis, edges, 2 * max(in_time, in_space) + 8)
         return Family(basis, basis.width, *points, solves_equation=True)

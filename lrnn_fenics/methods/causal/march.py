@@ -71,6 +71,7 @@ class March:
                         checkpoints.save(stop, self._state())
         finally:
             system.solver.close()
+            self._spaces.forget()
         solutions = self._solutions(first)
         if checkpoints:
             checkpoints.clear()
@@ -146,9 +147,9 @@ class March:
             assert self._task.problem.receivers is not None
             first = format_point(self._task.problem.receivers.positions[receivers[0]])
             warnings.warn(
-                f"{len(receivers)} receivers, the first number {receivers[0]} at {first}, are within "
-                "about a cell of a source that lies in varying rock or by an interface or an "
-                "absorbing or Robin side, so their traces are rough; use smaller cells there",
+                f"{len(receivers)} receivers, the first number {receivers[0]} at {first}, are "
+                "within about a cell of a source that lies in varying rock or by an interface or "
+                "an absorbing or Robin side, so their traces are rough; use smaller cells there",
                 AccuracyWarning,
                 stacklevel=2,
             )

@@ -178,7 +178,8 @@ class SlabSystem:
             require_memory(
                 blocks + 8 * (transfers + vectors + tables + 30.0 * self.slabs),
                 f"the causal method on {geometry.owned:,} cells of about "
-                f"{widths.max(initial=0):.0f} features, with {kept:,} of {self.slabs:,} slabs kept,",
+                f"{widths.max(initial=0):.0f} features, with {kept:,} of {self.slabs:,} slabs "
+                "kept,",
                 "keep fewer times, loosen the tolerance, use fewer cells, slabs, features or "
                 "quadrature points, or spread the run over more machines",
             )

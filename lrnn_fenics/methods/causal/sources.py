@@ -55,7 +55,7 @@ class SourcePlanner:
         """The source with its mirror images, and their signs; None if a near side has no mirror."""
         problem, geometry = self._problem, self._geometry
         conditions = problem.condition_of_facet[geometry.facets[: geometry.owned]]
-        sides = []
+        sides: list[tuple[float, Floats, Floats, float]] = []
         for index, condition in enumerate(problem.conditions):
             is_neumann = isinstance(condition, Robin) and condition.kappa.constant == 0
             sign = -1.0 if isinstance(condition, Dirichlet) else float(is_neumann)
@@ -63,12 +63,13 @@ class SourcePlanner:
             if geometry.comm.allreduce(bool(marked.any())):
                 for centre, normal in zip(*facet_centres(geometry, marked), strict=True):
                     distance = np.linalg.norm(centre - position) / size
-                    sides.append((round(distance, 9), *centre, centre, normal, sign))
+                    sides.append((round(float(distance), 9), centre, normal, sign))
 
         positions, signs = position[None], np.ones(1)
         mirrors: list[tuple[Floats, float, float]] = []
-        for distance, *_, centre, normal, sign in sorted(sides, key=lambda side: side[:-3]):
-            depth = (centre - position) @ normal
+        # The order must not depend on the partition.
+        for distance, centre, normal, sign in sorted(sides, key=lambda s: (s[0], *s[1])):
+            depth = float((centre - position) @ normal)
             if any(n @ normal > 1 - 1e-12 and abs(d - depth) < 1e-8 * size and s == sign
                    for n, d, s in mirrors):  # fmt: skip
                 continue
