@@ -18,6 +18,7 @@ FOLDER = Path(__file__).parent
 
 def launch(ranks, *arguments):
     variables = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(FOLDER.parent)}
+    variables["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # There may be more ranks than cores.
     command = [*mpirun(ranks), sys.executable, *map(str, arguments)]
     return subprocess.run(
         command, env=variables, capture_output=True, text=True, timeout=400, check=False

@@ -14,6 +14,10 @@ from lrnn_fenics.io.text import read_text
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _STARTS_AS_NUMBER = re.compile(r"[+\-.,'=(]*\d.*|[+-]?(nan|inf|infinity)|n/?a|#.*", re.IGNORECASE)
+# A line that starts with #, unless that is a spreadsheet's #VALUE!, #N/A or ####.
+_COMMENT = re.compile(
+    r'[ "]*#(?!\S*[!?]"?\s*([,;|\t]|$)|N/A|([^\W\d]\S*?|#+)"?[,;|\t][\s"]*[-+.\d])'
+)
 
 type _Row = tuple[int, list[str]]
 
@@ -31,7 +35,7 @@ def read_table(path: Path, columns: Sequence[Sequence[str]], decimal: str | None
     numbered = [
         (number, line)
         for number, line in enumerate(lines, 1)
-        if line.strip(' \t,;|"') and not line.lstrip(' "').startswith("#")
+        if line.strip(' \t,;|"') and not _COMMENT.match(line)
     ]
     delimiter = _delimiter([line for _, line in numbered], len(columns))
     rows = [(number, _split(line, delimiter)) for number, line in numbered]
@@ -42,7 +46,7 @@ def read_table(path: Path, columns: Sequence[Sequence[str]], decimal: str | None
     width = len(rows[start][1])
     if start and len(chosen) < len(rows[start - 1][1]):
         width = len(rows[start - 1][1])
-    data = []
+    width, data = max(width, max(chosen) + 1), []
     for number, cells in rows[start:]:
         if len(cells) > width or len(cells) <= max(chosen):
             raise InputError(

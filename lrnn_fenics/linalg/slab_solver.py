@@ -158,7 +158,9 @@ class SlabSolver:
         except TooLargeError as error:
             raise SolveError(f"GMRES did not converge on a slab, and {error}") from error
         sizes = [(LANE * owned_lanes, None)] * 2
-        matrix = PETSc.Mat().createBAIJ(sizes, LANE, nnz=tuple(counts), comm=comm)
+        matrix = PETSc.Mat().createBAIJ(
+            sizes, LANE, nnz=tuple(counts) if owned_lanes else (1, 1), comm=comm
+        )
         for rows, columns, values in self._coupling.dense_rows():
             matrix.setValuesBlocked(lanes[rows], lanes[columns], -values.astype(float))
         for lane in lanes[:owned_lanes]:
