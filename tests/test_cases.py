@@ -56,7 +56,6 @@ SIDE = "boundary = [{on = 'xmin', type = 'dirichlet'}]"
         (["initial.u = '1 + x'", SIDE], "is 1 at .* contradicts the Dirichlet value 0"),
         (["exact = 'x'", SIDE], "exact and source clash"),
         (["method.name = c2"], "Choose from causal, dg, c0, c1"),
-        (["method.collocation = 9"], "no meaning for the causal method"),
         (["method.activation = relu"], "activation = 'relu' is unknown"),
         (["method.tolerance = 0"], "tolerance = 0 is too small"),
         (["method.activation = wave", "forcing = 'x'"], "needs uniform rock"),
@@ -121,6 +120,11 @@ def test_an_unreadable_case_file_is_located(tmp_path, content, complaint):
     (tmp_path / "a.toml").write_bytes(content)
     with pytest.raises(lrnn.InputError, match=f"a.toml.*{complaint}"):
         lrnn.load_case(tmp_path / "a.toml")
+
+
+def test_a_setting_of_another_method_gets_a_remark(case_file):
+    case = lrnn.load_case(case_file(LINE), ["method.collocation = 9"])
+    assert case.remarks == ["the causal method has no use for method.collocation"]
 
 
 def test_presets_quality_and_later_entries(case_file):

@@ -72,6 +72,9 @@ def save_animation(title: str, view: Slice, path: Path) -> None:
     figure = _figure(title, 6.4, 5)
     axes, canvas = figure.subplots(), FigureCanvasAgg(figure)
     image, images = _draw_field(axes, view, 0, _limit(view.values)), []
+    for _ in range(3):  # Let the layout settle, and then hold it still.
+        figure.draw_without_rendering()
+    figure.set_layout_engine("none")
     for time, values in zip(view.times, view.values, strict=True):
         if image is None:
             axes.lines[0].set_ydata(values)
@@ -79,7 +82,6 @@ def save_animation(title: str, view: Slice, path: Path) -> None:
             image.set_data(values.T)
         axes.set_title(f"t = {time:.4g}{view.note}")
         canvas.draw()
-        figure.set_layout_engine("none")
         images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
     images[0].save(path, save_all=True, append_images=images[1:], duration=100, loop=0)
 

@@ -85,7 +85,10 @@ class SlabSolver:
         krylov = self._krylov_of_size(len(b) * self._length)
         solution, right = krylov.getOperators()[0].createVecs()
         right.array_w[:] = x[:, : self._length].ravel()
-        krylov.solve(right, solution)
+        try:
+            krylov.solve(right, solution)
+        except PETSc.Error as error:  # PETSc wraps what `mult` raises, such as an interrupt.
+            raise (error.__cause__ or error) from None
         x[:, : self._length] = solution.array_r.reshape(len(b), self._length)
         solution.destroy(), right.destroy()
         return x if krylov.getConvergedReason() > 0 else None

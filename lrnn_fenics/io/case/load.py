@@ -95,10 +95,11 @@ def in_file(path: str | PathLike[str], error: InputError) -> InputError:
 
 
 def build_case(document: Section, name: str, meshing: Meshing, comm: MPI.Comm) -> Case:
+    remarks: list[str] = []
     with collective(comm):
         title = document.text("title") if "title" in document else name
         time = document.section("time", ("end", "slabs"))
-        method, outputs = _read_method(document, time), _read_outputs(document)
+        method, outputs = _read_method(document, time, remarks), _read_outputs(document)
         document.section("baseline", BASELINE_KEYS)
         section = document.section("mesh", ("box", "cells", "cell_type", "file", "facet_file"))
         mesh = _read_mesh_file(section, comm)
@@ -125,7 +126,7 @@ def build_case(document: Section, name: str, meshing: Meshing, comm: MPI.Comm) -
     settings: dict[str, Any] = {"cell_type": mesh.cell_type, "cell_count": len(domain.mesh.cells)}
     if "box" in section:
         settings["cells"] = [len(np.unique(axis)) - 1 for axis in mesh.points.T]
-    remarks = [left_out + (", from `exact`" if "exact" in document else " 0")] if left_out else []
+    remarks += [left_out + (", from `exact`" if "exact" in document else " 0")] if left_out else []
     settings["damping_layers"] = layers
     return Case(title, problem, method, shots, outputs, mesh.corners, settings, remarks)
 
@@ -146,12 +147,14 @@ def _read_mesh_file(section: Section, comm: MPI.Comm) -> MeshArrays | None:
     return mesh
 
 
-def _read_method(document: Section, time: Section) -> NetworkMethod:
+def _read_method(document: Section, time: Section, remarks: list[str]) -> NetworkMethod:
     section = document.section("method", _METHOD_KEYS)
     name = section.choice("name", METHODS) if "name" in section else "causal"
-    settings = {key: value for key, value in section.table.items() if key != "name"}
-    for key in settings.keys() - {field.name for field in fields(METHODS[name])}:
-        raise section.error(key, f"has no meaning for the {name} method; delete it")
+    known = {field.name for field in fields(METHODS[name])}
+    settings = {key: value for key, value in section.table.items() if key in known}
+    # Not an error, so that one file can be run with each method in turn.
+    unused = [key for key in section.table if key not in (*known, "name")]
+    remarks += [f"the {name} method has no use for method.{key}" for key in unused]
     slabs = time.count("slabs") if "slabs" in time else None
     with section.blame():
         return METHODS[name](**settings, slabs=slabs)

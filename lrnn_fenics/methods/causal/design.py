@@ -32,7 +32,7 @@ from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.resolution import WAVELET_LEVEL
 
 # Cells share a family if their logarithmic sizes and stretches round to the same multiples.
-_SIZE_STEP, _STRETCH_STEP = 0.15, 0.25
+_SIZE_STEP, _STRETCH_STEP = 0.15, {1: 1.0, 2: 0.25, 3: 0.55}
 # Detail in the rock is followed down to this multiple of the threshold.
 _ROUGHNESS_TO_THRESHOLD = 8.0
 # General features spend most of their principal directions on what is not a wave.
@@ -86,13 +86,13 @@ class Planner:
 
     def degrees(self) -> Ints:
         """The degrees in time and in space, (cells, 2), that each cell's basis amounts to."""
-        return np.array([plan.degrees() for plan in self.plans])[self._plan_of_cell]
+        return np.array([plan.degrees for plan in self.plans])[self._plan_of_cell]
 
     def can_refine(self) -> bool:
         """Whether the bases are free to grow, and the rock smooth enough for that to help."""
         recipe, dim = self._recipe, self._geometry.dim
         most = {WavePlan: MOST_WAVE_DEGREE[dim], NetworkPlan: MOST_DEGREE[dim], SourcePlan: np.inf}
-        capped = any(max(plan.degrees()) >= most[type(plan)] for plan in self.plans)
+        capped = any(max(plan.degrees) >= most[type(plan)] for plan in self.plans)
         rough = not self._medium.resolves(recipe.threshold * _ROUGHNESS_TO_THRESHOLD)
         return not (
             self._geometry.comm.allreduce(rough) or capped or recipe.settings.own_width(dim)
@@ -133,7 +133,7 @@ class Planner:
         largest = max(geometry.comm.allgather(sizes.max(initial=-np.inf)))
         stretches = right.mT * (np.log(lengths) - sizes[:, None])[:, None] @ right
         sizes = largest + _snap(sizes - largest, _SIZE_STEP)
-        stretches = _snap(stretches, _STRETCH_STEP).reshape(len(cells), dim**2)
+        stretches = _snap(stretches, _STRETCH_STEP[dim]).reshape(len(cells), dim**2)
         keys, index = _distinct_rows(
             geometry.comm, np.column_stack([self._medium.rock(cells), sizes, stretches])
         )

@@ -1,6 +1,7 @@
 """Drawing one basis for a family of similar cells."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -102,7 +103,7 @@ class WavePlan:
     def _top_frequency(self) -> float:
         recipe, most = self.recipe, float(MOST_WAVE_DEGREE[len(self.stretch)])
         if recipe.settings.width:
-            most = self.degrees()[1] / 2
+            most = self.degrees[1] / 2
         top = max(
             recipe.spectrum.wavelet_limit(recipe.threshold),
             float(recipe.spectrum.flat_frequency(self.rock)),
@@ -113,6 +114,7 @@ class WavePlan:
             top *= 0.9
         return top
 
+    @cached_property
     def degrees(self) -> tuple[int, int]:
         """The polynomial degrees in time and in space that the basis is as good as."""
         recipe, dim = self.recipe, len(self.stretch)
@@ -130,10 +132,10 @@ class WavePlan:
         return max(in_time, 4), max(in_space, 3)
 
     def estimated_width(self) -> float:
-        return self.recipe.settings.width or wave_count(self.degrees()[1] - 1, len(self.stretch))
+        return self.recipe.settings.width or wave_count(self.degrees[1] - 1, len(self.stretch))
 
     def draw(self) -> Family:
-        recipe, (in_time, in_space) = self.recipe, self.degrees()
+        recipe, (in_time, in_space) = self.recipe, self.degrees
         rng = np.random.default_rng(recipe.settings.seed)
         omega = self._top_frequency() * stratified(max(in_time, in_space) // 2 + 2, rng)
         units = np.stack([directions(len(self.stretch), in_space - 1, rng) for _ in omega])
@@ -179,6 +181,7 @@ class NetworkPlan:
         is_flat = rates <= max(flat, 0.5 / length) * (1 + 1e-9)
         return rates * length, np.maximum(spectrum.wavelet_weight(rates / slowness), is_flat)
 
+    @cached_property
     def degrees(self) -> tuple[int, int]:
         dim = len(self.half_sides)
         if width := self.recipe.settings.own_width(dim):
@@ -190,7 +193,7 @@ class NetworkPlan:
         return max(in_time, 3), max(*in_space, 3)
 
     def estimated_width(self) -> float:
-        (in_time, in_space), dim = self.degrees(), len(self.half_sides)
+        (in_time, in_space), dim = self.degrees, len(self.half_sides)
         degree = max(in_time, in_space)
         # A Gaussian-like spectrum makes the terms add in squares: more than a simplex holds.
         count = polynomial_count(degree, 1 + dim) * min(1, 1.5 * in_time / degree)
@@ -238,7 +241,7 @@ class NetworkPlan:
             np.interp(in_time, _SAMPLES, contents[0][1]), np.interp(radii, _SAMPLES, widest)
         )
         network = SineNetwork(weights, rng.uniform(-np.pi, np.pi, count))
-        degrees = self.degrees()
+        degrees = self.degrees
         basis = self.recipe.orthonormalise(network, degrees, np.eye(dim), importance)
         largest = float(np.abs(weights).max())
         return Family(basis, basis.width, degrees[0] + 2, degrees[1] + 1, weight_range=largest)
@@ -252,18 +255,19 @@ class SourcePlan(NetworkPlan):
     would radiate at the frequency of the slabs.
     """
 
+    @cached_property
     def degrees(self) -> tuple[int, int]:
         """A delta samples the basis at a point, where it is less accurate than on average."""
-        in_time, in_space = super().degrees()
+        in_time, in_space = super().degrees
         most = _MOST_SOURCE_DEGREES[len(self.half_sides)]
         return min(in_time, most[0]), min(in_space + 2, most[1])
 
     def estimated_width(self) -> float:
-        in_time, in_space = self.degrees()
+        in_time, in_space = self.degrees
         return (in_time + 1) * polynomial_count(in_space, len(self.half_sides))
 
     def draw(self) -> Family:
-        dim, (in_time, in_space) = len(self.half_sides), self.degrees()
+        dim, (in_time, in_space) = len(self.half_sides), self.degrees
         features = Polynomials.product(dim, in_time, in_space)
         basis = self.recipe.orthonormalise(features, (in_time, in_space), np.eye(dim))
         return Family(basis, basis.width, in_time + 1, in_space + 1)
