@@ -19,13 +19,15 @@ receivers = { interval = 0.1 }
 
 
 def _standing(side: int, slabs: int, dim: int = 2) -> Row:
-    first, second = (" * ".join(f"sin({k}*pi*{a})" for a in "xyz"[:dim]) for k in (1, 0.5))
+    # Many modes, all of which fit the sides, so that the solution is smooth and does not repeat.
+    beat = 2 * np.pi * max(1, side // 14) / side
+    factors = (f"sin(pi*{axis}) * exp(cos({beat!r}*{axis}))" for axis in "xyz"[:dim])
     return {
         "mesh.box": [[0] * dim, [side] * dim],
         "mesh.cells": side,
         "time.end": 0.8 * slabs,
         "time.slabs": slabs,
-        "initial.u": f"{first} * cos(0.3*x) + {second} * sin(0.7*y)",
+        "initial.u": " * ".join(factors),
         "receivers.positions": [[side / 2 + 0.3] * dim],
     }
 
@@ -43,7 +45,7 @@ def _measure(path: Path, settings: Row, ranks: int = 1, compare: bool = False) -
 def main() -> None:
     options = records.parser(__doc__).parse_args()
     results = Records(options, "scaling")
-    sizes = [(6, 4), (12, 4)] if options.quick else [(40, 32), (80, 32), (126, 32), (40, 320)]
+    sizes = [(14, 4), (28, 4)] if options.quick else [(42, 32), (84, 32), (133, 32), (42, 320)]
     growth, sharing = [], []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "standing.toml")
@@ -66,7 +68,7 @@ def main() -> None:
                     f"{row['gib']:.2f}",
                 ]
             )
-        cases = {"standing waves": (path, _standing(*(sizes[0] if options.quick else (80, 64))))}
+        cases = {"standing waves": (path, _standing(*(sizes[0] if options.quick else (84, 64))))}
         if not options.quick:
             cases["dipping"] = EXAMPLES / "dipping.toml", {}
         for name, case in cases.items():

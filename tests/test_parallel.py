@@ -41,7 +41,7 @@ def test_one_two_and_three_ranks_agree(results, name):
     one, *others = (
         np.array(json.loads((folder / "values.json").read_text())[name]) for folder in results
     )
-    assert all(misfit(other, one) < 2e-6 for other in others)
+    assert all(misfit(other, one) < 1e-5 for other in others)  # Sweeps are in single precision.
 
 
 def test_a_solution_saved_on_three_ranks_loads_on_one(results):

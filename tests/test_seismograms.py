@@ -57,6 +57,21 @@ def test_shots_in_each_dimension(cell_type, cells):
     assert error(problem, lrnn.solve(problem, lrnn.Causal(tolerance=5e-3)), rock) < 5e-3
 
 
+def test_errors_that_gather_over_thirty_wavelengths_stay_within_the_tolerance():
+    mesh, rock = box("quadrilateral", [50, 14], [11.0, 3.0]), (1.5, 0.0, 0.0)
+    problem = shot(mesh, rock, [0.8, 1.5], [[9.5, 1.4]], 6.4, boundaries=lrnn.Neumann())
+    traces = lrnn.solve(problem, keep=[]).traces
+    images = [(x, y) for x in (0.8, -0.8) for y in 1.5 + 3.0 * np.arange(-2, 3)]
+    reference = sum(exact.uniform(rock, at, traces.positions, PULSE, traces.times) for at in images)
+    assert misfit(traces.values, reference) < 1e-3
+
+
+def test_a_receiver_behind_strong_damping_keeps_its_relative_accuracy():
+    rock = (1.47, 90.0, 2e-7)
+    problem = shot(box("quadrilateral", 20, 3.0), rock, [1.52, 1.47], [[1.9, 1.5], [1.5, 2.2]], 0.9)
+    assert error(problem, lrnn.solve(problem), rock) < 1e-3
+
+
 def test_strong_viscosity():
     rock = (1.5, 5.0, 0.08)
     problem = shot(box("quadrilateral", 14, 4.0), rock, [2.0, 2.05], [[2.5, 2.1], [1.6, 1.7]], 0.8)

@@ -15,16 +15,10 @@ from lrnn_fenics.features.sizing import phase_of_degree
 from lrnn_fenics.features.spaces import LocalSpaces
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.methods.causal.families import (
-    MOST_DEGREE,
-    MOST_WAVE_DEGREE,
-    Family,
-    NetworkPlan,
-    Recipe,
-    SourcePlan,
-    WavePlan,
-)
+from lrnn_fenics.methods.causal.families import Family, Recipe
+from lrnn_fenics.methods.causal.network_plan import MOST_DEGREE, NetworkPlan, SourcePlan
 from lrnn_fenics.methods.causal.reduction import reduce_family
+from lrnn_fenics.methods.causal.wave_plan import MOST_WAVE_DEGREE, WavePlan
 from lrnn_fenics.methods.integrals import Sampler
 from lrnn_fenics.parallel import collective, threaded
 from lrnn_fenics.problem.material import Coefficients

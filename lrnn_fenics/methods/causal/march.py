@@ -121,7 +121,8 @@ class March:
 
     def _solutions(self, resumed_at: int) -> list[Solution]:
         system, task = self._system, self._task
-        estimates, settings = self._estimate.result(self._comm), system.settings()
+        estimates = self._estimate.result(self._comm, system.accumulation)
+        settings = system.settings()
         diagnostics = {
             "solver": "mumps" if system.solver.direct else "gmres",
             "sweeps": system.solver.sweeps,
