@@ -23,26 +23,11 @@ def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
     figure = _figure(title, *((12, 6) if is_wide else (14, 4.4)))
     panels = figure.subplot_mosaic("mmmrr;fffrr" if is_wide else "mfr")
     model, field, records = (panels[name] for name in "mfr")
-    # Show the first coefficient that varies: a bed may differ in attenuation alone.
-    varying = [np.nanmax(c) - np.nanmin(c) > 1e-9 * np.nanmax(c) for c in view.rock]
-    shown = int(np.argmax(varying))
-    rock = view.rock[shown] if any(varying) else np.nanmax(view.rock[0]) + 0 * view.rock[0]
-    _draw(model, view, rock, _COEFFICIENTS[shown], cmap="cividis")
-    model.set_title("model" + view.note)
-    for points, marker, label in (
-        (view.receivers, "v", "receivers"),
-        (view.sources, "*", "source"),
-    ):
-        if len(points):
-            heights = points[:, 1] if len(view.axes) == 2 else np.full(len(points), np.nanmin(rock))
-            size, colour = (13, "red") if label == "source" else (5, "white")
-            model.plot(
-                points[:, 0], heights, marker, ms=size, c=colour, mec="k", mew=0.6, label=label
-            )
-            model.legend(loc="lower right", fontsize="x-small", ncols=2, framealpha=0.6)
-    # The latest frame in which the field has not yet faded.
+    _draw_model(model, view)
+    # The middle one of the frames in which the field has arrived and not yet faded.
     sizes = np.nansum(view.values.reshape(len(view.times), -1) ** 2, axis=1)
-    frame = np.flatnonzero(sizes >= 0.03 * sizes.max())[-1]
+    lively = np.flatnonzero(sizes >= 0.03 * sizes.max())
+    frame = int(lively[len(lively) // 2])
     _draw_field(field, view, frame, _limit(view.values[frame]))
     if traces is None:
         _draw_field(records, view, 0 if frame else -1, _limit(view.values[0 if frame else -1]))
@@ -116,6 +101,32 @@ def _draw(axes: Axes, view: Slice, values: Floats, label: str, **style: object) 
     )
     axes.figure.colorbar(image, label=label, shrink=0.8)
     return image
+
+
+def _draw_model(axes: Axes, view: Slice) -> None:
+    """The first coefficient that varies. A bed may differ in γ alone, so high γ is hatched."""
+    varying = [np.nanmax(c) - np.nanmin(c) > 1e-9 * np.nanmax(c) for c in view.rock]
+    shown, title = int(np.argmax(varying)), "model" + view.note
+    rock = view.rock[shown] if any(varying) else np.nanmax(view.rock[0]) + 0 * view.rock[0]
+    _draw(axes, view, rock, _COEFFICIENTS[shown], cmap="cividis")
+    if varying[0] and varying[1] and len(view.axes) == 2:
+        gamma = view.rock[1]
+        levels = [(np.nanmin(gamma) + np.nanmax(gamma)) / 2, np.inf]
+        hatched = axes.contourf(*view.axes.values(), gamma.T, levels, colors="none", hatches=["//"])
+        hatched.set_edgecolor("darkorange")
+        title += f", hatched where γ > {levels[0]:.3g}"
+    axes.set_title(title)
+    for points, marker, label in (
+        (view.receivers, "v", "receivers"),
+        (view.sources, "*", "source"),
+    ):
+        if len(points):
+            heights = points[:, 1] if len(view.axes) == 2 else np.full(len(points), np.nanmin(rock))
+            size, colour = (13, "red") if label == "source" else (5, "white")
+            axes.plot(
+                points[:, 0], heights, marker, ms=size, c=colour, mec="k", mew=0.6, label=label
+            )
+            axes.legend(loc="lower right", fontsize="x-small", ncols=2, framealpha=0.6)
 
 
 def _draw_field(axes: Axes, view: Slice, frame: int, limit: float) -> AxesImage | None:
