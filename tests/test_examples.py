@@ -67,6 +67,7 @@ def test_the_survey_is_symmetric_about_its_middle_shot(tmp_path):
     assert json.loads((tmp_path / "shot-2/summary.json").read_text())["sources"] == [[1000, 20]]
 
 
+@pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     blocks = re.findall(

@@ -95,6 +95,19 @@ def test_a_source_at_a_surface_has_its_mirror_image(condition, depth):
     assert misfit(traces.values, direct + sign * ghost) < 1e-4
 
 
+def test_a_faint_trace_just_under_a_free_surface_meets_the_tolerance():
+    mesh, receivers = box("quadrilateral", [14, 6], [3.2, 1.4]), [[2.4, 0.008], [0.9, 0.03]]
+    sides = {(1, 2, 4): lrnn.Absorbing(), 3: lrnn.Dirichlet()}
+    problem = shot(
+        mesh, ROCK, [1.5, 0.15], receivers, 1.2, boundaries=sides, facet_tags=side_tags(mesh)
+    )
+    traces = lrnn.solve(problem).traces
+    direct, ghost = (
+        exact.uniform(ROCK, [1.5, d], receivers, PULSE, traces.times) for d in (0.15, -0.15)
+    )
+    assert misfit(traces.values, direct - ghost) < 1e-3
+
+
 @pytest.mark.parametrize(("depth", "tolerance"), [(0.7, 1e-4), (0.97, 2e-3), (1.0, 2e-3)])
 def test_reflection_and_transmission_at_an_interface(depth, tolerance):
     receivers = [[1.5, 0.8], [0.55, 0.6], [1.1, 1.5]]

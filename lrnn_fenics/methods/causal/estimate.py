@@ -44,9 +44,9 @@ class JumpEstimate:
         energy = (ends**2).sum(axis=(2, 3)) / 2
         self.history.append((np.stack([lost, energy]) * self._counted[:, :active]).sum(axis=2))
 
-    def result(self, comm: MPI.Comm, accumulation: float) -> Floats:
+    def result(self, comm: MPI.Comm, amplification: float) -> Floats:
         """For each shot: the errors made in the slabs, plus the amplitude lost in all."""
         lost, energy = comm.allreduce(np.array(self.history)).swapaxes(0, 1)
         lost, total, peak = lost.sum(axis=0), energy.sum(axis=0), energy.max(axis=0)
         total, peak = np.where(total > 0, total, 1), np.where(peak > 0, peak, 1)
-        return accumulation * _VALUE_TO_ENERGY_ERROR * np.sqrt(lost / total) + lost / peak / 2
+        return amplification * _VALUE_TO_ENERGY_ERROR * np.sqrt(lost / total) + lost / peak / 2

@@ -121,7 +121,7 @@ class March:
 
     def _solutions(self, resumed_at: int) -> list[Solution]:
         system, task = self._system, self._task
-        estimates = self._estimate.result(self._comm, system.accumulation)
+        estimates = self._estimate.result(self._comm, system.accumulation * system.faintness)
         settings = system.settings()
         diagnostics = {
             "solver": "mumps" if system.solver.direct else "gmres",

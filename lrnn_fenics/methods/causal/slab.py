@@ -18,6 +18,7 @@ from lrnn_fenics.methods.causal.budget import Budget
 from lrnn_fenics.methods.causal.design import Planner
 from lrnn_fenics.methods.causal.families import Recipe
 from lrnn_fenics.methods.causal.form import Fluxes
+from lrnn_fenics.methods.causal.free_surface import faintness
 from lrnn_fenics.methods.causal.front import Front
 from lrnn_fenics.methods.causal.loads import Loads
 from lrnn_fenics.methods.causal.sources import Delta, SourcePlanner
@@ -40,6 +41,7 @@ class SlabSystem:
 
     Attributes:
         accumulation: The final error over that of one slab.
+        faintness: The relative error of the weakest trace over that of the field.
         can_refine: Whether a lower threshold is likely to give a smaller error.
         window: The number of slabs whose loads are computed at a time.
     """
@@ -63,7 +65,12 @@ class SlabSystem:
         self.slabs: int = settings.slabs or slab_count(spectrum, geometry, medium, problem.end)
         plan = SourcePlanner(problem, geometry, medium).plan
         self.shots = [[plan(s, settings.tolerance) for s in shot] for shot in self._task.shots]
-        deltas = any(isinstance(source, Delta) for shot in self.shots for source in shot)
+        planned = [source for shot in self.shots for source in shot]
+        deltas = any(isinstance(source, Delta) for source in planned)
+        self.faintness = faintness(problem, geometry, planned)
+        # In rough rock, larger bases would cost much and gain little.
+        if not geometry.comm.allreduce(not medium.uniform.all()):
+            margin *= self.faintness
         self.accumulation = accumulation(spectrum, geometry, medium, problem.end, self.slabs)
         budget = Budget.of(settings, geometry.dim, self.slabs, deltas, margin * self.accumulation)
         duration = problem.end / self.slabs
