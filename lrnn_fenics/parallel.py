@@ -11,6 +11,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import psutil
 from threadpoolctl import ThreadpoolController
 
@@ -83,6 +84,15 @@ def threaded[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
             return list(pool.map(function, items))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Stop glibc from returning temporary arrays to the system, only to fault them in again.
+
+    It keeps blocks up to the size of the largest that it has seen freed, to at most 32 MiB.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 @cache

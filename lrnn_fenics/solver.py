@@ -14,6 +14,7 @@ from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.methods.base import Method, Stopwatch, Task
 from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.parallel import reuse_freed_memory
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, finite_array
 from lrnn_fenics.solution import Solution, worst_estimate
@@ -81,6 +82,7 @@ def checked_task(
 ) -> Task:
     """Start the clock, and check a request. Collective."""
     stopwatch = Stopwatch()
+    reuse_freed_memory()
     if not isinstance(problem, Problem):
         raise InputError(f"problem = {problem!r} is not valid; give a Problem")
     if not shots or not all(
