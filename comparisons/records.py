@@ -11,6 +11,7 @@ from statistics import median
 from typing import Any
 
 import psutil
+from threadpoolctl import threadpool_info
 
 import lrnn_fenics
 from lrnn_fenics.io.versions import versions
@@ -36,6 +37,7 @@ def environment() -> dict[str, Any]:
     return {
         "format": FORMAT,
         "processor": model[1] if model else platform.processor(),
+        "blas": sorted({pool.get("architecture") or "" for pool in threadpool_info()} - {""}),
         "cores": os.cpu_count(),
         "memory_gib": round(psutil.virtual_memory().total / 2**30),
         "versions": versions(),
