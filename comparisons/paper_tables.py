@@ -12,7 +12,7 @@ import lrnn_fenics
 from comparisons import records
 from comparisons.records import EXAMPLES, Records, Row, error, middle, seconds
 from comparisons.runs import overrides, solve_case
-from lrnn_fenics.parallel import thread_count
+from lrnn_fenics.threads import thread_count
 
 _SIZE = ("example", "slabs", "cells", "width")
 _SCHEMES = ("dg", "c0", "c1")
@@ -58,6 +58,12 @@ def _cost(entry: Row) -> float:
     return float(entry["slabs"] * entry["cells"] ** dim * min(entry["width"], 150 * dim) * dim)
 
 
+def _filled_columns(header: list[str], rows: list[list[str]]) -> str:
+    kept = [column for column in zip(header, *rows, strict=True) if any(column[1:])]
+    names, *values = zip(*kept, strict=True)
+    return records.table(names, values)
+
+
 def _tables(results: Records, entries: list[Row]) -> dict[str, str]:
     header = ["slabs", "cells", "width", "L², paper", "L²", "H¹, paper", "H¹", "s, paper", "s"]
     lines: dict[str, list[list[str]]] = {}
@@ -92,7 +98,7 @@ def _tables(results: Records, entries: list[Row]) -> dict[str, str]:
     )
     if misses:
         summary += "\n\n" + records.table(["example", "scheme", *header[:3], "L² error"], misses)
-    tables = {name: records.table([*header, "causal L²"], rows) for name, rows in lines.items()}
+    tables = {name: _filled_columns([*header, "causal L²"], rows) for name, rows in lines.items()}
     return {"paper-summary": summary} | tables
 
 

@@ -1,11 +1,10 @@
-"""Sharing the machine: errors that reach every rank, threads, and the memory limit."""
+"""Sharing the machine: errors that reach every rank, and the memory limit."""
 
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from mpi4py import MPI
 
 import numpy as np
 import psutil
-from threadpoolctl import ThreadpoolController
 
 from lrnn_fenics.errors import TooLargeError
 
@@ -53,37 +51,6 @@ def ranks_on_this_machine() -> int:
         if os.environ.get(name, "").isdigit():
             return max(1, int(os.environ[name]))
     return MPI.COMM_WORLD.size
-
-
-def thread_count() -> int:
-    """Threads for this rank: OMP_NUM_THREADS, or else its share of the cores."""
-    if os.environ.get("OMP_NUM_THREADS", "").isdigit():
-        return max(1, int(os.environ["OMP_NUM_THREADS"]))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // ranks_on_this_machine())
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def blas_threads(count: int) -> AbstractContextManager[object]:
-    """Limit the BLAS libraries to `count` threads within a block."""
-    return _blas().limit(limits=count, user_api="blas")
-
-
-def threaded[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """Map over this rank's threads. Many small matrices gain more from this than from BLAS's."""
-    if thread_count() == 1 or len(items) < 2:
-        with blas_threads(thread_count()):
-            return [function(item) for item in items]
-    with blas_threads(1):
-        pool = ThreadPoolExecutor(thread_count())
-        try:
-            return list(pool.map(function, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 @cache

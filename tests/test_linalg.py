@@ -14,8 +14,8 @@ from lrnn_fenics.linalg.distribution import colour_blocks
 seeds = given(seed=st.integers(0, 999))
 
 
-@seeds
-def test_block_matrix_equals_the_dense_one(seed):
+@given(seed=st.integers(0, 999), threads=st.integers(1, 5), active=st.integers(0, 9))
+def test_block_matrix_equals_the_dense_one(seed, threads, active):
     rng = np.random.default_rng(seed)
     count, width = 9, 11
     sizes = np.where(np.arange(count) < 5, width, rng.integers(1, width, count))
@@ -29,15 +29,17 @@ def test_block_matrix_equals_the_dense_one(seed):
         rng.normal(size=(3, count, width, width))[:, labels]
         * (np.arange(width) < sizes[:, None])[..., None]
     )
-    matrix = BlockMatrix(layout, layout, cells, columns, labels, float)
-    matrix.store(cells, list(blocks))
-
     values = rng.normal(size=(2, count, width)) * (np.arange(width) < sizes[:, None])
     x, result, entries = layout.zeros(2), layout.zeros(2), layout.entries(cells, width)
     x[:, entries] = values
-    matrix.apply(x, result, active=count)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OMP_NUM_THREADS", str(threads))
+        patch.setattr("lrnn_fenics.linalg.blocks._LEAST_COST_FOR_A_THREAD", 1)
+        matrix = BlockMatrix(layout, layout, cells, columns, labels, float)
+        matrix.store(cells, list(blocks))
+        matrix.apply(x, result, active=active)
     expected = np.einsum("kcij,sckj,ck->sci", blocks, values[:, columns], columns != ABSENT)
-    assert result[:, entries] == pytest.approx(expected)
+    assert result[:, entries] == pytest.approx(expected * (layout.place < active)[:, None])
 
 
 @seeds

@@ -23,12 +23,13 @@ from lrnn_fenics.io.case.boxes import Meshing
 from lrnn_fenics.io.case.document import read_document
 from lrnn_fenics.io.case.load import BASELINE_KEYS, Case, build_case, in_file
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.parallel import blas_threads, collective, require_memory
+from lrnn_fenics.parallel import collective, require_memory
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
 from lrnn_fenics.resolution import problem_spectrum, warn_if_unresolved
 from lrnn_fenics.solution import Report, Solution
 from lrnn_fenics.solver import checked_task, require_finite
+from lrnn_fenics.threads import blas_threads
 
 # Up to this many matrix entries in the diagonal blocks, a reused factorisation beats iteration.
 _MOST_DIRECT_ENTRIES = {1: np.inf, 2: 5e6, 3: 5e4}

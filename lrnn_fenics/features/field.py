@@ -10,7 +10,7 @@ from lrnn_fenics.errors import not_kept
 from lrnn_fenics.features.green import NearField
 from lrnn_fenics.features.spaces import LocalSpaces
 from lrnn_fenics.geometry.reference import interval_of
-from lrnn_fenics.parallel import threaded
+from lrnn_fenics.threads import threaded
 
 _TABLE_ENTRIES = 5e5
 _TIMES_AT_ONCE = 32

@@ -7,11 +7,17 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lrnn_fenics.arrays import Floats, Ints, groups, label_rows
+from lrnn_fenics.threads import side_by_side, thread_count
 
 LANE = 8
 """Blocks are padded to whole lanes of this many entries, which are gathered as one."""
 
 ABSENT = -1
+
+# Costs count multiplications in a matrix-matrix product. A matrix that is read from memory for a
+# single row costs this much more for each entry.
+_UNSHARED_COST = 10
+_LEAST_COST_FOR_A_THREAD = 10_000_000
 
 
 class Layout:
@@ -63,14 +69,17 @@ class _Group:
     columns: Ints
     matrices: Floats
 
-    def product(self, lanes: Floats, count: int) -> Floats:
-        gathered = lanes.take(self.columns[:count], axis=1, mode="clip")
-        gathered = gathered.reshape(len(lanes), count, -1)
+    def cost_of_row(self, vectors: int) -> int:
+        return int(self.matrices[0].size) * (vectors + _UNSHARED_COST * (len(self.matrices) > 1))
+
+    def product(self, lanes: Floats, rows: slice) -> Floats:
+        gathered = lanes.take(self.columns[rows], axis=1, mode="clip")
+        gathered = gathered.reshape(*gathered.shape[:2], -1)
         if len(self.matrices) == 1:
             result = gathered.reshape(-1, gathered.shape[-1]) @ self.matrices[0].T
         else:
-            result = (self.matrices[:count] @ gathered.transpose(1, 2, 0)).transpose(2, 0, 1)
-        return result.reshape(len(lanes), count, -1, LANE)
+            result = (self.matrices[rows] @ gathered.transpose(1, 2, 0)).transpose(2, 0, 1)
+        return result.reshape(*gathered.shape[:2], -1, LANE)
 
 
 class BlockMatrix:
@@ -95,7 +104,7 @@ class BlockMatrix:
         dtype: DTypeLike,
         colours: Ints | None = None,
     ) -> None:
-        self.dtype = dtype
+        self.dtype, self._threads = dtype, thread_count()
         self._source, self._columns, self._labels = source, columns, labels
         self._position = np.full(len(target.sizes), ABSENT)
         self._position[rows] = np.arange(len(rows))
@@ -138,14 +147,30 @@ class BlockMatrix:
     def apply(
         self, x: Floats, out: Floats, *, active: int, add: bool = True, colour: int = 0
     ) -> None:
-        """Add the product to `out`, or overwrite it, in the layout's first `active` blocks."""
+        """Add the product to `out`, or overwrite it, in the layout's first `active` blocks.
+
+        `out` may be `x` if no row of this colour reads another.
+        """
         lanes, out_lanes = x.reshape(len(x), -1, LANE), out.reshape(len(out), -1, LANE)
-        for group in self._groups.get(colour, ()):
-            if count := int(group.places.searchsorted(active)):
-                if add:
-                    out_lanes[:, group.rows[:count]] += group.product(lanes, count)
-                else:
-                    out_lanes[:, group.rows[:count]] = group.product(lanes, count)
+        work = [
+            (group, count, group.cost_of_row(len(x)))
+            for group in self._groups.get(colour, ())
+            if (count := int(group.places.searchsorted(active)))
+        ]
+        total = sum(count * cost for _, count, cost in work)
+        parts = max(1, min(self._threads, total // _LEAST_COST_FOR_A_THREAD))
+
+        def apply_part(part: int) -> None:
+            low, high = total * part // parts, total * (part + 1) // parts
+            for group, count, cost in work:
+                rows = slice(max(low // cost, 0), min(high // cost, count))
+                low, high = low - count * cost, high - count * cost
+                if rows.start < rows.stop and add:
+                    out_lanes[:, group.rows[rows]] += group.product(lanes, rows)
+                elif rows.start < rows.stop:
+                    out_lanes[:, group.rows[rows]] = group.product(lanes, rows)
+
+        side_by_side(apply_part, parts)
 
     def copy_rows(self, x: Floats, out: Floats, colour: int) -> None:
         """Copy the blocks whose rows have this colour."""

@@ -15,9 +15,9 @@ from lrnn_fenics.methods.causal import form
 from lrnn_fenics.methods.causal.design import Design
 from lrnn_fenics.methods.integrals import END, START, Jet, Region
 from lrnn_fenics.methods.kinds import CellKinds
-from lrnn_fenics.parallel import thread_count, threaded
 from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.material import Coefficients
+from lrnn_fenics.threads import thread_count, threaded
 
 # Batches of cells are sized by their tables, or by their blocks, to stay in the cache.
 _TABLE_ENTRIES, _BLOCK_ENTRIES = 4e5, 1.2e6

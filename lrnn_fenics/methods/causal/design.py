@@ -20,10 +20,11 @@ from lrnn_fenics.methods.causal.network_plan import MOST_DEGREE, NetworkPlan, So
 from lrnn_fenics.methods.causal.reduction import reduce_family
 from lrnn_fenics.methods.causal.wave_plan import MOST_WAVE_DEGREE, WavePlan
 from lrnn_fenics.methods.integrals import Sampler
-from lrnn_fenics.parallel import collective, threaded
+from lrnn_fenics.parallel import collective
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.resolution import WAVELET_LEVEL
+from lrnn_fenics.threads import threaded
 
 # Cells share a family if their logarithmic sizes and stretches round to the same multiples.
 _SIZE_STEP, _STRETCH_STEP = 0.15, {1: 1.0, 2: 0.25, 3: 0.55}

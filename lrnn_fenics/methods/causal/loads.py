@@ -15,8 +15,8 @@ from lrnn_fenics.methods.causal.design import Design
 from lrnn_fenics.methods.causal.sources import Delta
 from lrnn_fenics.methods.integrals import START, Jet, Region, Trace, kappa
 from lrnn_fenics.methods.kinds import CellKinds
-from lrnn_fenics.parallel import threaded
 from lrnn_fenics.problem.boundaries import Robin
+from lrnn_fenics.threads import threaded
 
 _TABLE_ENTRIES = 3e6
 

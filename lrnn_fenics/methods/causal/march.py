@@ -16,7 +16,7 @@ from lrnn_fenics.methods.causal.estimate import JumpEstimate
 from lrnn_fenics.methods.causal.recorder import Recorder
 from lrnn_fenics.methods.causal.slab import SlabSystem
 from lrnn_fenics.norms import ErrorNorms
-from lrnn_fenics.parallel import blas_threads, collective, thread_count
+from lrnn_fenics.parallel import collective
 from lrnn_fenics.problem.fingerprint import sample_problem
 from lrnn_fenics.solution import Report, Solution
 
@@ -89,7 +89,7 @@ class March:
         # Standing waves repeat themselves; a spreading front does not. Forgetting at the start of
         # each window makes a resumed run the same as an unbroken one.
         system.solver.begin(recycle=not system.loads.local)
-        with stopwatch("slabs"), blas_threads(thread_count()):
+        with stopwatch("slabs"):
             for index, (slab, right) in enumerate(zip(slabs.tolist(), sides, strict=True)):
                 end = (slab + 1) * self._spaces.duration
                 active = system.front.reached(end) if system.loads.local else owned

@@ -9,8 +9,8 @@ from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.causal.march import March
 from lrnn_fenics.methods.causal.slab import SlabSystem
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.parallel import blas_threads
 from lrnn_fenics.solution import Solution, worst_estimate
+from lrnn_fenics.threads import blas_threads
 
 # An estimate above the tolerance leads to another solve with larger bases, while that pays.
 _MOST_ATTEMPTS, _WORTHWHILE_GAIN, _LARGEST_STEP = 3, 3.0, 30.0

@@ -26,9 +26,10 @@ from lrnn_fenics.methods.published.galerkin import GalerkinRows
 from lrnn_fenics.methods.published.scheme import Scheme
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.norms import ErrorNorms
-from lrnn_fenics.parallel import blas_threads, require_memory, thread_count
+from lrnn_fenics.parallel import require_memory
 from lrnn_fenics.resolution import problem_spectrum, slab_count, warn_if_unresolved
 from lrnn_fenics.solution import Report, Solution, Traces
+from lrnn_fenics.threads import blas_threads, thread_count
 
 # Defaults by dimension, near the paper's choices.
 _WIDTH = {1: 160, 2: 320, 3: 320}
