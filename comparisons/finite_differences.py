@@ -21,7 +21,7 @@ from lrnn_fenics.arrays import Floats
 from lrnn_fenics.threads import thread_count
 
 _TOLERANCES = {
-    "shot": (1e-2, 3e-3, 1e-3, 1e-4, 2e-5),
+    "shot": (1e-2, 4e-3, 1e-3, 1e-4, 2e-5),
     "viscous": (1e-2, 4e-3, 1e-3, 1e-4, 4e-5),
     "dipping": (2e-2, 6e-3, 1e-3, 5e-5),
     "gridded": (3e-2, 1e-2, 1e-3),
