@@ -12,8 +12,8 @@ import devito
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-# Rounding errors grow with the number of steps.
-_MOST_SINGLE_PRECISION_STEPS = 8000
+# Rounding errors grow with the number of steps, to about 1e-4.
+_MOST_SINGLE_PRECISION_STEPS, _LEAST_SINGLE_PRECISION_ERROR = 8000, 1e-4
 _STEP_FACTOR = 1.3
 
 
@@ -69,7 +69,8 @@ def propagate(job: Any, steps: int, built: dict[type, Any]) -> tuple[float, np.n
         job["gamma"].shape,
         float(job["times"][-1]) / steps,
     )
-    dtype = np.float32 if steps <= _MOST_SINGLE_PRECISION_STEPS else np.float64
+    single = steps <= _MOST_SINGLE_PRECISION_STEPS and job["goal"] >= _LEAST_SINGLE_PRECISION_ERROR
+    dtype = np.float32 if single else np.float64
 
     def points(name: str, grid: Any) -> Any:
         """Hicks's windowed sinc. Devito's own can be a node off for a point on a node."""

@@ -7,7 +7,7 @@ from comparisons.runs import solve_baseline, solve_case
 
 _CASE, _TARGET = EXAMPLES / "paper_3d.toml", 2e-4
 # (cells, slabs, width)
-_CAUSAL = [(2, 1, 330), (3, 1, 126), (4, 1, 126), (3, 1, 210), (3, 3, 320)]
+_CAUSAL = [(4, 3, 126), (5, 3, 126), (6, 3, 126), (4, 3, 160), (3, 3, 320)]
 # (degree, cells, steps). The example is quadratic in time, so one step is exact.
 _TUNED = [(2, 16, 1), (4, 4, 1), (5, 2, 1)]
 

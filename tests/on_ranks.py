@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 from meshes import box, side_tags
 from problems import manufactured, shot, smooth, two_rocks
 
@@ -31,6 +32,12 @@ uniform = shot(
 layered = replace(uniform, material=two_rocks((1.0, 1, 0), (1.5, 3, 0.01), 1 / 3, 1))
 forced = manufactured(box("quadrilateral", 5, comm=world), smooth(2))
 tiny = manufactured(box("interval", 2, comm=world), smooth(1))
+standing = lrnn.Problem(
+    box("quadrilateral", 12, comm=world),
+    2.0,
+    material=lrnn.Material(1.0),
+    initial_u=lambda x: np.exp(np.cos(2 * np.pi * x[0]) * np.cos(np.pi * x[1])),
+)
 tight = {"petsc_options": {"pc_type": "bjacobi", "ksp_rtol": 1e-11}}
 
 solution = lrnn.solve(uniform)
@@ -40,6 +47,7 @@ values = {
     "delta": lrnn.solve(layered, lrnn.Causal(tolerance=3e-2)).traces.values,
     "forced": lrnn.solve(forced, lrnn.Causal(width=120, slabs=2)).evaluate([0.2, 0.6], receivers),
     "tiny": lrnn.solve(tiny).evaluate([0.2, 0.6], [[0.1], [0.5]]),
+    "standing": lrnn.solve(standing).evaluate([1.0, 1.5, 2.0], receivers),
     "baseline shot": ipdg_cn.solve(layered, steps=30).traces.values,
     "baseline forced": ipdg_cn.solve(forced, steps=4, **tight).evaluate([0.2, 0.6], receivers),
 }

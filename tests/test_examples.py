@@ -25,6 +25,18 @@ def test_shots_match_their_exact_traces(name):
     assert misfit(traces.values, models.exact_traces(name)) < tolerance
 
 
+@pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
+@pytest.mark.parametrize("seed", range(2))
+def test_strongly_viscous_rock_meets_a_tight_tolerance(seed):
+    traces = solve_case("viscous.toml", "method.tolerance=1e-6", f"method.seed={seed}").traces
+    assert misfit(traces.values, models.exact_traces("viscous")) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_any_draw_has_a_tenth_of_the_papers_error_on_its_first_example(seed):
+    assert solve_case("paper_1d.toml", f"method.seed={seed}").report.errors["l2"] < 6.57e-5 / 10
+
+
 @pytest.mark.parametrize("rock", ROCKS)
 def test_a_bed_reflects_as_theory_says(rock):
     (speed, gamma, eta), s = ROCKS[rock], 2j * np.pi * bed_reflection.FREQUENCIES

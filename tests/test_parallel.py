@@ -35,7 +35,7 @@ def results(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", ["shot", "delta", "forced", "tiny", "baseline shot", "baseline forced"]
+    "name", ["shot", "delta", "forced", "tiny", "standing", "baseline shot", "baseline forced"]
 )
 def test_one_two_and_three_ranks_agree(results, name):
     one, *others = (

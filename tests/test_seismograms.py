@@ -156,8 +156,13 @@ def test_reciprocity_in_heterogeneous_rock(rock, tolerance):
     assert misfit(there, back) < tolerance
 
 
-@pytest.mark.parametrize("cell_type", ["quadrilateral", "triangle"])
-def test_an_absorbing_side_returns_under_a_percent_up_to_sixty_degrees(case_file, cell_type):
+@pytest.mark.parametrize(
+    ("cell_type", "tolerance"),
+    [("quadrilateral", 1e-3), ("quadrilateral", 1e-4), ("triangle", 1e-3)],
+)
+def test_an_absorbing_side_returns_under_a_percent_up_to_sixty_degrees(
+    case_file, cell_type, tolerance
+):
     """Against unbounded rock, and relative to the echo of a perfect mirror."""
     rock, source, angles = (1.5, 0.0, 0.0), np.array([0.3, 0.4]), np.radians([10, 30, 45, 60])
     receivers = source + np.outer(0.8 * np.tan(angles), [1, 0])
@@ -167,7 +172,8 @@ def test_an_absorbing_side_returns_under_a_percent_up_to_sixty_degrees(case_file
         f"source.position = {source.tolist()}",
         "source.frequency = 5",
         f"receivers.positions = {receivers.tolist()}",
-        "time.end = 1.75",
+        "time.end = 1.95",
+        f"method.tolerance = {tolerance}",
     )
 
     def echoes(text):

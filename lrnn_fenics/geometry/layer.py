@@ -9,7 +9,7 @@ from lrnn_fenics.problem.boundaries import Absorbing
 from lrnn_fenics.problem.problem import Problem
 
 # A wave that crosses the layer at right angles loses a factor exp(−_STRENGTH).
-_STRENGTH = 1.5
+_STRENGTH = 1.4
 
 
 class DampingLayer:
@@ -36,7 +36,7 @@ class DampingLayer:
                 reach = KDTree(points).query(points, 2)[0][:, 1]
                 far = np.linalg.norm(points[nearest] - x, axis=-1) - reach[nearest]
                 distance = np.maximum(distance, far)
-            total += 3 * _STRENGTH / thickness * np.clip(1 - distance / thickness, 0, None) ** 2
+            total += 4 * _STRENGTH / thickness * np.clip(1 - distance / thickness, 0, None) ** 3
         return total * speed
 
 

@@ -118,7 +118,8 @@ class SlabSolver:
         """Forget earlier solves. With `recycle`, each of the next starts from a sum of the last."""
         if self._krylov is not None:
             self._krylov.destroy()
-        self._krylov, self._recycle = None, recycle
+        # In single precision such sums are mostly rounding error, which depends on the ranks.
+        self._krylov, self._recycle = None, recycle and self._coupling.dtype == np.float64
 
     def close(self) -> None:
         """Free PETSc's objects, which refer back to this one. Collective."""

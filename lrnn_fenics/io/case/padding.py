@@ -21,7 +21,7 @@ from lrnn_fenics.io.mesh_arrays import SIDES, MeshArrays, find_rows, sweep
 from lrnn_fenics.problem.boundaries import Absorbing
 from lrnn_fenics.resolution import WAVELET_LEVEL, problem_spectrum
 
-_WAVELENGTHS = 2.5
+_WAVELENGTHS = 3.0
 # Half of a wavelet's energy lies above the frequency of this level.
 _TYPICAL_LEVEL = np.sqrt(0.5)
 # Paths from cell to cell are longer than rays, by no more than this.

@@ -18,6 +18,8 @@ from lrnn_fenics.features.waves import stratified
 from lrnn_fenics.methods.causal.families import SAMPLES, Family, Recipe
 
 MOST_DEGREE = {1: 32, 2: 15, 3: 9}
+# Sines fit worst at the edge of their range. Only in 1-D are there enough to spread them wider.
+_HEADROOM = {1: 1.15, 2: 1.0, 3: 1.0}
 _MOST_SOURCE_DEGREES = {1: (24, 24), 2: (10, 13), 3: (5, 7)}
 
 
@@ -91,7 +93,8 @@ class NetworkPlan:
             max(omega * self.slowness, self.flat[1]) * self.half_sides,
         )
         if self.activation == "sine":
-            return np.clip(phases, phase_of_degree(np.array(degree), 1e-11), 0.6 * degree)
+            ranges = _HEADROOM[len(self.half_sides)] * np.minimum(phases, 0.6 * degree)
+            return np.maximum(ranges, phase_of_degree(np.array(degree), 1e-11))
         return np.clip(phases / 4, min(1.5, 2.5 * 1e-9 ** (1 / degree)), 1.5)
 
     def _draw_from_spectrum(self, rng: np.random.Generator) -> Family:

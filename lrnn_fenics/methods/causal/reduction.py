@@ -10,7 +10,8 @@ from lrnn_fenics.methods.causal.families import Family
 from lrnn_fenics.methods.integrals import START, Sampler
 
 # Random features are not quite polynomials, so a few more are kept than those would need.
-_MARGIN = 1.1
+# In 1-D they are few, and many more cost little and make the error depend less on the draw.
+_MARGIN = {1: 3.0, 2: 1.1, 3: 1.1}
 
 
 def reduce_family(family: Family, sampler: Sampler, cell: int, forced: bool) -> Family:
@@ -28,7 +29,7 @@ def reduce_family(family: Family, sampler: Sampler, cell: int, forced: bool) -> 
     start = sampler.jet(sampler.instant(inside, START))
     cauchy_data = np.vstack([start.u[0, :, 0], inside.duration / 2 * start.t[0, :, 0]])
     values = np.linalg.svd(cauchy_data, compute_uv=False)
-    by_degree = _MARGIN * wave_count(degree_of_width(basis.width, 1 + dim), dim)
+    by_degree = _MARGIN[dim] * wave_count(degree_of_width(basis.width, 1 + dim), dim)
     kept = int(max(by_degree, (values > 0.1 * np.median(values[: int(by_degree)])).sum()))
     if kept > 0.9 * basis.width:
         return family

@@ -16,6 +16,7 @@ from lrnn_fenics.methods.causal.families import SAMPLES, Family, Recipe
 from lrnn_fenics.problem.material import Coefficients
 
 MOST_WAVE_DEGREE = {1: 60, 2: 22, 3: 12}
+_FREQUENCIES_FOR_VISCOSITY = 0.1
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,18 @@ class WavePlan:
     def estimated_width(self) -> float:
         return self.recipe.settings.width or wave_count(self.degrees[1] - 1, len(self.stretch))
 
+    def _frequencies(self, rng: np.random.Generator) -> Floats:
+        """k(ω) is singular at iξ²/η, so viscous rock needs more frequencies, and more low ones."""
+        top = self._top_frequency()
+        crowding = max(float(np.arcsinh(top * self.rock.eta / self.rock.speed**2)), 1e-9)
+        extra = int(-_FREQUENCIES_FOR_VISCOSITY * crowding * np.log(self.recipe.threshold))
+        parts = stratified(max(self.degrees) // 2 + 2 + extra, rng)
+        return float(top) * np.sinh(crowding * parts) / np.sinh(crowding)
+
     def draw(self) -> Family:
         recipe, (in_time, in_space) = self.recipe, self.degrees
         rng = np.random.default_rng(recipe.settings.seed)
-        omega = self._top_frequency() * stratified(max(in_time, in_space) // 2 + 2, rng)
+        omega = self._frequencies(rng)
         units = np.stack([directions(len(self.stretch), in_space - 1, rng) for _ in omega])
         wavevectors = self.size * self.rock.wavenumber(1j * omega)[:, None, None] * units
         waves = PlaneWaves(omega * recipe.duration / 2, wavevectors)
