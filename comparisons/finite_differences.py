@@ -22,8 +22,8 @@ from lrnn_fenics.threads import thread_count
 
 _TOLERANCES = {
     "shot": (1e-2, 4e-3, 1e-3, 1e-4, 2e-5),
-    "viscous": (1e-2, 4e-3, 1e-3, 1e-4, 4e-5),
-    "dipping": (2e-2, 6e-3, 1e-3, 5e-5),
+    "viscous": (2e-2, 1e-2, 1e-3, 3e-4, 1e-4),
+    "dipping": (6e-3, 3e-3, 1e-3, 7e-5, 5e-5),
     "gridded": (3e-2, 1e-2, 1e-3),
 }
 # (order, spacing, the sinc's radius in nodes, the error at which to stop making the step smaller)
@@ -32,25 +32,28 @@ _GRIDS = {
         (12, 0.016, 8, 2e-4),
         (16, 0.018, 8, 1e-3),
         (8, 0.0135, 6, 1e-3),
-        (16, 0.01, 10, 1e-5),
+        (16, 0.0125, 10, 1e-5),
     ],
     "viscous": [
         (8, 0.032, 5, 1e-3),
         (8, 0.028, 5, 1e-3),
         (8, 0.02, 8, 1e-4),
-        (12, 0.014, 10, 1e-5),
+        (12, 0.018, 10, 1e-5),
+        (12, 0.016, 10, 1e-5),
     ],
     "dipping": [
         (8, 0.0125, 6, 1e-3),
         (8, 0.006, 6, 1e-3),
-        (8, 0.0045, 6, 1e-3),
-        (6, 0.003, 6, 1e-5),
+        (4, 0.0045, 6, 1e-3),
+        (4, 0.004, 6, 1e-3),
+        (4, 0.003, 6, 1e-4),
+        (4, 0.002, 6, 1e-4),
     ],
     "gridded": [(8, 20.0, 6, 1e-3), (8, 40 / 3, 6, 1e-3), (8, 10.0, 6, 1e-3), (8, 20 / 3, 6, 1e-3)],
 }
 _REFERENCE_GRID, _REFERENCE_STEPS, _FEWEST_STEPS = (8, 4.0, 8, 1.0), 5000, 500
 # (degree, steps), on the mesh of the dipping case.
-_BASELINE = [(4, 1000), (6, 2500)]
+_BASELINE = [(4, 1000), (6, 2500), (7, 8000)]
 _TARGETS, _SUBSAMPLES = (1e-3, 1e-5), 8
 
 
@@ -187,7 +190,7 @@ def main() -> None:
             else:
                 reference = models.exact_traces(name)
             for tolerance in _TOLERANCES[name][:count]:
-                for seed in range(3 if name in ("shot", "viscous") and not options.quick else 1):
+                for seed in range(1 if name == "gridded" or options.quick else 3):
                     key = {
                         "case": name,
                         "solver": "causal",

@@ -127,9 +127,10 @@ class LocalSpaces:
         key = (labels[0], tuple(derivatives), times.tobytes(), *(d.tobytes() for d in digits))
         if (known := self._remembered.get(key)) is None:
             known = self._evaluate(labels[0], times, local[:, :1], derivatives)
-            if sum(t.size for held in list(self._remembered.values()) for t in held) > _REMEMBERED:
+            if sum(self._sizes) > _REMEMBERED:
                 self.forget()
             self._remembered[key] = known
+            self._sizes.append(sum(table.size for table in known))
         return known
 
     def _evaluate(
@@ -147,8 +148,13 @@ class LocalSpaces:
     def _remembered(self) -> dict[Hashable, list[Floats]]:
         return {}
 
+    @cached_property
+    def _sizes(self) -> list[int]:
+        return []
+
     def forget(self) -> None:
         """Free the remembered tables."""
+        self._sizes.clear()
         self._remembered.clear()
 
 

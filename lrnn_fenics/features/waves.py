@@ -7,6 +7,8 @@ import numpy as np
 from lrnn_fenics.arrays import Floats
 from lrnn_fenics.features.base import Derivative, Features, spatial_axis
 
+_CACHED_ENTRIES, _LEAST_POINTS = 200_000, 64
+
 
 class PlaneWaves(Features):
     """The real and imaginary parts of exp(iωt − k·y), for several complex k at each real ω.
@@ -57,28 +59,34 @@ class PlaneWaves(Features):
         along: Floats,
         combination: Floats | None = None,
     ) -> list[Floats]:
-        space = self._in_space(points, derivatives, along)
-        pairs = [(spatial_axis(d), self._in_time(times, d.count(0))) for d in derivatives]
-        shape = (len(points), len(times), -1)
+        phases = [self._in_time(times, d.count(0)) for d in derivatives]
         if combination is None or len(times) == 1:
-            raw = [(space[a][:, None] * phase[..., None]).view(float) for a, phase in pairs]
+            space = self._in_space(points, derivatives, along)
+            raw = [
+                (space[spatial_axis(d)][:, None] * phase[..., None]).view(float)
+                for d, phase in zip(derivatives, phases, strict=True)
+            ]
             if combination is not None:
                 raw = [table.reshape(-1, self.width) @ combination for table in raw]
-            return [table.reshape(shape) for table in raw]
+            return [table.reshape(len(points), len(times), -1) for table in raw]
 
-        # Sum over directions first, once for all times.
-        count = len(self.frequencies)
-        real, imaginary = combination.reshape(count, -1, 2, combination.shape[1]).swapaxes(0, 2)
-        with_cosine = np.stack([real, imaginary], axis=1).transpose(2, 0, 1, 3)
-        with_sine = np.stack([imaginary, -real], axis=1).transpose(2, 0, 1, 3)
-        mixing = np.concatenate([with_cosine, with_sine], axis=-1).reshape(
-            count, self.width // count, -1
-        )
-        sums = {}
-        for axes, factor in space.items():
-            sums[axes] = np.empty((len(points), count, mixing.shape[-1]))
-            np.matmul(factor.view(float).swapaxes(0, 1), mixing, out=sums[axes].swapaxes(0, 1))
-        return [p.view(float) @ sums[a].reshape(len(points), 2 * count, -1) for a, p in pairs]
+        # Sum over directions first, once for all times, on few enough points to stay in the cache.
+        count, columns = len(self.frequencies), combination.shape[1]
+        real, imaginary = combination.reshape(count, -1, 2, columns).transpose(2, 0, 1, 3)
+        mixing = np.stack([real, imaginary, imaginary, -real], axis=2)
+        mixing = mixing.reshape(count, -1, 2 * columns)
+        tables = [np.empty((len(points), len(times), columns)) for _ in derivatives]
+        step = max(_LEAST_POINTS, _CACHED_ENTRIES // (2 * count * columns))
+        for start in range(0, len(points), step):
+            rows = slice(start, start + step)
+            sums = np.empty((len(points[rows]), 2 * count, columns))
+            by_frequency = sums.reshape(len(sums), count, -1).swapaxes(0, 1)
+            for axis, factor in self._in_space(points[rows], derivatives, along[:, rows]).items():
+                np.matmul(factor.view(float).swapaxes(0, 1), mixing, out=by_frequency)
+                for derivative, phase, table in zip(derivatives, phases, tables, strict=True):
+                    if spatial_axis(derivative) == axis:
+                        np.matmul(phase.view(float), sums, out=table[rows])
+        return tables
 
     def gram(self, times: Floats, time_weights: Floats, points: Floats, weights: Floats) -> Floats:
         """H¹ products of the constant and the features. Time and space separate, so it is cheap."""

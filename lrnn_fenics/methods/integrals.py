@@ -5,6 +5,7 @@ Tables have shape (cells, points, times, functions). A first axis of length 1 st
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -129,7 +130,7 @@ class Trace:
     rock: Coefficients
     cells: Ints
 
-    @property
+    @cached_property
     def flux(self) -> Floats:
         """F(u)·n = ξ² ∂u/∂n + η ∂u_t/∂n."""
         return self.rock.speed**2 * self.n + self.rock.eta * self.nt
