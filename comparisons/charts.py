@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from comparisons.records import Row, middle
 
@@ -42,3 +43,7 @@ def draw_frontier(axes: Axes, rows: Sequence[Row], cost: str, name: str) -> None
         axes.vlines(costs, low, high, color=COLOURS[name], lw=1)
     axes.set(xlabel=cost, ylabel="relative error")
     axes.grid(alpha=0.3)
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if cost == "seconds" else (1,)))
+    if cost == "seconds":
+        axes.xaxis.set_major_formatter("{x:g}")
