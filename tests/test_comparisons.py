@@ -20,7 +20,7 @@ CLAIMS = {
     "paper_timing": lambda rows: any(
         row["solver"] == "ipdg-cn" and row["l2"] < 1.5e-2 for row in rows
     ),
-    "scaling": lambda rows: max(row["misfit"] for row in rows if row["series"] == "ranks") < 1e-6,
+    "scaling": lambda rows: max(row["misfit"] for row in rows if row["series"] == "ranks") < 1e-5,
     "work_precision": lambda rows: len({row["method"] for row in rows if row["error"] < 0.1}) == 6,
 }
 

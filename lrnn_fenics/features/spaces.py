@@ -118,15 +118,12 @@ class LocalSpaces:
             return self._evaluate(labels[0], times, local, derivatives)
         if not self.remembers:
             return self._evaluate(labels[0], times, local[:, :1], derivatives)
-        # Equal cells ask for the same tables again and again.
-        scales = np.abs(local[:, 0]).max(axis=(1, 2), keepdims=True) + 1e-300
-        digits = (
-            np.floor(1e11 * local[:, 0] / scales + 0.377),
-            np.floor(1e11 * np.log(scales) + 0.377),
-        )
-        key = (labels[0], tuple(derivatives), times.tobytes(), *(d.tobytes() for d in digits))
+        # Equal cells ask for the same tables again and again. Those are made at the rounded points,
+        # so that they do not depend on which cell, or thread, asked first.
+        local = _rounded(local[:, :1])
+        key = (labels[0], tuple(derivatives), times.tobytes(), local.tobytes())
         if (known := self._remembered.get(key)) is None:
-            known = self._evaluate(labels[0], times, local[:, :1], derivatives)
+            known = self._evaluate(labels[0], times, local, derivatives)
             if sum(self._sizes) > _REMEMBERED:
                 self.forget()
             self._remembered[key] = known
@@ -160,3 +157,10 @@ class LocalSpaces:
 
 def _all_alike(values: Floats) -> bool:
     return bool(np.abs(values - values[0]).max() <= 1e-10 * np.abs(values[0]).max())
+
+
+def _rounded(arrays: Floats) -> Floats:
+    """Each to 38 bits of its largest entry. Round numbers do not fall on the edges."""
+    largest = np.abs(arrays).max(axis=(1, 2, 3), keepdims=True)
+    steps = np.ldexp(1.0, np.frexp(1.234 * largest)[1] - 38)
+    return np.round(arrays / steps) * steps + 0.0
