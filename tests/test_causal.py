@@ -217,8 +217,10 @@ def test_memory_does_not_grow_with_the_slabs_when_only_traces_are_kept():
 
 def test_threads_do_not_change_the_result_from_run_to_run(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    problem = shot(box("quadrilateral", 6), (1.0, 0.5, 0), [0.4, 0.3], [[0.9, 0.8]], 1.2, 2.0)
-    assert len({lrnn.solve(problem).traces.values.tobytes() for _ in range(8)}) == 1
+    mesh, sides = box("quadrilateral", 6), lrnn.Absorbing(layer=0.2)
+    problem = shot(mesh, (1.0, 0.5, 0), [0.45, 0.5], [[0.7, 0.6]], 1.2, 2.0, boundaries=sides)
+    solutions = [lrnn.solve(problem) for _ in range(8)]
+    assert len({(s.traces.values.tobytes(), s.report.error_estimate) for s in solutions}) == 1
 
 
 def test_an_interrupted_run_resumes_with_the_same_result(tmp_path, monkeypatch):

@@ -106,7 +106,7 @@ class BlockMatrix:
     ) -> None:
         self.dtype, self._threads = dtype, thread_count()
         self._source, self._columns, self._labels = source, columns, labels
-        self._position = np.full(len(target.sizes), ABSENT)
+        self._position = np.full(len(target.sizes) + 1, ABSENT)
         self._position[rows] = np.arange(len(rows))
         colours = np.zeros(len(rows), dtype=int) if colours is None else colours
         self._groups: dict[int, list[_Group]] = {}
@@ -133,7 +133,10 @@ class BlockMatrix:
                 self._groups.setdefault(colours[members[0]], []).append(group)
 
     def store(self, rows: Ints, blocks: Sequence[Floats]) -> None:
-        """Set these rows, and those that share them, from an array (rows, ·, ·) per column."""
+        """Set these rows, and those that share them, from an array (rows, ·, ·) per column.
+
+        Rows given as ABSENT are skipped.
+        """
         for index, position in enumerate(self._position[rows]):
             if position == ABSENT:
                 continue

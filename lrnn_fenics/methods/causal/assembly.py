@@ -72,8 +72,12 @@ class SlabMatrices:
         self.ends = BlockMatrix(layouts.two_lanes, weights, cells, own, kinds.cells[cells], float)
 
         # Where there is a choice, a loaded cell stands for its kind, so that its inverse is stored.
-        by_load = np.argsort(~loaded, kind="stable")
-        examples = by_load[np.unique(kinds.transfers[by_load], return_index=True)[1]]
+        examples = _first_of_each(kinds.transfers, np.argsort(~loaded, kind="stable"))
+        # Each matrix is stored from one example only, so the threads' timing cannot matter.
+        examples = examples[np.argsort(~loaded[examples], kind="stable")]
+        self._stores_row, self._stores_ends = (
+            np.isin(cells, _first_of_each(labels, examples)) for labels in (rows, kinds.cells)
+        )
         examples = examples[np.lexsort((rows[examples], self._geometry.shapes[examples]))]
         threaded(self._assemble, self._batches(examples))
 
@@ -126,13 +130,14 @@ class SlabMatrices:
         kept = self._design.kept[cells[0]]
         inverse = self._invert(own[:, :kept, :kept], cells)
         coupling = [-inverse @ block[:, :kept] for block in across]
-        self.coupling.store(cells, coupling)
+        stored = np.where(self._stores_row[cells], cells, ABSENT)
+        self.coupling.store(stored, coupling)
         self.transfer.store(cells, [inverse @ past[:, :kept]])
-        self.inverse.store(cells, [inverse])
+        self.inverse.store(stored, [inverse])
         if self.lift is not None:
-            self.lift.store(cells, [-inverse @ own[:, :kept], *coupling])
-        self.facet_jumps.store(cells, [own_jumps, *jumps_across])
-        self.ends.store(cells, [ends])
+            self.lift.store(stored, [-inverse @ own[:, :kept], *coupling])
+        self.facet_jumps.store(stored, [own_jumps, *jumps_across])
+        self.ends.store(np.where(self._stores_ends[cells], cells, ABSENT), [ends])
 
     def _invert(self, blocks: Floats, cells: Ints) -> Floats:
         # The constant's row can be far smaller than the others.
@@ -218,6 +223,10 @@ class SlabMatrices:
         start, end = (sampler.jet(sampler.instant(facet, t), [VALUE]) for t in (START, END))
         own += form.robin_product(condition, edge, trace.rock, start, start)
         return own, form.robin_product(condition, edge, trace.rock, start, end)
+
+
+def _first_of_each(labels: Ints, cells: Ints) -> Ints:
+    return cells[np.unique(labels[cells], return_index=True)[1]]
 
 
 def _once(
