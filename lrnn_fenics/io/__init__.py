@@ -1,1 +1,0 @@
-"""Case files, models and results on disk."""
