@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats
 
 type Rock = tuple[float, float, float]
 type Pulse = tuple[float, float]

@@ -17,8 +17,8 @@ from comparisons import models, records
 from comparisons.charts import by_setting, draw_frontier, fastest
 from comparisons.records import EXAMPLES, Records, Row, error, middle, seconds, spread
 from comparisons.runs import misfit, solve_baseline, solve_case
-from lrnn_fenics.arrays import Floats
-from lrnn_fenics.threads import thread_count
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.threads import thread_count
 
 _TOLERANCES = {
     "shot": (1e-2, 4e-3, 1e-3, 1e-4, 2e-5),

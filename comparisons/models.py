@@ -8,7 +8,7 @@ import numpy as np
 
 from comparisons import exact
 from comparisons.records import EXAMPLES, Row
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats
 
 # The interface in dipping.msh runs from (0, 0.6) to (2, 1.1), and the first rock lies at larger y.
 _ON_INTERFACE = np.array([0.0, 0.6])

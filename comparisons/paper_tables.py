@@ -12,7 +12,7 @@ import lrnn_fenics
 from comparisons import records
 from comparisons.records import EXAMPLES, Records, Row, error, middle, seconds
 from comparisons.runs import overrides, solve_case
-from lrnn_fenics.threads import thread_count
+from lrnn_fenics.machine.threads import thread_count
 
 _SIZE = ("example", "slabs", "cells", "width")
 _SCHEMES = ("dg", "c0", "c1")

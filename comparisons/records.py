@@ -14,7 +14,7 @@ import psutil
 from threadpoolctl import threadpool_info
 
 import lrnn_fenics
-from lrnn_fenics.io.versions import versions
+from lrnn_fenics.output.versions import versions
 
 EXAMPLES = Path(lrnn_fenics.__file__).parent / "examples"
 FORMAT = 1

@@ -17,8 +17,8 @@ import numpy as np
 import ipdg_cn
 import lrnn_fenics
 from comparisons.records import Row
-from lrnn_fenics.arrays import Floats
-from lrnn_fenics.solution import Solution
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.solution import Solution
 
 
 def overrides(settings: Mapping[str, Any]) -> list[str]:

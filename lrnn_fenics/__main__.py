@@ -1,3 +1,3 @@
-from lrnn_fenics.cli import main
+from lrnn_fenics.cli.commands import main
 
 raise SystemExit(main())

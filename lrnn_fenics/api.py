@@ -2,16 +2,16 @@
 
 # ruff: noqa: F401
 
-from lrnn_fenics.io.case.load import Case, load_case
-from lrnn_fenics.io.segy import write_segy
-from lrnn_fenics.io.storage import load_solution, save_solution
+from lrnn_fenics.case.load import Case, load_case
 from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.methods.published.c0 import C0DG
 from lrnn_fenics.methods.published.c1 import C1DG
 from lrnn_fenics.methods.published.dg import DG
+from lrnn_fenics.methods.solution import Report, Solution, Traces
+from lrnn_fenics.methods.solve import solve, solve_shots
+from lrnn_fenics.output.segy import write_segy
+from lrnn_fenics.output.storage import load_solution, save_solution
 from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, Neumann, Robin
 from lrnn_fenics.problem.material import Material
 from lrnn_fenics.problem.problem import ExactSolution, Problem
 from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet
-from lrnn_fenics.solution import Report, Solution, Traces
-from lrnn_fenics.solver import solve, solve_shots

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 import ipdg_cn
-from lrnn_fenics.cli import add_case_arguments, reporting_errors
+from lrnn_fenics.cli.commands import add_case_arguments, reporting_errors
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -13,7 +13,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
 
     def run() -> None:
-        from lrnn_fenics.run import communicator, run_case
+        from lrnn_fenics.cli.run import communicator, run_case
 
         case, settings = ipdg_cn.load_case(options.case, options.set, comm=communicator(options))
         run_case(

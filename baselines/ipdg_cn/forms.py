@@ -11,13 +11,13 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 
 from ipdg_cn.space import Space
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import InputError, SolveError
 from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.geometry.reference import quadrature
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.parallel import collective
 from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, Robin
 from lrnn_fenics.problem.fields import Field
 from lrnn_fenics.problem.problem import INTERIOR

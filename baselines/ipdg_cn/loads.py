@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from ipdg_cn.space import Space
-from lrnn_fenics.arrays import Floats, Ints, chunks, groups
 from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.geometry.reference import quadrature
+from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource

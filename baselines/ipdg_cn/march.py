@@ -8,15 +8,15 @@ from tqdm import tqdm
 from ipdg_cn.loads import Loads, point_load
 from ipdg_cn.space import Space
 from ipdg_cn.stepper import Stepper
-from lrnn_fenics.arrays import Floats, Ints, chunks
 from lrnn_fenics.geometry.locate import locate
 from lrnn_fenics.geometry.nodal_field import NodalField, between_steps
 from lrnn_fenics.geometry.reference import interval_of, quadrature
+from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
+from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.norms import ErrorNorms
-from lrnn_fenics.parallel import collective
+from lrnn_fenics.methods.norms import ErrorNorms
+from lrnn_fenics.methods.solution import Traces
 from lrnn_fenics.problem.sources import PointSource
-from lrnn_fenics.solution import Traces
 
 _WINDOW, _POINTS_AT_ONCE = 16, 2e4
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import InputError, require_count, require_number
 from lrnn_fenics.features.sizing import phase_of_degree
 from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.spectrum import Spectrum
 
 # The part of a wavelet above the frequency that decides the phase error.

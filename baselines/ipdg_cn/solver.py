@@ -17,19 +17,19 @@ from ipdg_cn.march import March
 from ipdg_cn.settings import Settings
 from ipdg_cn.space import Space
 from ipdg_cn.stepper import Stepper
+from lrnn_fenics.case.boxes import Meshing
+from lrnn_fenics.case.document import read_document
+from lrnn_fenics.case.load import BASELINE_KEYS, Case, build_case, in_file
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.io.case.boxes import Meshing
-from lrnn_fenics.io.case.document import read_document
-from lrnn_fenics.io.case.load import BASELINE_KEYS, Case, build_case, in_file
+from lrnn_fenics.machine.parallel import collective, require_memory
+from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.parallel import collective, require_memory
+from lrnn_fenics.methods.resolution import problem_spectrum, warn_if_unresolved
+from lrnn_fenics.methods.solution import Report, Solution
+from lrnn_fenics.methods.solve import checked_task, require_finite
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
-from lrnn_fenics.resolution import problem_spectrum, warn_if_unresolved
-from lrnn_fenics.solution import Report, Solution
-from lrnn_fenics.solver import checked_task, require_finite
-from lrnn_fenics.threads import blas_threads
 
 # Up to this many matrix entries in the diagonal blocks, a reused factorisation beats iteration.
 _MOST_DIRECT_ENTRIES = {1: np.inf, 2: 5e6, 3: 5e4}

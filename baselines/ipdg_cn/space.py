@@ -6,9 +6,9 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.nodal_field import lagrange_element
+from lrnn_fenics.linalg.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

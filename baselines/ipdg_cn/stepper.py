@@ -8,8 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from ipdg_cn.forms import Matrices
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import InputError, SolveError
+from lrnn_fenics.linalg.arrays import Floats
 
 PREFIX = "ipdg_"
 # On a symmetric matrix, incomplete LU by blocks is incomplete Cholesky.

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from lrnn_fenics.case.section import Section
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.io.section import Section
-from lrnn_fenics.io.text import read_text
+from lrnn_fenics.formats.text import read_text
 
 FORMAT = 1
 _KEYS = (

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import InputError
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.fields import Field
 
 MOST_CHARACTERS, MOST_DEPTH = 4000, 100

@@ -10,27 +10,27 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
-from lrnn_fenics.checks import locate_survey
+from lrnn_fenics.case.boxes import Meshing, generate_box, read_corners, require_cells
+from lrnn_fenics.case.document import read_document
+from lrnn_fenics.case.materials import read_materials
+from lrnn_fenics.case.model import Model
+from lrnn_fenics.case.padding import add_layers
+from lrnn_fenics.case.section import Section
+from lrnn_fenics.case.sides import assign_sides, describe_left_out, read_sides
+from lrnn_fenics.case.survey import read_receivers, read_shots
 from lrnn_fenics.errors import InputError, require_count
+from lrnn_fenics.formats.grids import Grid
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import search
-from lrnn_fenics.io.case.boxes import Meshing, generate_box, read_corners, require_cells
-from lrnn_fenics.io.case.document import read_document
-from lrnn_fenics.io.case.materials import read_materials
-from lrnn_fenics.io.case.model import Model
-from lrnn_fenics.io.case.padding import add_layers
-from lrnn_fenics.io.case.sides import assign_sides, describe_left_out, read_sides
-from lrnn_fenics.io.case.survey import read_receivers, read_shots
-from lrnn_fenics.io.grids import Grid
-from lrnn_fenics.io.mesh_arrays import MeshArrays
-from lrnn_fenics.io.section import Section
+from lrnn_fenics.geometry.mesh_arrays import MeshArrays
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.checks import locate_survey
 from lrnn_fenics.methods.registry import METHODS
+from lrnn_fenics.methods.resolution import cell_sizes
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.parallel import collective
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
-from lrnn_fenics.resolution import cell_sizes
 
 _METHOD_KEYS = (
     *("name", "tolerance", "width", "depth", "activation", "weight_range", "seed", "penalty"),
@@ -138,7 +138,7 @@ def _read_mesh_file(section: Section, comm: MPI.Comm) -> MeshArrays | None:
         if "box" not in section:
             raise InputError("mesh.box and mesh.file are both missing; give one of them")
         return None
-    from lrnn_fenics.io.mesh_files import read_mesh  # meshio is slow to import.
+    from lrnn_fenics.formats.mesh_files import read_mesh  # meshio is slow to import.
 
     with section.blame("file"):
         facet_path = section.file("facet_file") if "facet_file" in section else None

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from lrnn_fenics.arrays import Floats, Ints
-from lrnn_fenics.io.formula import AXES, Formula
+from lrnn_fenics.case.formula import AXES, Formula
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Robin
 from lrnn_fenics.problem.fields import Field
 from lrnn_fenics.problem.material import Coefficients

@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints
-from lrnn_fenics.io.case.materials import Entry, assign_materials
-from lrnn_fenics.io.case.sides import LEFT_OUT, Side, assign_sides
-from lrnn_fenics.io.formula import AXES, Formula
-from lrnn_fenics.io.mesh_arrays import MeshArrays
-from lrnn_fenics.io.section import Section
+from lrnn_fenics.case.formula import AXES, Formula
+from lrnn_fenics.case.materials import Entry, assign_materials
+from lrnn_fenics.case.section import Section
+from lrnn_fenics.case.sides import LEFT_OUT, Side, assign_sides
+from lrnn_fenics.geometry.mesh_arrays import MeshArrays
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.boundaries import Condition, Neumann
 from lrnn_fenics.problem.fields import ANY_CELL, Field
 from lrnn_fenics.problem.material import Coefficients, Material
@@ -22,7 +22,7 @@ from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, Receivers
 
 if TYPE_CHECKING:
-    from lrnn_fenics.io.manufactured import Manufactured
+    from lrnn_fenics.case.manufactured import Manufactured
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Model:
     def _manufactured(self) -> "Manufactured | None":
         if "exact" not in self.document:
             return None
-        from lrnn_fenics.io.manufactured import Manufactured  # SymPy is slow to import.
+        from lrnn_fenics.case.manufactured import Manufactured  # SymPy is slow to import.
 
         self.document.exclude("exact", "forcing", "initial", "source")
         formula = Formula(str(self.document.get("exact")), "exact", ("t", *AXES[: self.dim]))

@@ -11,15 +11,15 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.case.boxes import require_cells
+from lrnn_fenics.case.model import Domain, Model
 from lrnn_fenics.errors import AccuracyWarning
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.io.case.boxes import require_cells
-from lrnn_fenics.io.case.model import Domain, Model
-from lrnn_fenics.io.mesh_arrays import SIDES, MeshArrays, find_rows, sweep
+from lrnn_fenics.geometry.mesh_arrays import SIDES, MeshArrays, find_rows, sweep
+from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.methods.resolution import WAVELET_LEVEL, problem_spectrum
 from lrnn_fenics.problem.boundaries import Absorbing
-from lrnn_fenics.resolution import WAVELET_LEVEL, problem_spectrum
 
 _WAVELENGTHS = 3.0
 # Half of a wavelet's energy lies above the frequency of this level.

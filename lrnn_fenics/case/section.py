@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.case.formula import Formula
 from lrnn_fenics.errors import InputError, require_count, require_number
-from lrnn_fenics.io.formula import Formula
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.fields import Constant, Field
 from lrnn_fenics.problem.sources import finite_array
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.arrays import Ints
+from lrnn_fenics.case.formula import AXES
+from lrnn_fenics.case.materials import named
+from lrnn_fenics.case.section import Section
 from lrnn_fenics.errors import InputError, format_point
-from lrnn_fenics.io.case.materials import named
-from lrnn_fenics.io.formula import AXES
-from lrnn_fenics.io.mesh_arrays import SIDES, Groups, MeshArrays, find_rows
-from lrnn_fenics.io.section import Section
+from lrnn_fenics.geometry.mesh_arrays import SIDES, Groups, MeshArrays, find_rows
+from lrnn_fenics.linalg.arrays import Ints
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Neumann, Robin
 
 LEFT_OUT = -1

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.case.section import Section
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.io.section import Section
-from lrnn_fenics.io.tables import read_table
-from lrnn_fenics.parallel import require_memory
+from lrnn_fenics.formats.tables import read_table
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.parallel import require_memory
 from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet, Wavelet
 
 _SOURCE_KEYS = ("position", "wavelet", "frequency", "delay", "amplitude", "shot")

@@ -12,7 +12,7 @@ from pathlib import Path
 import lrnn_fenics
 from lrnn_fenics.errors import InputError, SolveError
 
-EXAMPLES = Path(__file__).parent / "examples"
+EXAMPLES = Path(__file__).parents[1] / "examples"
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
 
     def run() -> None:
-        from lrnn_fenics.run import run_networks
+        from lrnn_fenics.cli.run import run_networks
 
         run_networks(options)
 
@@ -90,7 +90,7 @@ def reporting_errors(run: Callable[[], None], options: argparse.Namespace) -> in
         return FAILED
     from mpi4py import MPI
 
-    from lrnn_fenics.parallel import end_all_ranks
+    from lrnn_fenics.machine.parallel import end_all_ranks
 
     # Failures meet on a communicator of their own, where no pending message can be mistaken.
     world, case = MPI.COMM_WORLD.Dup(), options.case

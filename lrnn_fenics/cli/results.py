@@ -11,16 +11,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.case.load import Case
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.io.case.load import Case
-from lrnn_fenics.io.paraview import write_series
-from lrnn_fenics.io.segy import check_segy, write_segy
-from lrnn_fenics.io.slices import Slice, take_slice
-from lrnn_fenics.io.storage import save_solution
-from lrnn_fenics.io.versions import versions
-from lrnn_fenics.parallel import collective
-from lrnn_fenics.solution import Solution, Traces
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.solution import Solution, Traces
+from lrnn_fenics.output.paraview import write_series
+from lrnn_fenics.output.segy import check_segy, write_segy
+from lrnn_fenics.output.slices import Slice, take_slice
+from lrnn_fenics.output.storage import save_solution
+from lrnn_fenics.output.versions import versions
 
 FORMAT = 1
 _OVERVIEW_FRAMES, _SNAPSHOT_FRAMES = 4, 6
@@ -115,7 +115,9 @@ def _write_traces(traces: Traces | None, path: Path) -> None:
 def _write_pictures(
     case: Case, traces: Traces | None, slices: dict[str, Slice], stage: Path
 ) -> None:
-    from lrnn_fenics.io import plots  # Matplotlib is slow to import, and only one rank needs it.
+    from lrnn_fenics.output import (
+        plots,  # Matplotlib is slow to import, and only one rank needs it.
+    )
 
     plots.overview(case.title, slices["overview"], traces).savefig(stage / "overview.png")
     if "snapshots" in slices:

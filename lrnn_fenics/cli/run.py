@@ -9,13 +9,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from lrnn_fenics.arrays import Floats
-from lrnn_fenics.io.case.load import Case, load_case
-from lrnn_fenics.io.results import check_outputs, snapshot_times, write_results
-from lrnn_fenics.parallel import collective
+from lrnn_fenics.case.load import Case, load_case
+from lrnn_fenics.cli.results import check_outputs, snapshot_times, write_results
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.solution import Solution
+from lrnn_fenics.methods.solve import solve_shots
 from lrnn_fenics.problem.sources import PointSource
-from lrnn_fenics.solution import Solution
-from lrnn_fenics.solver import solve_shots
 
 type Solve = Callable[[Sequence[Sequence[PointSource]], Floats | None], list[Solution]]
 """Solves the given shots, and keeps the field at the given times."""

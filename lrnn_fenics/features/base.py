@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import InputError
+from lrnn_fenics.linalg.arrays import Floats
 
 type Derivative = tuple[int, ...]
 """The axes to differentiate along, with time as axis 0. The forms need those below."""

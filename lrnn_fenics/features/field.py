@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints, chunks, groups
 from lrnn_fenics.errors import not_kept
 from lrnn_fenics.features.green import NearField
 from lrnn_fenics.features.spaces import LocalSpaces
 from lrnn_fenics.geometry.reference import interval_of
-from lrnn_fenics.threads import threaded
+from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
+from lrnn_fenics.machine.threads import threaded
 
 _TABLE_ENTRIES = 5e5
 _TIMES_AT_ONCE = 32

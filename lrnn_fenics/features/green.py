@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from lrnn_fenics.arrays import Flags, Floats, Ints, chunks
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.sources import PointSource
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.features.base import Derivative, Features, spatial_axis
+from lrnn_fenics.linalg.arrays import Floats
 
 
 class _HiddenLayer(Features):

@@ -6,12 +6,12 @@ from functools import reduce
 import numpy as np
 from numpy.polynomial import legendre
 
-from lrnn_fenics.arrays import Floats, chunks
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.features.base import RATE, VALUE, Features, coordinate_axes, gradient
 from lrnn_fenics.features.spaces import Basis
 from lrnn_fenics.features.waves import PlaneWaves
 from lrnn_fenics.geometry.reference import time_rule
+from lrnn_fenics.linalg.arrays import Floats, chunks
 from lrnn_fenics.linalg.block_qr import triangle
 
 # Below this, a direction is mostly rounding error.

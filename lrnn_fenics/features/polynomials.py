@@ -7,8 +7,8 @@ from math import comb
 import numpy as np
 from numpy.polynomial import legendre
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.features.base import Derivative, Features, spatial_axis
+from lrnn_fenics.linalg.arrays import Floats, Ints
 
 
 class Polynomials(Features):

@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.features.base import ACCELERATION, RATE, VALUE, Derivative, Features, spatial_axis
 from lrnn_fenics.features.networks import draw_network
+from lrnn_fenics.linalg.arrays import Floats
 
 # Forward-mode differentiation keeps its nesting level in a global.
 _ONE_AT_A_TIME = threading.Lock()

@@ -5,7 +5,7 @@ from math import comb
 import numpy as np
 from scipy import special
 
-from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Floats, Ints
 
 
 def degree_needed(phases: Floats, weights: Floats, threshold: float, most: int) -> int:

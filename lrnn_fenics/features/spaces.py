@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints, groups
 from lrnn_fenics.features.base import RATE, VALUE, Derivative, Features
+from lrnn_fenics.linalg.arrays import Floats, Ints, groups
 
 _REMEMBERED = 1e7
 

@@ -8,10 +8,10 @@ import numpy as np
 import segyio
 from scipy.ndimage import map_coordinates
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import InputError, format_point
-from lrnn_fenics.io.text import require_file
-from lrnn_fenics.parallel import require_memory
+from lrnn_fenics.formats.text import require_file
+from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.machine.parallel import require_memory
 from lrnn_fenics.problem.fields import ANY_CELL, Field
 
 _SEGY_FORMAT_BYTES = slice(3224, 3226)

@@ -17,10 +17,10 @@ from dolfinx import cpp
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.io import XDMFFile
 
-from lrnn_fenics.arrays import Floats, Ints, groups, label_rows
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.io.mesh_arrays import Groups, MeshArrays
-from lrnn_fenics.io.text import read_text, require_file
+from lrnn_fenics.formats.text import read_text, require_file
+from lrnn_fenics.geometry.mesh_arrays import Groups, MeshArrays
+from lrnn_fenics.linalg.arrays import Floats, Ints, groups, label_rows
 
 # meshio's names: Basix's name, the degree, and the number of vertices.
 _CELL_TYPES = {

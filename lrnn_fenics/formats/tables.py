@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.io.text import read_text
+from lrnn_fenics.formats.text import read_text
+from lrnn_fenics.linalg.arrays import Floats
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

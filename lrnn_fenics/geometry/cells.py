@@ -8,10 +8,10 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh
 
-from lrnn_fenics.arrays import Floats, Ints, label_rows
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.geometry.reference import ReferenceCell, quadrature
-from lrnn_fenics.parallel import collective
+from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
+from lrnn_fenics.machine.parallel import collective
 
 NO_NEIGHBOUR = -1
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.boundaries import Absorbing
 from lrnn_fenics.problem.problem import Problem
 

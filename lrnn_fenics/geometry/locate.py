@@ -7,9 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import geometry as dolfinx_geometry
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.fields import padded_to_3d
 
 # In reference coordinates, so that it does not depend on the units.

@@ -3,10 +3,10 @@
 import basix
 import numpy as np
 
-from lrnn_fenics.arrays import Flags, Floats, Ints, chunks, label_rows
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.reference import quadrature
-from lrnn_fenics.parallel import collective
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, label_rows
+from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem
 

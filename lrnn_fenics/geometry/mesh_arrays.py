@@ -10,12 +10,11 @@ import basix.ufl
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 
-from lrnn_fenics.arrays import Floats, Ints, label_rows
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.geometry.reference import ReferenceCell
-from lrnn_fenics.io.formula import AXES
+from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
 
-SIDES = [axis + end for axis in AXES for end in ("min", "max")]
+SIDES = [axis + end for axis in "xyz" for end in ("min", "max")]
 
 type Groups = dict[str | int, Ints]
 

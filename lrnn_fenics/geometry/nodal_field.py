@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints, groups
 from lrnn_fenics.errors import not_kept
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.reference import interval_of
+from lrnn_fenics.linalg.arrays import Floats, Ints, groups
 
 
 def lagrange_element(cell_type: basix.CellType, degree: int) -> basix.finite_element.FiniteElement:

@@ -5,7 +5,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Floats, Ints
 
 
 @cache

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lrnn_fenics.arrays import Floats, Ints, groups, label_rows
-from lrnn_fenics.threads import side_by_side, thread_count
+from lrnn_fenics.linalg.arrays import Floats, Ints, groups, label_rows
+from lrnn_fenics.machine.threads import side_by_side, thread_count
 
 LANE = 8
 """Blocks are padded to whole lanes of this many entries, which are gathered as one."""

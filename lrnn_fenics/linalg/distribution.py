@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.blocks import ABSENT, LANE, Layout
 
 type WithGhosts = Callable[[np.ndarray], np.ndarray]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.block_qr import BlockRow, plan_elimination, solve_damped, triangle
-from lrnn_fenics.parallel import require_memory
+from lrnn_fenics.machine.parallel import require_memory
 
 # λ over ‖A‖₂. This is where LAPACK's rank cut-off has the same effect.
 _DAMPING = 3e-16

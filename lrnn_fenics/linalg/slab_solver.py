@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import SolveError, TooLargeError
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.blocks import LANE, BlockMatrix
 from lrnn_fenics.linalg.distribution import Halo
-from lrnn_fenics.parallel import require_memory
+from lrnn_fenics.machine.parallel import require_memory
 
 _PREFIX = "lrnn_slab_"
 _RESTART = 40

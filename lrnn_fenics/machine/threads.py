@@ -12,7 +12,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from lrnn_fenics.parallel import ranks_on_this_machine
+from lrnn_fenics.machine.parallel import ranks_on_this_machine
 
 
 def thread_count() -> int:

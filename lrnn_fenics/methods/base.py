@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.solution import Solution
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
-from lrnn_fenics.solution import Solution
 
 
 class Stopwatch:

@@ -7,13 +7,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lrnn_fenics.arrays import Flags, Floats, Ints, groups
 from lrnn_fenics.errors import AccuracyWarning, InputError, format_point
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.geometry.locate import Location, locate
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
+from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.parallel import collective, require_memory
 from lrnn_fenics.problem.boundaries import Dirichlet
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, Receivers

@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.features.base import ACCELERATION, RATE, VALUE, Derivative, gradient
 from lrnn_fenics.features.spaces import LocalSpaces
 from lrnn_fenics.geometry.cells import FacetRule, Geometry
 from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.geometry.reference import quadrature, time_rule
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.fields import Field
 from lrnn_fenics.problem.material import Coefficients

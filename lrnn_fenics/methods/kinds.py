@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lrnn_fenics.arrays import Flags, Ints, label_rows
 from lrnn_fenics.geometry.cells import NO_NEIGHBOUR, Geometry
 from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.linalg.arrays import Flags, Ints, label_rows
 from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.problem import Problem
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints, chunks, groups
 from lrnn_fenics.features.base import RATE, VALUE, gradient
 from lrnn_fenics.features.spaces import LocalSpaces
 from lrnn_fenics.geometry.cells import Geometry, Rule
 from lrnn_fenics.geometry.reference import quadrature, time_rule
+from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
 from lrnn_fenics.problem.problem import ExactSolution
 
 _NORMS = ("l2", "h1", "l2_final", "h1_final")

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import AccuracyWarning, format_point
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import bounding_box
 from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.parallel import collective
+from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource

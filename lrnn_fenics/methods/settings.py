@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import InputError, require_count, require_number
 from lrnn_fenics.features.base import Features
 from lrnn_fenics.features.networks import draw_network
 from lrnn_fenics.features.polynomials import Polynomials
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.base import Method
 
 

@@ -8,11 +8,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import InputError, require_count
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import locate
-from lrnn_fenics.parallel import collective
+from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.problem.sources import finite_array
 
 

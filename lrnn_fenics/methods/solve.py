@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrnn_fenics.checks import check_task
 from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.machine.parallel import reuse_freed_memory
 from lrnn_fenics.methods.base import Method, Stopwatch, Task
 from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.methods.checks import check_task
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.parallel import reuse_freed_memory
+from lrnn_fenics.methods.solution import Solution, worst_estimate
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, finite_array
-from lrnn_fenics.solution import Solution, worst_estimate
 
 
 def solve(

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from dolfinx.io import VTKFile
 
-from lrnn_fenics.arrays import Floats
-from lrnn_fenics.solution import Solution
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.solution import Solution
 
 # Cells hold about two wavelengths, which takes this degree to show.
 _DEGREE = {1: 16, 2: 8, 3: 4}

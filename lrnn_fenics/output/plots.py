@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from PIL import Image
 
-from lrnn_fenics.arrays import Floats
-from lrnn_fenics.io.slices import Slice
-from lrnn_fenics.solution import Traces
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.solution import Traces
+from lrnn_fenics.output.slices import Slice
 
 _MOST_CURVES = 8
 _COEFFICIENTS = ("speed ξ", "diffusive attenuation γ", "viscous attenuation η")

@@ -8,10 +8,10 @@ import segyio
 from numpy.typing import ArrayLike
 from segyio import BinField, TraceField
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.io.atomic import atomic_file
-from lrnn_fenics.solution import Traces
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.atomic import atomic_file
+from lrnn_fenics.methods.solution import Traces
 
 # Revision 1 has signed fields.
 _MOST_SHORT, _MOST_INTEGER = 2**15 - 1, 2**31 - 1

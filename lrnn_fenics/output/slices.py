@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.case.formula import AXES
+from lrnn_fenics.case.load import Case
 from lrnn_fenics.geometry.locate import search
-from lrnn_fenics.io.case.load import Case
-from lrnn_fenics.io.formula import AXES
-from lrnn_fenics.solution import Solution, internals
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.solution import Solution, internals
 
 _PIXELS = {1: 1500, 2: 30_000, 3: 10_000}
 

@@ -15,7 +15,6 @@ import h5py
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 
-from lrnn_fenics.arrays import Ints
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.features.green import NearField
@@ -23,13 +22,14 @@ from lrnn_fenics.features.networks import SineNetwork, TanhNetwork
 from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.features.spaces import Basis, LocalSpaces
 from lrnn_fenics.features.waves import PlaneWaves
+from lrnn_fenics.formats.text import require_file
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.mesh_arrays import distribute
 from lrnn_fenics.geometry.nodal_field import NodalField
-from lrnn_fenics.io.atomic import atomic_file
-from lrnn_fenics.io.mesh_arrays import distribute
-from lrnn_fenics.io.text import require_file
-from lrnn_fenics.parallel import collective
-from lrnn_fenics.solution import Report, Solution, Traces, internals
+from lrnn_fenics.linalg.arrays import Ints
+from lrnn_fenics.machine.atomic import atomic_file
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.solution import Report, Solution, Traces, internals
 
 FORMAT = 1
 _KIND = "lrnn-fenics solution"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import InputError, format_point, require_number
+from lrnn_fenics.linalg.arrays import Floats, Ints
 
 ANY_CELL = -1
 """The cell index for points that were not located, as when data are scanned for their scales."""

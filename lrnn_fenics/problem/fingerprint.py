@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.boundaries import Absorbing, Robin
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import InputError, format_point, require_number
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.fields import Field, FieldLike, as_field
 
 # ξ in km/s, γ in 1/s and η in km²/s, as in Sun and Wang's examples.

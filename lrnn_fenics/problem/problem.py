@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
-from lrnn_fenics.arrays import Floats, Ints, groups
 from lrnn_fenics.errors import InputError, require_number
+from lrnn_fenics.linalg.arrays import Floats, Ints, groups
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Neumann, Robin
 from lrnn_fenics.problem.fields import Field, FieldLike, FiniteElementField, as_field
 from lrnn_fenics.problem.material import Coefficients, Material

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import InputError, require_number
+from lrnn_fenics.linalg.arrays import Floats
 
 
 class Wavelet(ABC):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.fields import ANY_CELL, Field, FiniteElementField
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem

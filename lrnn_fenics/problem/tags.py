@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags
 
-from lrnn_fenics.arrays import Ints
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.parallel import collective
+from lrnn_fenics.linalg.arrays import Ints
+from lrnn_fenics.machine.parallel import collective
 
 type Tags = int | tuple[int, ...]
 

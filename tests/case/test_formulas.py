@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from problems import solve_case
 
 from lrnn_fenics import InputError
-from lrnn_fenics.io.formula import Formula
-from lrnn_fenics.io.manufactured import Manufactured
+from lrnn_fenics.case.formula import Formula
+from lrnn_fenics.case.manufactured import Manufactured
 
 X, Y = np.linspace(0.11, 0.93, 7), np.linspace(0.8, 0.25, 7)
 POINTS, CELLS = np.c_[X, Y], np.zeros(7, dtype=int)

@@ -12,7 +12,7 @@ from comparisons import models
 from comparisons.records import EXAMPLES
 from comparisons.runs import misfit
 from examples import bed_reflection
-from lrnn_fenics import cli
+from lrnn_fenics.cli import commands as cli
 from lrnn_fenics.problem.material import ROCKS
 
 
@@ -83,7 +83,7 @@ def test_the_survey_is_symmetric_about_its_middle_shot(tmp_path):
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     blocks = re.findall(
-        r"```python\n(.*?)```", (Path(__file__).parents[1] / page).read_text(), re.S
+        r"```python\n(.*?)```", (Path(__file__).parents[2] / page).read_text(), re.S
     )
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -8,7 +8,7 @@ from problems import LINE, solve_case
 
 import lrnn_fenics as lrnn
 from comparisons.runs import misfit
-from lrnn_fenics.io.tables import read_table
+from lrnn_fenics.formats.tables import read_table
 
 COLUMNS = [("x",), ("y", "z", "depth")]
 CLEAN, VALUES = "x,y\n1250.5,-0.25\n3,1e-3\n", [[1250.5, -0.25], [3, 0.001]]

@@ -16,9 +16,9 @@ from problems import KINDS, cubic, manufactured, orders, shot, smooth, solve_cas
 import lrnn_fenics as lrnn
 from lrnn_fenics.features.base import RATE, VALUE, gradient
 from lrnn_fenics.linalg import slab_solver
-from lrnn_fenics.methods.causal import slab
-from lrnn_fenics.methods.causal.march import March
-from lrnn_fenics.solution import internals
+from lrnn_fenics.methods.causal.march.run import March
+from lrnn_fenics.methods.causal.slab import system as slab
+from lrnn_fenics.methods.solution import internals
 
 # These tests use small bases on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::lrnn_fenics.AccuracyWarning")

@@ -13,7 +13,7 @@ from problems import SQUARE
 import lrnn_fenics as lrnn
 from comparisons.runs import misfit, mpirun
 
-FOLDER = Path(__file__).parent
+FOLDER = Path(__file__).parents[1]
 
 
 def launch(ranks, *arguments):

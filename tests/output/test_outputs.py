@@ -19,8 +19,8 @@ import lrnn_fenics as lrnn
 from comparisons import exact
 from comparisons.records import EXAMPLES
 from comparisons.runs import misfit
-from lrnn_fenics import cli
-from lrnn_fenics.io import plots, storage
+from lrnn_fenics.cli import commands as cli
+from lrnn_fenics.output import plots, storage
 
 ROCK, PULSE = (1.5, 1.0, 0.002), (4.0, 0.375)
 EVERYTHING = [
@@ -125,7 +125,7 @@ def test_a_saved_solution_evaluates_identically(tmp_path, method):
 @pytest.mark.parametrize("name", ["causal", "baseline"])
 def test_format_1_still_opens(name):
     """These files were written by the first release, and must never be written again."""
-    solution = lrnn.load_solution(Path(__file__).parent / "stored" / f"format1-{name}.h5")
+    solution = lrnn.load_solution(Path(__file__).parents[1] / "stored" / f"format1-{name}.h5")
     points, times = [[0.3], [0.52], [0.8]], np.array([0.5, 0.8])
     reference = exact.uniform((1.0, 2.0, 0.001), [0.5], points, (3.0, 0.5), times)
     assert solution.evaluate(times, points) == pytest.approx(
@@ -211,7 +211,7 @@ def test_the_examples_can_be_copied_without_overwriting(tmp_path):
 
 def test_without_dolfinx_the_error_says_how_to_get_it():
     script = "import sys; sys.modules['dolfinx'] = None\n"
-    script += "from lrnn_fenics.cli import main; exit(main(['run', 'a.toml']))"
+    script += "from lrnn_fenics.cli.commands import main; exit(main(['run', 'a.toml']))"
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=False
     )

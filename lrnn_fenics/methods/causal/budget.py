@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.features.sizing import polynomial_count
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.kinds import CellKinds
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.parallel import collective, require_memory
 
 # Basis directions are dropped below this part of the tolerance.
 _THRESHOLD = {1: 0.03, 2: 0.18, 3: 0.12}

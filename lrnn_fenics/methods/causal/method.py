@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.errors import TooLargeError, require_number
+from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.causal.march import March
-from lrnn_fenics.methods.causal.slab import SlabSystem
+from lrnn_fenics.methods.causal.march.run import March
+from lrnn_fenics.methods.causal.slab.system import SlabSystem
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.solution import Solution, worst_estimate
-from lrnn_fenics.threads import blas_threads
+from lrnn_fenics.methods.solution import Solution, worst_estimate
 
 # An estimate above the tolerance leads to another solve with larger bases, while that pays.
 _MOST_ATTEMPTS, _WORTHWHILE_GAIN, _LARGEST_STEP = 3, 3.0, 30.0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.integrals import Jet, Region, Trace
 from lrnn_fenics.methods.published.method import CollocationMethod, Scales
 from lrnn_fenics.methods.published.scheme import Pair, Scheme

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.stats import qmc
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.features.base import RATE, VALUE
 from lrnn_fenics.geometry.reference import time_rule
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.block_qr import BlockRow
 from lrnn_fenics.methods.integrals import END, START, Jet, Region
 from lrnn_fenics.methods.published.elements import Elements

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import require_number
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.integrals import Jet, Region, Trace
 from lrnn_fenics.methods.published.method import PublishedMethod, Scales
 from lrnn_fenics.methods.published.scheme import Pair, Scheme

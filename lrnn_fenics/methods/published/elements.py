@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lrnn_fenics.arrays import Ints
+from lrnn_fenics.linalg.arrays import Ints
 from lrnn_fenics.methods.integrals import Sampler
 from lrnn_fenics.methods.kinds import CellKinds
 

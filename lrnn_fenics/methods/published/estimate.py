@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.features.base import VALUE
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.integrals import END, START, Region
 from lrnn_fenics.methods.published.elements import Elements
 from lrnn_fenics.problem.boundaries import Dirichlet

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.features.base import RATE, VALUE
 from lrnn_fenics.geometry.locate import search
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.block_qr import BlockRow
 from lrnn_fenics.methods.integrals import END, START, Jet, Region, Sampler
 from lrnn_fenics.methods.published.elements import Elements

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import numpy as np
 from tqdm import tqdm
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.errors import InputError, SolveError, require_count
 from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.features.sizing import degree_of_width
@@ -15,21 +14,22 @@ from lrnn_fenics.features.spaces import Basis, LocalSpaces
 from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.geometry.locate import bounding_box
 from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.block_qr import BlockRow
 from lrnn_fenics.linalg.least_squares import BlockSystem, solve_dense, solve_sparse
+from lrnn_fenics.machine.parallel import require_memory
+from lrnn_fenics.machine.threads import blas_threads, thread_count
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.integrals import Sampler
 from lrnn_fenics.methods.kinds import CellKinds
+from lrnn_fenics.methods.norms import ErrorNorms
 from lrnn_fenics.methods.published.elements import Elements
 from lrnn_fenics.methods.published.estimate import jump_estimate
 from lrnn_fenics.methods.published.galerkin import GalerkinRows
 from lrnn_fenics.methods.published.scheme import Scheme
+from lrnn_fenics.methods.resolution import problem_spectrum, slab_count, warn_if_unresolved
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.norms import ErrorNorms
-from lrnn_fenics.parallel import require_memory
-from lrnn_fenics.resolution import problem_spectrum, slab_count, warn_if_unresolved
-from lrnn_fenics.solution import Report, Solution, Traces
-from lrnn_fenics.threads import blas_threads, thread_count
+from lrnn_fenics.methods.solution import Report, Solution, Traces
 
 # Defaults by dimension, near the paper's choices.
 _WIDTH = {1: 160, 2: 320, 3: 320}

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lrnn_fenics.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.integrals import Jet, Region, Trace, kappa
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Robin
 from lrnn_fenics.problem.material import Coefficients

@@ -9,22 +9,22 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import expm
 
-from lrnn_fenics.arrays import Flags, Floats, Ints
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.features.sizing import phase_of_degree
 from lrnn_fenics.features.spaces import LocalSpaces
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.methods.causal.families import Family, Recipe
-from lrnn_fenics.methods.causal.network_plan import MOST_DEGREE, NetworkPlan, SourcePlan
-from lrnn_fenics.methods.causal.reduction import reduce_family
-from lrnn_fenics.methods.causal.wave_plan import MOST_WAVE_DEGREE, WavePlan
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.threads import threaded
+from lrnn_fenics.methods.causal.bases.families import Family, Recipe
+from lrnn_fenics.methods.causal.bases.network_plan import MOST_DEGREE, NetworkPlan, SourcePlan
+from lrnn_fenics.methods.causal.bases.reduction import reduce_family
+from lrnn_fenics.methods.causal.bases.wave_plan import MOST_WAVE_DEGREE, WavePlan
 from lrnn_fenics.methods.integrals import Sampler
-from lrnn_fenics.parallel import collective
+from lrnn_fenics.methods.resolution import WAVELET_LEVEL
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem
-from lrnn_fenics.resolution import WAVELET_LEVEL
-from lrnn_fenics.threads import threaded
 
 # Cells share a family if their logarithmic sizes and stretches round to the same multiples.
 _SIZE_STEP, _STRETCH_STEP = 0.15, {1: 1.0, 2: 0.25, 3: 0.55}

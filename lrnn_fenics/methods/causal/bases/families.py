@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.features.base import Features
 from lrnn_fenics.features.orthonormal import NOISE, orthonormalise
 from lrnn_fenics.features.spaces import Basis
 from lrnn_fenics.geometry.reference import ReferenceCell, quadrature
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.blocks import LANE
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.problem.spectrum import Spectrum

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.features.networks import SineNetwork
 from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.features.sizing import (
@@ -15,7 +14,8 @@ from lrnn_fenics.features.sizing import (
     polynomial_count,
 )
 from lrnn_fenics.features.waves import stratified
-from lrnn_fenics.methods.causal.families import SAMPLES, Family, Recipe
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.causal.bases.families import SAMPLES, Family, Recipe
 
 MOST_DEGREE = {1: 32, 2: 15, 3: 9}
 # Sines fit worst at the edge of their range. Only in 1-D are there enough to spread them wider.

@@ -6,7 +6,7 @@ import numpy as np
 
 from lrnn_fenics.features.sizing import degree_of_width, wave_count
 from lrnn_fenics.features.spaces import Basis
-from lrnn_fenics.methods.causal.families import Family
+from lrnn_fenics.methods.causal.bases.families import Family
 from lrnn_fenics.methods.integrals import START, Sampler
 
 # Random features are not quite polynomials, so a few more are kept than those would need.

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats
 from lrnn_fenics.features.orthonormal import points_needed
 from lrnn_fenics.features.sizing import (
     degree_needed,
     wave_count,
 )
 from lrnn_fenics.features.waves import PlaneWaves, directions, stratified
-from lrnn_fenics.methods.causal.families import SAMPLES, Family, Recipe
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.causal.bases.families import SAMPLES, Family, Recipe
 from lrnn_fenics.problem.material import Coefficients
 
 MOST_WAVE_DEGREE = {1: 60, 2: 22, 3: 12}

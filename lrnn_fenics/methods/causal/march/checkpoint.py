@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.io.atomic import atomic_file
-from lrnn_fenics.parallel import collective
+from lrnn_fenics.machine.atomic import atomic_file
+from lrnn_fenics.machine.parallel import collective
 
 FORMAT = 1
 # Saving takes at most one part in this many of the run.

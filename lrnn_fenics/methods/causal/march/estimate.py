@@ -4,9 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lrnn_fenics.arrays import Flags, Floats
+from lrnn_fenics.linalg.arrays import Flags, Floats
 from lrnn_fenics.linalg.blocks import LANE
-from lrnn_fenics.methods.causal.assembly import Layouts, SlabMatrices
+from lrnn_fenics.methods.causal.slab.assembly import Layouts, SlabMatrices
 
 # Jumps measure the error of u_t and ∇u, which is larger than that of u. The factor is fitted to
 # the cases in docs/accuracy.md.

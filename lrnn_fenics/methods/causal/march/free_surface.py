@@ -7,7 +7,7 @@ import numpy as np
 from lrnn_fenics.features.green import NearField
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import search
-from lrnn_fenics.methods.causal.sources import Delta
+from lrnn_fenics.methods.causal.slab.sources import Delta
 from lrnn_fenics.problem.boundaries import Dirichlet
 from lrnn_fenics.problem.problem import Problem
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.sources import PointSource
 
 

@@ -3,16 +3,16 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from lrnn_fenics.arrays import Floats, chunks
 from lrnn_fenics.features.base import VALUE
 from lrnn_fenics.features.field import local_times
 from lrnn_fenics.features.green import NearField
 from lrnn_fenics.geometry.locate import locate
 from lrnn_fenics.geometry.reference import interval_of
+from lrnn_fenics.linalg.arrays import Floats, chunks
 from lrnn_fenics.linalg.blocks import Layout
 from lrnn_fenics.methods.integrals import Sampler
+from lrnn_fenics.methods.solution import Traces
 from lrnn_fenics.problem.sources import Receivers
-from lrnn_fenics.solution import Traces
 
 
 class Recorder:

@@ -6,19 +6,19 @@ import warnings
 import numpy as np
 from tqdm import tqdm
 
-from lrnn_fenics.arrays import Floats, Ints
 from lrnn_fenics.errors import AccuracyWarning, format_point
 from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.geometry.reference import interval_of
+from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.causal.checkpoint import Checkpoints
-from lrnn_fenics.methods.causal.estimate import JumpEstimate
-from lrnn_fenics.methods.causal.recorder import Recorder
-from lrnn_fenics.methods.causal.slab import SlabSystem
-from lrnn_fenics.norms import ErrorNorms
-from lrnn_fenics.parallel import collective
+from lrnn_fenics.methods.causal.march.checkpoint import Checkpoints
+from lrnn_fenics.methods.causal.march.estimate import JumpEstimate
+from lrnn_fenics.methods.causal.march.recorder import Recorder
+from lrnn_fenics.methods.causal.slab.system import SlabSystem
+from lrnn_fenics.methods.norms import ErrorNorms
+from lrnn_fenics.methods.solution import Report, Solution
 from lrnn_fenics.problem.fingerprint import sample_problem
-from lrnn_fenics.solution import Report, Solution
 
 
 class March:

@@ -6,18 +6,18 @@ from functools import cache
 
 import numpy as np
 
-from lrnn_fenics.arrays import Flags, Floats, Ints, chunks, groups
 from lrnn_fenics.errors import SolveError, format_point
 from lrnn_fenics.features.base import RATE, VALUE, gradient
 from lrnn_fenics.geometry.layer import DampingLayer
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups
 from lrnn_fenics.linalg.blocks import ABSENT, LANE, BlockMatrix, Layout
-from lrnn_fenics.methods.causal import form
-from lrnn_fenics.methods.causal.design import Design
+from lrnn_fenics.machine.threads import thread_count, threaded
+from lrnn_fenics.methods.causal.bases.design import Design
+from lrnn_fenics.methods.causal.slab import form
 from lrnn_fenics.methods.integrals import END, START, Jet, Region
 from lrnn_fenics.methods.kinds import CellKinds
 from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.material import Coefficients
-from lrnn_fenics.threads import thread_count, threaded
 
 # Batches of cells are sized by their tables, or by their blocks, to stay in the cache.
 _TABLE_ENTRIES, _BLOCK_ENTRIES = 4e5, 1.2e6

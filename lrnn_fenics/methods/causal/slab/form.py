@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.integrals import Jet, Region, Trace, kappa
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Robin
 from lrnn_fenics.problem.material import Coefficients

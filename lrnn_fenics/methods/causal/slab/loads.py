@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.arrays import Flags, Floats, Ints, chunks, groups
 from lrnn_fenics.features.base import RATE, VALUE, gradient
 from lrnn_fenics.features.green import NearField
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups
 from lrnn_fenics.linalg.blocks import ABSENT
-from lrnn_fenics.methods.causal import form
-from lrnn_fenics.methods.causal.assembly import Layouts
-from lrnn_fenics.methods.causal.design import Design
-from lrnn_fenics.methods.causal.sources import Delta
+from lrnn_fenics.machine.threads import threaded
+from lrnn_fenics.methods.causal.bases.design import Design
+from lrnn_fenics.methods.causal.slab import form
+from lrnn_fenics.methods.causal.slab.assembly import Layouts
+from lrnn_fenics.methods.causal.slab.sources import Delta
 from lrnn_fenics.methods.integrals import START, Jet, Region, Trace, kappa
 from lrnn_fenics.methods.kinds import CellKinds
 from lrnn_fenics.problem.boundaries import Robin
-from lrnn_fenics.threads import threaded
 
 _TABLE_ENTRIES = 3e6
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.arrays import Flags, Floats
 from lrnn_fenics.features.green import NearField, laplace_series
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.layer import facet_centres
 from lrnn_fenics.geometry.locate import Location, search
 from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.linalg.arrays import Flags, Floats
 from lrnn_fenics.problem.boundaries import Dirichlet, Robin
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource

@@ -4,28 +4,33 @@ from typing import Any
 
 import numpy as np
 
-from lrnn_fenics.arrays import Flags
 from lrnn_fenics.features.green import NearField
 from lrnn_fenics.geometry.cells import NO_NEIGHBOUR
 from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.linalg.arrays import Flags
 from lrnn_fenics.linalg.blocks import LANE, Layout
 from lrnn_fenics.linalg.distribution import Halo, colour_blocks
 from lrnn_fenics.linalg.slab_solver import SlabSolver
+from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.causal.assembly import Layouts, SlabMatrices
+from lrnn_fenics.methods.causal.bases.design import Planner
+from lrnn_fenics.methods.causal.bases.families import Recipe
 from lrnn_fenics.methods.causal.budget import Budget
-from lrnn_fenics.methods.causal.design import Planner
-from lrnn_fenics.methods.causal.families import Recipe
-from lrnn_fenics.methods.causal.form import Fluxes
-from lrnn_fenics.methods.causal.free_surface import faintness
-from lrnn_fenics.methods.causal.front import Front
-from lrnn_fenics.methods.causal.loads import Loads
-from lrnn_fenics.methods.causal.sources import Delta, SourcePlanner
+from lrnn_fenics.methods.causal.march.free_surface import faintness
+from lrnn_fenics.methods.causal.march.front import Front
+from lrnn_fenics.methods.causal.slab.assembly import Layouts, SlabMatrices
+from lrnn_fenics.methods.causal.slab.form import Fluxes
+from lrnn_fenics.methods.causal.slab.loads import Loads
+from lrnn_fenics.methods.causal.slab.sources import Delta, SourcePlanner
 from lrnn_fenics.methods.kinds import CellKinds
+from lrnn_fenics.methods.resolution import (
+    accumulation,
+    problem_spectrum,
+    slab_count,
+    warn_if_unresolved,
+)
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.parallel import collective
-from lrnn_fenics.resolution import accumulation, problem_spectrum, slab_count, warn_if_unresolved
 
 # A larger penalty round a delta keeps its unresolved detail from leaking out through the jumps.
 _STIFFENING = 8.0

@@ -1,0 +1,1 @@
+"""Stage one: which features each cell gets."""

@@ -1,0 +1,1 @@
+"""Stage three: solving slab after slab."""

@@ -1,0 +1,1 @@
+"""Stage two: a slab's form, blocks and loads."""
