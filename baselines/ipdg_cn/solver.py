@@ -27,7 +27,7 @@ from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.resolution import problem_spectrum, warn_if_unresolved
 from lrnn_fenics.methods.solution import Report, Solution
-from lrnn_fenics.methods.solve import checked_task, require_finite
+from lrnn_fenics.methods.solve import checked_task, keep_heard, require_finite
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
 
@@ -62,7 +62,7 @@ def solve_shots(
 ) -> list[Solution]:
     """Solve once for each shot, with one set of matrices. The rest is as for `solve`."""
     chosen, task = Settings(**settings), checked_task(problem, shots, keep, progress, None)
-    geometry, comm = task.geometry, task.geometry.comm
+    problem, geometry, comm = task.problem, task.geometry, task.geometry.comm
     medium = Medium(problem, geometry)
     sources = [source for shot in shots for source in shot]
     spectrum = problem_spectrum(problem, geometry, sources, chosen.tolerance)
@@ -96,6 +96,7 @@ def solve_shots(
             )
             solutions.append(Solution(geometry, problem.end, march.field, traces, report))
         stepper.close()
+    keep_heard(solutions, task)
     require_finite(solutions)
     return solutions
 

@@ -15,7 +15,7 @@ from lrnn_fenics.problem.fields import ANY_CELL, Field
 from lrnn_fenics.problem.material import ROCKS, UNITS_PER_KILOMETRE, Coefficients, Material
 
 _COEFFICIENTS = ("speed", "gamma", "eta", "quality")
-_KEYS = (*_COEFFICIENTS, "reference_frequency", "rock", "length_unit", "on", "where")
+_KEYS = (*_COEFFICIENTS, "density", "reference_frequency", "rock", "length_unit", "on", "where")
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Overlay(Material):
         if self._entries[-1].where is None:
             return self._entries[-1].material.sample(x, cells)
         cells = np.broadcast_to(cells, x.shape[:-1])
-        values, bare = np.empty((3, *cells.shape)), np.ones(cells.shape, dtype=bool)
+        values, bare = np.empty((4, *cells.shape)), np.ones(cells.shape, dtype=bool)
         for entry in reversed(self._entries):
             mine = bare & (entry.where(0.0, x, cells) != 0) if entry.where else bare
             if mine.any():
@@ -62,14 +62,16 @@ def read_materials(document: Section, dim: int) -> list[Entry]:
     for section in document.sections("material", _KEYS):
         section.exclude("rock", *_COEFFICIENTS, "reference_frequency")
         with section.blame():
+            density = _coefficient(section, "density", dim) if "density" in section else 1.0
             if "rock" in section or "length_unit" in section:
                 rock = section.choice("rock", ROCKS)
-                material = Material.rock(rock, section.choice("length_unit", UNITS_PER_KILOMETRE))
+                unit = section.choice("length_unit", UNITS_PER_KILOMETRE)
+                material = Material.rock(rock, unit, density=density)
             else:
                 section.get("speed")
                 fields = {k: _coefficient(section, k, dim) for k in _COEFFICIENTS if k in section}
                 frequency = section.table.get("reference_frequency")
-                material = Material(**fields, reference_frequency=frequency)
+                material = Material(**fields, reference_frequency=frequency, density=density)
         where = None
         if "where" in section:
             where = Formula(section.text("where"), section.path("where"), AXES[:dim])

@@ -17,7 +17,7 @@ from lrnn_fenics.geometry.mesh_arrays import MeshArrays
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.boundaries import Condition, Neumann
 from lrnn_fenics.problem.fields import ANY_CELL, Field
-from lrnn_fenics.problem.material import Coefficients, Material
+from lrnn_fenics.problem.material import FIELDS, Coefficients, Material
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, Receivers
 
@@ -75,6 +75,7 @@ class Model:
             facet_tags=facet_tags,
             sources=self.sources,
             receivers=self.receivers,
+            field=self.document.choice("field", FIELDS) if "field" in self.document else FIELDS[0],
         )
         if self._manufactured is None:
             return replace(problem, **self._data)
@@ -89,7 +90,9 @@ class Model:
         exact, edges = self._manufactured, domain.mesh.points[domain.mesh.cells[:, :2]]
         if len(self.entries) == 1 and all(f.constant is not None for f in self.material_fields):
             uniform = self.entries[0].material.sample(np.zeros(self.dim), np.asarray(ANY_CELL))
-            forcing = exact.uniform_forcing(*map(float, vars(uniform).values()))
+            forcing = exact.uniform_forcing(
+                *map(float, (uniform.speed, uniform.gamma, uniform.eta))
+            )
         else:
             forcing = exact.forcing(rock, np.linalg.norm(np.diff(edges, axis=1), axis=2).min() / 4)
         return replace(

@@ -87,7 +87,9 @@ class Medium:
 
     def rock(self, cells: Ints | int | slice) -> Floats:
         """(ξ, γ, η), along the last axis, at the slowest point of the cells."""
-        return np.stack([values[cells] for values in vars(self.slowest).values()], axis=-1)
+        return np.stack(
+            [values[cells] for values in list(vars(self.slowest).values())[:3]], axis=-1
+        )
 
 
 def rounded(values: Floats) -> Floats:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.solution import Solution
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
@@ -41,6 +41,8 @@ class Task:
         shots: The point sources of each solution that is wanted. Methods use these, and not
             `problem.sources`.
         keep: The times at which the field must stay available, or None for all.
+        heard: Which of the problem's receivers record each shot, (shots, count). The problem's
+            are fixed ones. A method may return the traces of all of them, or only of these.
     """
 
     problem: Problem
@@ -50,6 +52,7 @@ class Task:
     progress: bool
     checkpoint: Path | None
     stopwatch: Stopwatch
+    heard: Ints
 
 
 class Method(ABC):

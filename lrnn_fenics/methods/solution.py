@@ -41,6 +41,8 @@ class Report:
         errors: With an exact solution, the relative `l2`, `h1`, `l2_final` and `h1_final`.
         error_estimate: An estimate of the relative error that needs no exact solution.
         diagnostics: Figures of the method's own, such as residuals and iteration counts.
+        trace_estimates: With receivers, an estimate of each trace's relative error. The largest
+            of them is `error_estimate`.
     """
 
     settings: dict[str, Any]
@@ -49,6 +51,7 @@ class Report:
     errors: dict[str, float] | None = None
     error_estimate: float | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    trace_estimates: list[float] | None = None
 
 
 class Solution:

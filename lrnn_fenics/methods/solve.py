@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from lrnn_fenics.methods.base import Method, Stopwatch, Task
 from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.methods.checks import check_task
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.methods.solution import Solution, worst_estimate
+from lrnn_fenics.methods.solution import Solution, Traces, worst_estimate
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, finite_array
 
@@ -60,7 +61,9 @@ def solve_shots(
     method = Causal() if method is None else method
     if not isinstance(method, NetworkMethod):
         raise InputError(f"method = {method!r} is not valid; give an instance, such as Causal()")
-    solutions = method.run(checked_task(problem, shots, keep, progress, checkpoint))
+    task = checked_task(problem, shots, keep, progress, checkpoint)
+    solutions = method.run(task)
+    keep_heard(solutions, task)
     estimate = worst_estimate(solutions)
     if estimate > method.tolerance:
         warnings.warn(
@@ -94,9 +97,27 @@ def checked_task(
     if times is not None and ((times < 0) | (times > problem.end * (1 + 1e-12))).any():
         raise InputError(f"keep has times outside the run; give times from 0 to {problem.end:g}")
     folder = None if checkpoint is None else Path(checkpoint)
-    task = Task(problem, Geometry(problem.mesh), shots, times, progress, folder, stopwatch)
+    heard = np.zeros((len(shots), 0), dtype=int)
+    if problem.receivers is not None:
+        fixed, heard = problem.receivers.laid_out(shots)
+        problem = replace(problem, receivers=fixed) if problem.receivers.relative else problem
+    task = Task(problem, Geometry(problem.mesh), shots, times, progress, folder, stopwatch, heard)
     check_task(task)
     return task
+
+
+def keep_heard(solutions: Sequence[Solution], task: Task) -> None:
+    """Leave each shot the traces of its own receivers."""
+    for solution, heard in zip(solutions, task.heard, strict=True):
+        traces, report = solution.traces, solution.report
+        if traces is None or task.problem.receivers is None:
+            continue
+        if np.array_equal(traces.positions, task.problem.receivers.positions[heard]):
+            continue
+        solution.traces = Traces(traces.times, traces.positions[heard], traces.values[:, heard])
+        if report.trace_estimates is not None:
+            report.trace_estimates = [report.trace_estimates[index] for index in heard]
+            report.error_estimate = max(report.trace_estimates)
 
 
 def require_finite(solutions: Sequence[Solution]) -> None:

@@ -53,7 +53,10 @@ def take_slice(case: Case, solution: Solution, times: Floats) -> Slice:
     location = search(geometry, points)
     at = points[location.points]
     rock = problem.coefficients(geometry.just_inside(location.cells, at[:, None]), location.cells)
-    parts = [*(c.T for c in vars(rock).values()), field.sample(times, location.cells, at)]
+    parts = [
+        *(c.T for c in (rock.speed, rock.gamma, rock.eta)),
+        field.sample(times, location.cells, at),
+    ]
     raster = location.average(geometry.comm, np.vstack(parts))
     raster = np.where(location.found, raster, np.nan).reshape(-1, *counts)
     receivers = np.zeros((0, dim)) if problem.receivers is None else problem.receivers.positions

@@ -18,7 +18,10 @@ def sample_problem(
     points = rng.dirichlet(np.ones(nodes.shape[1]), 16) @ nodes
     times = rng.uniform(0, problem.end, points.shape[:2])
     yield from (nodes, problem.condition_of_facet, np.array([problem.end, problem.exact is None]))
-    yield from vars(problem.coefficients(points, cells)).values()
+    rock = problem.coefficients(points, cells)
+    yield from (rock.speed, rock.gamma, rock.eta)
+    if ((weight := rock.weight(problem.field)) != 1).any():  # Older checkpoints have no weight.
+        yield weight
     fields = [*vars(problem.data).values(), *problem.boundary_fields]
     for condition in problem.conditions:
         yield np.array(type(condition).__name__)

@@ -1,6 +1,7 @@
-"""The coefficients ξ, γ and η."""
+"""The coefficients ξ, γ and η, and the density."""
 
 from dataclasses import dataclass
+from dataclasses import field as attribute
 
 import numpy as np
 
@@ -11,15 +12,21 @@ from lrnn_fenics.problem.fields import Field, FieldLike, as_field
 # ξ in km/s, γ in 1/s and η in km²/s, as in Sun and Wang's examples.
 ROCKS = {"dry-sandstone": (1.19, 56.0, 5.6e-8), "water-saturated": (1.47, 90.0, 2e-7)}
 UNITS_PER_KILOMETRE = {"km": 1.0, "m": 1e3, "ft": 1e3 / 0.3048}
+FIELDS = ("displacement", "pressure")
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """ξ, γ and η at a set of points."""
+    """ξ, γ, η and ρ at a set of points."""
 
     speed: Floats
     gamma: Floats
     eta: Floats
+    density: Floats = attribute(default_factory=lambda: np.ones(()))
+
+    def weight(self, kind: str) -> Floats:
+        """m in m (u_tt + γu_t) − div(m F(u)) = m f, for one of FIELDS."""
+        return 1 / (self.density * self.speed**2) if kind == "pressure" else self.density
 
     def wavenumber(self, s: np.ndarray | complex) -> np.ndarray:
         """κ such that exp(st − κx) solves the equation, with Re κ ≥ 0 where Re s ≥ 0."""
@@ -35,6 +42,7 @@ class Material:
         eta: The viscous attenuation η.
         quality: A quality factor Q, in place of `eta`: η = ξ² / (2π · reference_frequency · Q).
         reference_frequency: The frequency at which `quality` holds, in cycles per unit of time.
+        density: ρ, above 0. Only its contrasts matter.
     """
 
     def __init__(
@@ -45,6 +53,7 @@ class Material:
         *,
         quality: FieldLike | None = None,
         reference_frequency: float | None = None,
+        density: FieldLike = 1.0,
     ) -> None:
         if quality is not None and eta is not None:
             raise InputError("eta and quality both set the viscous attenuation; give one of them")
@@ -53,7 +62,7 @@ class Material:
         if reference_frequency is not None:
             require_number("reference_frequency", reference_frequency, above=0)
         self._reference_frequency = reference_frequency
-        given = {"speed": speed, "gamma": gamma}
+        given = {"speed": speed, "gamma": gamma, "density": density}
         given |= {"eta": 0.0 if eta is None else eta} if quality is None else {"quality": quality}
         self._fields = {name: as_field(v, name, timed=False) for name, v in given.items()}
         for name, field in self._fields.items():
@@ -61,7 +70,7 @@ class Material:
                 _check_sign(name, field, np.asarray(field.constant), None)
 
     @classmethod
-    def rock(cls, name: str, length_unit: str) -> "Material":
+    def rock(cls, name: str, length_unit: str, *, density: FieldLike = 1.0) -> "Material":
         """A preset, "dry-sandstone" or "water-saturated", in seconds and "km", "m" or "ft"."""
         if name not in ROCKS:
             raise InputError(f"rock = {name!r} is unknown; choose from {', '.join(ROCKS)}")
@@ -70,7 +79,7 @@ class Material:
             raise InputError(f"length_unit = {length_unit!r} is unknown; choose from {known}")
         speed, gamma, eta = ROCKS[name]
         scale = UNITS_PER_KILOMETRE[length_unit]
-        return cls(speed * scale, gamma, eta * scale**2)
+        return cls(speed * scale, gamma, eta * scale**2, density=density)
 
     @property
     def fields(self) -> tuple[Field, ...]:

@@ -10,7 +10,7 @@ from lrnn_fenics.errors import InputError, require_number
 from lrnn_fenics.linalg.arrays import Floats, Ints, groups
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Neumann, Robin
 from lrnn_fenics.problem.fields import Field, FieldLike, FiniteElementField, as_field
-from lrnn_fenics.problem.material import Coefficients, Material
+from lrnn_fenics.problem.material import FIELDS, Coefficients, Material
 from lrnn_fenics.problem.sources import PointSource, Receivers
 from lrnn_fenics.problem.tags import Tags, assign_by_tag, check_mesh
 
@@ -37,7 +37,7 @@ class Data:
 
 @dataclass(eq=False)
 class Problem:
-    """u_tt + γu_t − div(η∇u_t) − div(ξ²∇u) = f on a mesh, for 0 < t < end. Collective.
+    """m (u_tt + γu_t) − div(m (ξ²∇u + η∇u_t)) = m f on a mesh, for 0 < t < end. Collective.
 
     Callables follow DOLFINx: x has shape (3, n), and t, where it is passed, shape (n,).
     To change a problem, make another with `dataclasses.replace`.
@@ -53,6 +53,7 @@ class Problem:
         initial_u: u(0, x), as f(x).
         initial_velocity: u_t(0, x), as f(x).
         exact: If given, the solution's report has the errors against it.
+        field: What u is: "displacement", with m = ρ, or "pressure", with m = 1 / (ρξ²).
     """
 
     mesh: Mesh
@@ -68,9 +69,12 @@ class Problem:
     initial_u: FieldLike = 0.0
     initial_velocity: FieldLike = 0.0
     exact: ExactSolution | None = None
+    field: str = "displacement"
 
     def __post_init__(self) -> None:
         require_number("end", self.end, above=0)
+        if self.field not in FIELDS:
+            raise InputError(f"field = {self.field!r} is unknown; choose from {', '.join(FIELDS)}")
         check_mesh(self.mesh)
         self.dim: int = self.mesh.topology.dim
         self.data = Data(
@@ -94,11 +98,11 @@ class Problem:
         return [condition.value for condition in self.conditions]
 
     def coefficients(self, x: Floats, cells: Ints) -> Coefficients:
-        """ξ, γ and η, shape (cells, points), at `x` of shape (cells, points, dim)."""
-        values = np.empty((3, *x.shape[:-1]))
+        """ξ, γ, η and ρ, shape (cells, points), at `x` of shape (cells, points, dim)."""
+        values = np.empty((4, *x.shape[:-1]))
         for index, rows in groups(self.material_of_cell[cells]):
             part = self.materials[index].sample(x[rows], cells[rows, None])
-            values[:, rows] = part.speed, part.gamma, part.eta
+            values[:, rows] = part.speed, part.gamma, part.eta, part.density
         return Coefficients(*values)
 
     def _assign_materials(self) -> tuple[list[Material], Ints]:

@@ -1,13 +1,14 @@
 """Point sources, their wavelets, and receivers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
 from lrnn_fenics.errors import InputError, require_number
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats, Ints
 
 
 class Wavelet(ABC):
@@ -102,9 +103,13 @@ class PointSource:
 
 
 class Receivers:
-    """Points, shape (count, dim), where u is recorded at 0, interval, … up to the end time."""
+    """Points, shape (count, dim), where u is recorded at 0, interval, … up to the end time.
 
-    def __init__(self, positions: ArrayLike, interval: float) -> None:
+    With `relative`, they are offsets from each shot's first source, as for a streamer.
+    """
+
+    def __init__(self, positions: ArrayLike, interval: float, *, relative: bool = False) -> None:
+        self.relative = bool(relative)
         self.positions = finite_array("the receiver positions", positions)
         if self.positions.ndim != 2 or not len(self.positions):
             raise InputError(
@@ -113,6 +118,29 @@ class Receivers:
             )
         require_number("interval", interval, above=0)
         self.interval = float(interval)
+
+    def of_shot(self, sources: Sequence[PointSource]) -> Floats:
+        """The positions at which the shot with these sources is recorded."""
+        if not self.relative:
+            return self.positions
+        if not sources or sources[0].position.shape != self.positions.shape[1:]:
+            raise InputError(
+                "relative receivers are offsets from each shot's first source; give every shot a "
+                "source, with as many coordinates as the receivers"
+            )
+        return sources[0].position + self.positions
+
+    def laid_out(self, shots: Sequence[Sequence[PointSource]]) -> tuple["Receivers", Ints]:
+        """Fixed receivers at every position in use, and each shot's among them, (shots, count)."""
+        if not self.relative:
+            return self, np.tile(np.arange(len(self.positions)), (len(shots), 1))
+        points = np.vstack([self.of_shot(shot) for shot in shots])
+        # Shots that move by whole receiver spacings reuse positions, but for rounding.
+        step = 1e-11 * (np.abs(points).max() or 1.0)
+        _, first, index = np.unique(
+            np.round(points / step) + 0.0, axis=0, return_index=True, return_inverse=True
+        )
+        return Receivers(points[first], self.interval), index.reshape(len(shots), -1)
 
     def sample_count(self, end: float) -> int:
         return int(end / self.interval * (1 + 1e-12)) + 1
