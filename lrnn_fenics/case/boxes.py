@@ -11,13 +11,13 @@ from lrnn_fenics.case.formula import AXES, Formula
 from lrnn_fenics.case.model import Model
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.formats.grids import Grid
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.geometry.mesh_arrays import MeshArrays, box_mesh
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import require_memory
 from lrnn_fenics.methods.resolution import problem_spectrum
+from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.spectrum import Spectrum
 
 type CellSizes = Callable[[Spectrum, Medium, float], Floats]

@@ -10,16 +10,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lrnn_fenics.case.boxes import Meshing, generate_box, read_corners, require_cells
+from lrnn_fenics.case.boxes import Meshing, generate_box, read_corners
 from lrnn_fenics.case.document import read_document
 from lrnn_fenics.case.materials import read_materials
+from lrnn_fenics.case.meshes import MESH_KEYS, read_mesh_file
 from lrnn_fenics.case.model import Model
+from lrnn_fenics.case.outputs import Outputs, read_outputs
 from lrnn_fenics.case.padding import add_layers
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.case.sides import assign_sides, describe_left_out, read_sides
 from lrnn_fenics.case.survey import read_receivers, read_shots
-from lrnn_fenics.errors import InputError, require_count
-from lrnn_fenics.formats.grids import Grid
+from lrnn_fenics.errors import InputError
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.geometry.mesh_arrays import MeshArrays
@@ -29,6 +30,7 @@ from lrnn_fenics.methods.checks import locate_survey
 from lrnn_fenics.methods.registry import METHODS
 from lrnn_fenics.methods.resolution import cell_sizes
 from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
 
@@ -37,23 +39,6 @@ _METHOD_KEYS = (
     *("time_penalty", "quadrature", "collocation", "draws", "solver"),
 )
 BASELINE_KEYS = ("degree", "penalty", "steps", "cells", "petsc_options")
-
-
-@dataclass(frozen=True)
-class Outputs:
-    """The files that a case asks for, beyond the summary, the traces and the overview."""
-
-    segy: bool = False
-    gather: bool = False
-    snapshots: bool = False
-    paraview: bool = False
-    animation: bool = False
-    solution: bool = False
-    frames: int = 41
-
-    @property
-    def shows_field(self) -> bool:
-        return self.snapshots or self.paraview or self.animation or self.solution
 
 
 @dataclass(frozen=True)
@@ -99,10 +84,10 @@ def build_case(document: Section, name: str, meshing: Meshing, comm: MPI.Comm) -
     with collective(comm):
         title = document.text("title") if "title" in document else name
         time = document.section("time", ("end", "slabs"))
-        method, outputs = _read_method(document, time, remarks), _read_outputs(document)
+        method, outputs = _read_method(document, time, remarks), read_outputs(document)
         document.section("baseline", BASELINE_KEYS)
-        section = document.section("mesh", ("box", "cells", "cell_type", "file", "facet_file"))
-        mesh = _read_mesh_file(section, comm)
+        section = document.section("mesh", MESH_KEYS)
+        mesh = read_mesh_file(section, comm)
         dim = read_corners(section).shape[1] if mesh is None else mesh.dim
         shots = read_shots(document, dim)
         model = Model(
@@ -131,22 +116,6 @@ def build_case(document: Section, name: str, meshing: Meshing, comm: MPI.Comm) -
     return Case(title, problem, method, shots, outputs, mesh.corners, settings, remarks)
 
 
-def _read_mesh_file(section: Section, comm: MPI.Comm) -> MeshArrays | None:
-    section.exclude("file", "box", "cells", "cell_type")
-    section.exclude("facet_file", "box")
-    if "file" not in section:
-        if "box" not in section:
-            raise InputError("mesh.box and mesh.file are both missing; give one of them")
-        return None
-    from lrnn_fenics.formats.mesh_files import read_mesh  # meshio is slow to import.
-
-    with section.blame("file"):
-        facet_path = section.file("facet_file") if "facet_file" in section else None
-        mesh = read_mesh(section.file("file"), facet_path)
-        require_cells(len(mesh.cells), comm, "use a coarser mesh: one cell per wavelength will do")
-    return mesh
-
-
 def _read_method(document: Section, time: Section, remarks: list[str]) -> NetworkMethod:
     section = document.section("method", _METHOD_KEYS)
     name = section.choice("name", METHODS) if "name" in section else "causal"
@@ -158,18 +127,6 @@ def _read_method(document: Section, time: Section, remarks: list[str]) -> Networ
     slabs = time.count("slabs") if "slabs" in time else None
     with section.blame():
         return METHODS[name](**settings, slabs=slabs)
-
-
-def _read_outputs(document: Section) -> Outputs:
-    names = [field.name for field in fields(Outputs)]
-    section = document.section("output", names)
-    frames = section.table.get("frames", Outputs.frames)
-    require_count("output.frames", frames, 2)
-    if frames > 10_000:
-        raise section.error("frames", "is too many; give at most 10000")
-    return Outputs(
-        **{name: section.flag(name) for name in names if name != "frames"}, frames=frames
-    )
 
 
 def _check_grids(model: Model, mesh: MeshArrays) -> None:

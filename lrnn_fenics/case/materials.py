@@ -8,10 +8,11 @@ import numpy as np
 from lrnn_fenics.case.formula import AXES, Formula
 from lrnn_fenics.case.section import Section, suggestion
 from lrnn_fenics.errors import InputError, format_point
-from lrnn_fenics.formats.grids import Grid, read_grid
+from lrnn_fenics.formats.grids import read_grid
 from lrnn_fenics.geometry.mesh_arrays import Groups, MeshArrays
 from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
 from lrnn_fenics.problem.fields import ANY_CELL, Field
+from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.material import ROCKS, UNITS_PER_KILOMETRE, Coefficients, Material
 
 _COEFFICIENTS = ("speed", "gamma", "eta", "quality")
