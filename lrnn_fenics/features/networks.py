@@ -1,6 +1,13 @@
-"""One hidden layer of tanh or sine neurons, with derivatives in closed form."""
+"""One hidden layer of neurons, with derivatives in closed form.
 
+To add an activation, write a `HiddenLayer` and list it in ACTIVATIONS. The allowed settings,
+drawing, saved solutions and deep networks all follow from that table.
+"""
+
+from abc import abstractmethod
 from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -8,15 +15,28 @@ from lrnn_fenics.features.base import Derivative, Features, spatial_axis
 from lrnn_fenics.linalg.arrays import Floats
 
 
-class _HiddenLayer(Features):
+class HiddenLayer(Features):
     """σ(points @ weights + biases), with weights (1 + dim, width)."""
+
+    bias_range: ClassVar[float | None] = None
+    """Biases are drawn within ± this; by default, as in the paper, within the weights' range."""
 
     def __init__(self, weights: Floats, biases: Floats) -> None:
         self.weights, self.biases, self.width = weights, biases, len(biases)
 
+    @staticmethod
+    @abstractmethod
+    def sigma(library: ModuleType, z: Any) -> Any:
+        """σ(z), written with the functions of `library`, which is NumPy or PyTorch."""
+
+    @staticmethod
+    @abstractmethod
+    def gauss_points(weight_range: float) -> float:
+        """How many points along an axis integrate products of neurons with such weights."""
+
+    @abstractmethod
     def _activation(self, z: Floats, orders: set[int]) -> dict[int, Floats]:
         """The derivatives of σ of the given orders, up to 2."""
-        raise NotImplementedError
 
     def tabulate(
         self, points: Floats, derivatives: Sequence[Derivative], along: Floats
@@ -35,8 +55,16 @@ class _HiddenLayer(Features):
         return {"weights": self.weights, "biases": self.biases}
 
 
-class TanhNetwork(_HiddenLayer):
+class TanhNetwork(HiddenLayer):
     kind = "tanh"
+
+    @staticmethod
+    def sigma(library: ModuleType, z: Any) -> Any:
+        return library.tanh(z)
+
+    @staticmethod
+    def gauss_points(weight_range: float) -> float:
+        return 9 * weight_range  # Its poles lie near the real axis.
 
     def _activation(self, z: Floats, orders: set[int]) -> dict[int, Floats]:
         sigma = {0: np.tanh(z)}
@@ -47,8 +75,17 @@ class TanhNetwork(_HiddenLayer):
         return sigma
 
 
-class SineNetwork(_HiddenLayer):
+class SineNetwork(HiddenLayer):
     kind = "sine"
+    bias_range = np.pi
+
+    @staticmethod
+    def sigma(library: ModuleType, z: Any) -> Any:
+        return library.sin(z)
+
+    @staticmethod
+    def gauss_points(weight_range: float) -> float:
+        return weight_range + 3
 
     def _activation(self, z: Floats, orders: set[int]) -> dict[int, Floats]:
         sigma = {0: np.sin(z)} if orders - {1} else {}
@@ -59,16 +96,15 @@ class SineNetwork(_HiddenLayer):
         return sigma
 
 
+ACTIVATIONS: dict[str, type[HiddenLayer]] = {
+    layer.kind: layer for layer in (TanhNetwork, SineNetwork)
+}
+
+
 def draw_network(
     activation: str, dim: int, width: int, weight_range: float | Floats, rng: np.random.Generator
-) -> TanhNetwork | SineNetwork:
-    """Weights from U(−r, r), with one r or one for each input.
-
-    Tanh biases come from the same range, as in the paper; sine biases are phases in ±π.
-    """
-    ranges = np.broadcast_to(weight_range, 1 + dim)
+) -> HiddenLayer:
+    """Weights from U(−r, r), with one r or one for each input."""
+    layer, ranges = ACTIVATIONS[activation], np.broadcast_to(weight_range, 1 + dim)
     weights = ranges[:, None] * rng.uniform(-1, 1, (1 + dim, width))
-    unit_biases = rng.uniform(-1, 1, width)
-    if activation == "tanh":
-        return TanhNetwork(weights, ranges.mean() * unit_biases)
-    return SineNetwork(weights, np.pi * unit_biases)
+    return layer(weights, (layer.bias_range or ranges.mean()) * rng.uniform(-1, 1, width))

@@ -10,7 +10,7 @@ import torch
 
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.features.base import ACCELERATION, RATE, VALUE, Derivative, Features, spatial_axis
-from lrnn_fenics.features.networks import draw_network
+from lrnn_fenics.features.networks import ACTIVATIONS, draw_network
 from lrnn_fenics.linalg.arrays import Floats
 
 # Forward-mode differentiation keeps its nesting level in a global.
@@ -89,9 +89,13 @@ class ModuleFeatures(Features):
         return found
 
 
-class _Sine(torch.nn.Module):
+class _Activation(torch.nn.Module):
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self._name = name
+
     def forward(self, z: Any) -> Any:
-        return torch.sin(z)
+        return ACTIVATIONS[self._name].sigma(torch, z)
 
 
 class DeepNetwork(ModuleFeatures):
@@ -105,7 +109,7 @@ class DeepNetwork(ModuleFeatures):
         for weights, biases in layers:
             linear = torch.nn.utils.skip_init(torch.nn.Linear, *weights.shape, dtype=torch.float64)
             linear.weight.data, linear.bias.data = torch.tensor(weights.T), torch.tensor(biases)
-            stack.extend([linear, torch.nn.Tanh() if activation == "tanh" else _Sine()])
+            stack.extend([linear, _Activation(activation)])
         super().__init__(stack, len(layers[0][0]) - 1)
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 
 from lrnn_fenics.errors import InputError, require_count, require_number
 from lrnn_fenics.features.base import Features
-from lrnn_fenics.features.networks import draw_network
+from lrnn_fenics.features.networks import ACTIVATIONS, draw_network
 from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.base import Method
@@ -41,7 +41,7 @@ class NetworkMethod(Method):
     seed: int = 0
     quadrature: int | None = None
 
-    activations: ClassVar[tuple[str, ...]] = ("tanh", "sine", "polynomial")
+    activations: ClassVar[tuple[str, ...]] = (*ACTIVATIONS, "polynomial")
 
     def __post_init__(self) -> None:
         require_number("tolerance", self.tolerance, at_least=1e-9)
@@ -61,7 +61,7 @@ class NetworkMethod(Method):
         if self.activation in ("polynomial", "wave") and drawn:
             raise InputError(
                 f"{self.activation} features have no depth or weight_range; leave those out, "
-                "or choose tanh or sine"
+                f"or choose {' or '.join(ACTIVATIONS)}"
             )
         if self.network is not None and (drawn or self.width or self.activation):
             raise InputError(

@@ -18,7 +18,7 @@ from dolfinx import mesh as dolfinx_mesh
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.features.green import NearField
-from lrnn_fenics.features.networks import SineNetwork, TanhNetwork
+from lrnn_fenics.features.networks import ACTIVATIONS
 from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.features.spaces import Basis, LocalSpaces
 from lrnn_fenics.features.waves import PlaneWaves
@@ -33,7 +33,7 @@ from lrnn_fenics.methods.solution import Report, Solution, Traces, internals
 
 FORMAT = 1
 _KIND = "lrnn-fenics solution"
-_FEATURES = {cls.kind: cls for cls in (TanhNetwork, SineNetwork, Polynomials, PlaneWaves)}
+_FEATURES = {cls.kind: cls for cls in (*ACTIVATIONS.values(), Polynomials, PlaneWaves)}
 
 type _Tree = dict[str, Any]
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from lrnn_fenics import InputError
 from lrnn_fenics.features.base import ACCELERATION, RATE, VALUE, coordinate_axes, gradient
-from lrnn_fenics.features.networks import draw_network
+from lrnn_fenics.features.networks import ACTIVATIONS, draw_network
 from lrnn_fenics.features.orthonormal import _samples, orthonormalise
 from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.features.pytorch import DeepNetwork, ModuleFeatures
@@ -14,8 +14,7 @@ from lrnn_fenics.features.waves import PlaneWaves
 from lrnn_fenics.geometry.reference import time_rule
 
 DRAWS = {
-    "tanh": lambda dim, rng: draw_network("tanh", dim, 12, 1.0, rng),
-    "sine": lambda dim, rng: draw_network("sine", dim, 12, 2.0, rng),
+    **{name: lambda dim, rng, a=name: draw_network(a, dim, 12, 1.5, rng) for name in ACTIVATIONS},
     "polynomial": lambda dim, rng: Polynomials.lowest(dim, 20),
     "wave": lambda dim, rng: PlaneWaves(
         rng.random(3), rng.normal(size=(3, 2, 2 * dim)).view(complex)
@@ -66,7 +65,7 @@ def test_sum_factorised_waves_equal_pointwise_ones(dim, seed):
     assert np.array(fast) == pytest.approx(np.array(plain))
 
 
-@pytest.mark.parametrize("activation", ["tanh", "sine"])
+@pytest.mark.parametrize("activation", ACTIVATIONS)
 @dimensions_and_seeds
 def test_pytorch_agrees_with_the_closed_form(activation, dim, seed):
     closed = draw_network(activation, dim, 9, 1.2, np.random.default_rng(seed))

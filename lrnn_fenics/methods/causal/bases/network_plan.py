@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lrnn_fenics.features.networks import SineNetwork
+from lrnn_fenics.features.networks import ACTIVATIONS, SineNetwork
 from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.features.sizing import (
     degree_needed,
@@ -78,11 +78,10 @@ class NetworkPlan:
         ranges = settings.weight_range or self._weight_ranges(degree)
         features = settings.draw_features(self.activation, dim, width, ranges, rng)
         largest = float(np.max(ranges))
-        # Quadrature must resolve the features, and tanh has poles near the real axis.
-        resolving = {"sine": largest + 3, "tanh": 9 * largest}.get(self.activation, 0)
+        drawn = self.activation in ACTIVATIONS
+        resolving = ACTIVATIONS[self.activation].gauss_points(largest) if drawn else 0
         points = settings.quadrature or int(max(degree + 1 + (dim == 1), min(resolving, 40 / dim)))
         basis = self.recipe.orthonormalise(features, (points - 1, points - 1), np.eye(dim))
-        drawn = self.activation in ("sine", "tanh")
         return Family(basis, basis.width, points, points, weight_range=largest if drawn else None)
 
     def _weight_ranges(self, degree: int) -> Floats:
