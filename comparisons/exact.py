@@ -1,7 +1,7 @@
 """Exact seismograms, from the Laplace domain. They share no code with the solvers.
 
-A rock is (ξ, γ, η). Each function returns traces of shape (times, receivers) for a unit Ricker
-source, given as (frequency, delay).
+A rock is (ξ, γ, η) or (ξ, γ, η, ρ). Each function returns traces of shape (times, receivers) for a
+unit Ricker source, given as (frequency, delay).
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from scipy import special
 
 from lrnn_fenics.linalg.arrays import Floats
 
-type Rock = tuple[float, float, float]
+type Rock = Sequence[float]
 type Pulse = tuple[float, float]
 
 
@@ -27,8 +27,14 @@ def invert(response: Callable[[np.ndarray], np.ndarray], pulse: Pulse, times: Fl
     return 2 / period * (np.exp(np.outer(times, s)) @ (ricker[:, None] * response(s[:, None]))).real
 
 
+def weight(rock: Rock, field: str) -> float:
+    """m in m (u_tt + γu_t) − div(m F(u)) = m f."""
+    density = rock[3] if len(rock) > 3 else 1.0
+    return {"displacement": density, "pressure": 1 / (density * rock[0] ** 2)}[field]
+
+
 def _modulus_and_wavenumber(rock: Rock, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    speed, gamma, eta = rock
+    speed, gamma, eta = rock[:3]
     modulus = speed**2 + s * eta
     return modulus, np.sqrt(s * (s + gamma) / modulus)
 
@@ -56,6 +62,7 @@ def layered(
     receivers: ArrayLike,
     pulse: Pulse,
     times: Floats,
+    field: str = "displacement",
 ) -> Floats:
     """Flat layers in one or two dimensions, with the last coordinate as depth.
 
@@ -76,6 +83,11 @@ def layered(
     def response(s: np.ndarray) -> np.ndarray:
         moduli, wavenumbers = zip(
             *(_modulus_and_wavenumber(rock, s) for rock in rocks), strict=True
+        )
+        # The source is scaled by its own rock's m, so only the ratios to that one matter.
+        moduli = tuple(
+            modulus * weight(rock, field) / weight(rocks[0], field)
+            for modulus, rock in zip(moduli, rocks, strict=True)
         )
         q = [np.sqrt(k**2 + lateral**2) for k in wavenumbers]
         impedance, through = moduli[-1] * q[-1], 1.0
