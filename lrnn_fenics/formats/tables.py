@@ -2,62 +2,108 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from lrnn_fenics.errors import InputError
+from lrnn_fenics.errors import AccuracyWarning, InputError
 from lrnn_fenics.formats.text import read_text
 from lrnn_fenics.linalg.arrays import Floats
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _STARTS_AS_NUMBER = re.compile(r"[+\-.,'=(]*\d.*|[+-]?(nan|inf|infinity)|n/?a|#.*", re.IGNORECASE)
-# A line that starts with #, unless that is a spreadsheet's #VALUE!, #N/A or ####.
+# A line that starts with %, // or #, unless that is a spreadsheet's #VALUE!, #N/A or ####.
 _COMMENT = re.compile(
-    r'[ "]*#(?!\S*[!?]"?\s*([,;|\t]|$)|N/A|([^\W\d]\S*?|#+)"?[,;|\t][\s"]*[-+.\d])'
+    r'[ \t"]*(%|//|#(?!\S*[!?]"?\s*([,;|\t]|$)|N/A|([^\W\d]\S*?|#+)"?[,;|\t][\s"]*[-+.\d]))'
 )
+_COMMENT_AFTER_NUMBER = re.compile(r'(?<=[\d."])( *#|\s+(#\s|//|[%!] *\w)|[,;|] *#\s).*')
+# One word after a number may be its unit; several, or brackets, are a remark.
+_REMARK_AFTER_NUMBER = re.compile(r"(?<=\d) +(\(|[^\W\d]+ +[^\W\d]).*")
 
 type _Row = tuple[int, list[str]]
+type _Columns = Sequence[Sequence[str]]
 
 
-def read_table(path: Path, columns: Sequence[Sequence[str]], decimal: str | None = None) -> Floats:
+def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Floats:
     """The numbers in a file, shape (rows, columns). Nothing ambiguous is guessed.
 
     Args:
-        path: Titles, comments (#) and empty rows may come before or between the rows.
+        path: Titles may come before the rows, comments (#) anywhere, and remarks after a row.
         columns: For each wanted column, the names that it may have in a header. Columns are taken
-            by name if the header has them all, and otherwise in order.
+            by name if the header has them all, and otherwise in order. Of several that fit, as y
+            and z do in a 2-D section, the one that the points spread along is taken.
         decimal: "." or ",", for files in which 1,250 or 1.250 could be either.
     """
-    lines = read_text(path, words_matter=False).translate({0x2212: "-", 0xA0: " "}).split("\n")
-    numbered = [
-        (number, line)
-        for number, line in enumerate(lines, 1)
-        if line.strip(' \t,;|"') and not _COMMENT.match(line)
-    ]
-    delimiter = _delimiter([line for _, line in numbered], len(columns))
-    rows = [(number, _split(line, delimiter)) for number, line in numbered]
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    rows, comments, delimiter = _read_rows(path, len(columns))
+    start = _first_data_row(rows, columns)
     if start is None:
         raise InputError(f"{path} has no rows of numbers; {_expected(columns)}")
-    chosen = _choose_columns(path, rows[:start], rows[start], columns)
-    width = len(rows[start][1])
-    if start and len(chosen) < len(rows[start - 1][1]):
-        width = len(rows[start - 1][1])
-    width, data = max(width, max(chosen) + 1), []
-    for number, cells in rows[start:]:
-        if len(cells) > width or len(cells) <= max(chosen):
+    above, body = rows[:start], rows[start:]
+    # NumPy and gnuplot put the header in a comment.
+    hidden = [
+        (number, cells)
+        for number, cells in comments
+        if number < body[0][0] and len(cells) == len(body[0][1]) and all(_find(cells, columns))
+    ]
+    header = _header(path, hidden + above, body[0], columns)
+    if header:
+        candidates, width = _find(header[1], columns), max(len(header[1]), len(body[0][1]))
+    else:
+        body = [(number, _without_remark(cells, len(columns))) for number, cells in body]
+        candidates, width = _in_order(path, body[0], columns), len(body[0][1])
+    _report_titles(path, [row for row in above if not header or row[0] > header[0]], len(columns))
+
+    used, data = [index for indices in candidates for index in indices], []
+    for number, cells in body:
+        cells = _without_remark(cells, max(used) + 1) if len(cells) >= width else cells
+        if len(cells) > width or len(cells) <= max(used):
             raise InputError(
                 f"{path}, line {number} has {len(cells)} values, {cells}, and not {width}; "
-                "complete or delete it, and use semicolons between numbers with decimal commas"
+                "complete or delete it, put # before a remark, and use semicolons between numbers "
+                "with decimal commas"
             )
-        data.append((number, [cells[index] for index in chosen]))
-    return _numbers(path, data, delimiter, decimal)
+        data.append((number, [cells[index] for index in used]))
+    values = dict(zip(used, _numbers(path, data, delimiter, decimal).T, strict=True))
+    if header and 0 not in used:
+        _report_labels(path, [row for row in comments if row[0] > header[0]], width, used)
+    if not header and len(used) > len(columns):
+        _check_unnamed_section(path, body[0], list(values.values()), columns)
+    names = header[1] if header else ["x", "y", "z"]
+    return np.column_stack(
+        [
+            _in_section(path, [names[i] for i in indices], [values[i] for i in indices])
+            if len(indices) > 1
+            else values[indices[0]]
+            for indices in candidates
+        ]
+    )
 
 
-def _expected(columns: Sequence[Sequence[str]]) -> str:
+def _read_rows(path: Path, width: int) -> tuple[list[_Row], list[_Row], str | None]:
+    """The cells of the ordinary lines and of the comments, and what separates them."""
+    text = read_text(path, words_matter=False).translate({0x2212: "-", 0xA0: " "})
+    lines, comments = [], []
+    for number, line in enumerate(text.split("\n"), 1):
+        if _COMMENT.match(line):
+            comments.append((number, line.lstrip(" \t#%/")))
+        elif line.strip(' \t,;|"'):
+            comment = _COMMENT_AFTER_NUMBER.search(line)
+            # In a label such as "Line 7 #12", the numbers are still to come.
+            if comment and len(_NUMBER.findall(line[: comment.start()].replace(",", " "))) >= width:
+                line = line[: comment.start()]
+            lines.append((number, line))
+    delimiter = _delimiter([line for _, line in lines], width)
+    return (
+        [(number, _split(line, delimiter)) for number, line in lines],
+        [(number, _split(line, delimiter)) for number, line in comments],
+        delimiter,
+    )
+
+
+def _expected(columns: _Columns) -> str:
     return f"give the columns {', '.join(names[0] for names in columns)}"
 
 
@@ -101,28 +147,115 @@ def _is_data(cells: list[str]) -> bool:
     return 2 * numeric >= len(cells) > 0 and not wordy
 
 
-def _choose_columns(
-    path: Path, above: list[_Row], first: _Row, columns: Sequence[Sequence[str]]
-) -> list[int]:
+def _find(header: list[str], columns: _Columns) -> list[list[int]]:
+    """For each wanted column, those of a header that have one of its names."""
+    names = [re.split(r"[\s(\[_/]", cell.lower())[0] for cell in header]
+    return [[i for i, name in enumerate(names) if name in wanted] for wanted in columns]
+
+
+def _without_remark(cells: list[str], count: int) -> list[str]:
+    """A row without the words that follow its first `count` cells and any further numbers."""
+    words = (i for i in range(count, len(cells)) if not _STARTS_AS_NUMBER.fullmatch(cells[i]))
+    kept = cells[: next(words, None)]
+    return [*kept[:-1], *(_REMARK_AFTER_NUMBER.sub("", last) for last in kept[-1:])]
+
+
+def _first_data_row(rows: list[_Row], columns: _Columns) -> int | None:
+    """The first row of mostly numbers, or an earlier one that has them in the wanted columns."""
+    plain = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    above = [cells for _, cells in rows[:plain]]
+    header = max((i for i, cells in enumerate(above) if all(_find(cells, columns))), default=-1)
+    for index, cells in enumerate(above[header + 1 :], header + 1):
+        if header >= 0:
+            wanted = [cells[i] for i, *_ in _find(above[header], columns) if i < len(cells)]
+            if len(wanted) == len(columns) and any(map(_STARTS_AS_NUMBER.fullmatch, wanted)):
+                return index
+        # Many a title starts with one number, but hardly any with two.
+        elif len(cells) >= len(columns) > 1 and all(
+            map(_NUMBER.fullmatch, _without_remark(cells, len(columns))[: len(columns)])
+        ):
+            return index
+    return plain
+
+
+def _header(path: Path, above: list[_Row], first: _Row, columns: _Columns) -> _Row | None:
+    """The last row before the numbers that names all the columns."""
     for number, header in reversed(above):
-        names = [re.split(r"[\s(\[_/]", cell.lower())[0] for cell in header]
-        matches = [[i for i, name in enumerate(names) if name in wanted] for wanted in columns]
-        if len(header) < len(first[1]) and len(first[1]) != len(columns):
-            continue
-        if all(len(match) == 1 for match in matches) and len(header) >= len(first[1]):
-            return [match[0] for match in matches]
+        matches = _find(header, columns)
+        if all(matches) and len(header) >= len(_without_remark(first[1], len(header))):
+            return number, header
         misplaced = any(match and index not in match for index, match in enumerate(matches))
         if misplaced and len(header) == len(first[1]):
             raise InputError(
                 f"{path}, line {number}: the header {header} is unclear; {_expected(columns)}"
             )
+    return None
+
+
+def _in_order(path: Path, first: _Row, columns: _Columns) -> list[list[int]]:
+    """The columns of a table without a header."""
+    if len(first[1]) == 3 and len(columns) == 2 and {"y", "z"} <= set(columns[1]):
+        return [[0], [1, 2]]
     if len(first[1]) != len(columns):
+        raise _wrong_width(path, first, columns)
+    return [[index] for index in range(len(columns))]
+
+
+def _wrong_width(path: Path, first: _Row, columns: _Columns) -> InputError:
+    return InputError(
+        f"{path}, line {first[0]} has {len(first[1])} values, {first[1]}; {_expected(columns)}, "
+        "or name them in a header. Use semicolons between numbers with decimal commas"
+    )
+
+
+def _check_unnamed_section(path: Path, first: _Row, xyz: list[Floats], columns: _Columns) -> None:
+    """Three unnamed columns may also be a row number and two coordinates."""
+    x, y, z = xyz
+    if (y.any() and z.any()) or (x[0] in (0, 1) and len(x) > 1 and (np.diff(x) == 1).all()):
+        raise _wrong_width(path, first, columns)
+    _warn(f"{path} has three columns, which are taken for x, y and z; name them in a header")
+
+
+def _in_section(path: Path, names: list[str], columns: list[Floats]) -> Floats:
+    """Of coordinates that may each be a section's, the one that is not the same throughout."""
+    filled = [i for i, column in enumerate(columns) if not np.array_equal(column, columns[0])]
+    filled = [i for i in (0, *filled) if columns[i].any()]
+    if len(filled) < 2:
+        return columns[max(filled, default=0)]
+    varying = [i for i in filled if np.ptp(columns[i])]
+    if len(varying) != 1:
         raise InputError(
-            f"{path}, line {first[0]} has {len(first[1])} values, {first[1]}; "
-            f"{_expected(columns)}, or name them in a header. Use semicolons between numbers with "
-            "decimal commas"
+            f"{path} has values under {' and '.join(names[i] for i in filled)}, and only one of "
+            "them can be used (a 2-D section has one axis besides x); delete or rename the other"
         )
-    return list(range(len(columns)))
+    ignored = ", ".join(f"{names[i]} = {columns[i][0]:g}" for i in filled if i != varying[0])
+    _warn(f"{path}: the column {names[varying[0]]} is used, and {ignored} is ignored")
+    return columns[varying[0]]
+
+
+def _report_titles(path: Path, titles: list[_Row], count: int) -> None:
+    for number, cells in titles:
+        words = re.split(r"[\s;|]+|,(?!\d)", " ".join(cells))
+        if sum(len(word.split(",")) for word in words if _is_numeric(word)) >= count:
+            _warn(
+                f"{path}, line {number} has numbers, {' '.join(cells)[:80]!r}, but is skipped as a "
+                "title; put # before it if it is one, and before its words if it is a row"
+            )
+
+
+def _is_numeric(word: str) -> bool:
+    return all(map(_NUMBER.fullmatch, word.strip("()[]:").split(",")))
+
+
+def _report_labels(path: Path, comments: list[_Row], width: int, used: list[int]) -> None:
+    """Where the first column holds labels, a line such as "#1,250,10" may be a row."""
+    for number, cells in comments:
+        if max(used) < len(cells) <= width and all(_NUMBER.fullmatch(cells[i]) for i in used):
+            _warn(f"{path}, line {number} is skipped as a comment; if it is a row, delete its #")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
 def _numbers(path: Path, rows: list[_Row], delimiter: str | None, decimal: str | None) -> Floats:

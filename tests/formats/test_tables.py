@@ -13,6 +13,8 @@ from lrnn_fenics.formats.tables import read_table
 COLUMNS = [("x",), ("y", "z", "depth")]
 CLEAN, VALUES = "x,y\n1250.5,-0.25\n3,1e-3\n", [[1250.5, -0.25], [3, 0.001]]
 
+pytestmark = pytest.mark.filterwarnings("error")
+
 
 def read(folder, content, **options):
     (folder / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -35,6 +37,22 @@ def read(folder, content, **options):
         CLEAN.replace("-", "−"),
         "Depth (m),name,X (m)\n-0.25,first,1250.5\n1e-3,second,3\n",
         ",x,y\n0,1250.5,-0.25\n1,3,1e-3\n",
+        *(
+            f"1250.5{mark}-0.25{remark}\n3{mark}1e-3\n"
+            for mark in " ,;\t"
+            for remark in (
+                *("  # next to the well, 12 m off", "#well", " // well", " % by the well"),
+                *(" (by the old well)", " next to the old well", f"{mark}by{mark}the{mark}well"),
+            )
+        ),
+        "1250.5 -0.25\n3 1e-3 moved in 2024\n",
+        "id,x,y,soil,state,crew\nG1,1250.5,-0.25,sand,good,A\nG2,3,1e-3\n",
+        "name,x,y\nLine 7 #12,1250.5,-0.25\nLine 7 #13,3,1e-3\n",
+        "x,y\nm,m\n" + CLEAN[4:],
+        "# z x\n-0.25 1250.5\n1e-3 3\n",
+        "x,y,z\n1250.5,0,-0.25\n3,0,1e-3\n",
+        "x,y,z\n1250.5,-0.25,0\n3,1e-3,0\n",
+        "# x y z\n1250.5 0 -0.25\n3 0 1e-3\n",
     ],
 )
 def test_dialects_give_the_clean_result(tmp_path, content):
@@ -58,11 +76,39 @@ def test_dialects_give_the_clean_result(tmp_path, content):
         ("x,y\n1,2\ntotal,2\n", "'total' is not a number"),
         ("north,x\n1,2\n", "header .* is unclear"),
         ("x,y\n", "no rows of numbers"),
+        ("x,y,z\n1,2,3\n4,5,6\n", "values under y and z"),
+        ("x,y,z\n1,2,3\n4,2,3\n", "values under y and z"),
+        ("7,2,3\n4,5,6\n", "line 1 has 3 values"),
+        ("1,250,0\n2,300,0\n", "line 1 has 3 values"),
     ],
 )
 def test_what_is_ambiguous_is_named(tmp_path, content, complaint):
     with pytest.raises(lrnn.InputError, match=complaint):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "remark"),
+    [
+        ("x,y,z\n1250.5,40,-0.25\n3,40,1e-3\n", "z is used, and y = 40 is ignored"),
+        ("1250.5 0 -0.25\n3 0 1e-3\n", "taken for x, y and z"),
+        ("the well is at 7 8 or so\n1250.5 -0.25\n3 1e-3\n", "line 1 has numbers.*title"),
+        ("id,x,y\n#1,7,8\nA,1250.5,-0.25\nB,3,1e-3\n", "line 2 is skipped as a comment"),
+    ],
+)
+def test_numbers_that_are_left_out_are_reported(tmp_path, content, remark):
+    with pytest.warns(lrnn.AccuracyWarning, match=remark):
+        assert read(tmp_path, content).tolist() == VALUES
+
+
+def test_a_level_line_of_a_section_keeps_its_depth(tmp_path):
+    assert read(tmp_path, "x,y,z\n1,0,5\n2,0,5\n").tolist() == [[1, 5], [2, 5]]
+
+
+@given(words=st.lists(st.text("abc()-_.:", min_size=1), max_size=9), mark=st.sampled_from(" ,;\t"))
+def test_no_remark_loses_the_first_row(tmp_path_factory, words, mark):
+    text = mark.join(["1250.5", "-0.25", *words]) + f"\n3{mark}1e-3\n"
+    assert read(tmp_path_factory.mktemp("csv"), text).tolist() == VALUES
 
 
 def test_the_decimal_mark_can_be_stated(tmp_path):
@@ -78,6 +124,7 @@ def test_any_numbers_survive_any_dialect(tmp_path_factory, rows, marks):
     assert np.array_equal(read(tmp_path_factory.mktemp("csv"), text), rows)
 
 
+@pytest.mark.filterwarnings("default")
 def test_wavelets_and_receivers_come_from_files(case_file):
     times = np.arange(0, 0.6, 0.002)
     samples = "\n".join(
