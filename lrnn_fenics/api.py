@@ -11,7 +11,8 @@ from lrnn_fenics.methods.solution import Report, Solution, Traces
 from lrnn_fenics.methods.solve import solve, solve_shots
 from lrnn_fenics.output.segy import write_segy
 from lrnn_fenics.output.storage import load_solution, save_solution
+from lrnn_fenics.output.survey import plot_survey
 from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, Neumann, Robin
 from lrnn_fenics.problem.material import Material
 from lrnn_fenics.problem.problem import ExactSolution, Problem
-from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet
+from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet, shots_at

@@ -17,16 +17,16 @@ from lrnn_fenics.case.meshes import MESH_KEYS, read_mesh_file
 from lrnn_fenics.case.model import Model
 from lrnn_fenics.case.outputs import Outputs, read_outputs
 from lrnn_fenics.case.padding import add_layers
+from lrnn_fenics.case.placement import place_survey
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.case.sides import assign_sides, describe_left_out, read_sides
-from lrnn_fenics.case.survey import read_receivers, read_shots
+from lrnn_fenics.case.survey import read_survey
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.geometry.mesh_arrays import MeshArrays
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.checks import locate_survey
 from lrnn_fenics.methods.registry import METHODS
 from lrnn_fenics.methods.resolution import cell_sizes
 from lrnn_fenics.methods.settings import NetworkMethod
@@ -51,6 +51,7 @@ class Case:
         corners: The model's bounding box, without the damping layers that were added.
         mesh_settings: The mesh as it was made.
         remarks: Defaults that the user should know of.
+        from_points: The shots were given by `source.line` or `source.positions`.
     """
 
     title: str
@@ -61,6 +62,7 @@ class Case:
     corners: tuple[Floats, Floats]
     mesh_settings: dict[str, Any]
     remarks: list[str]
+    from_points: bool = False
 
 
 def load_case(
@@ -89,31 +91,43 @@ def build_case(document: Section, name: str, meshing: Meshing, comm: MPI.Comm) -
         section = document.section("mesh", MESH_KEYS)
         mesh = read_mesh_file(section, comm)
         dim = read_corners(section).shape[1] if mesh is None else mesh.dim
-        shots = read_shots(document, dim)
+        survey = read_survey(document, dim)
         model = Model(
             document,
             dim,
             time.number("end", above=0),
             read_materials(document, dim),
             read_sides(document, dim),
-            [source for shot in shots.values() for source in shot],
-            read_receivers(document, dim),
+            survey.sources,
+            survey.stations,
         )
         if mesh is None:
             mesh = generate_box(section, model, meshing, method.tolerance, comm)
         left_out = describe_left_out(assign_sides(model.sides, mesh), mesh)
         _check_grids(model, mesh)
+        survey = place_survey(survey, mesh, remarks)
+        model = replace(model, sources=survey.sources, receivers=survey.stations)
         domain, layers = add_layers(
             model, model.on(mesh), method.tolerance, outputs.shows_field, comm
         )
-    problem = replace(model.problem(domain, comm), sources=next(iter(shots.values())))
-    _check_survey_is_inside(model, mesh, layers)
+    first = next(iter(survey.shots.values()))
+    problem = replace(model.problem(domain, comm), sources=first, receivers=survey.receivers)
     settings: dict[str, Any] = {"cell_type": mesh.cell_type, "cell_count": len(domain.mesh.cells)}
     if "box" in section:
         settings["cells"] = [len(np.unique(axis)) - 1 for axis in mesh.points.T]
     remarks += [left_out + (", from `exact`" if "exact" in document else " 0")] if left_out else []
     settings["damping_layers"] = layers
-    return Case(title, problem, method, shots, outputs, mesh.corners, settings, remarks)
+    return Case(
+        title,
+        problem,
+        method,
+        survey.shots,
+        outputs,
+        mesh.corners,
+        settings,
+        remarks,
+        survey.from_points,
+    )
 
 
 def _read_method(document: Section, time: Section, remarks: list[str]) -> NetworkMethod:
@@ -142,10 +156,3 @@ def _check_grids(model: Model, mesh: MeshArrays) -> None:
         location = search(geometry, nodes)
         points = geometry.just_inside(location.cells, nodes[location.points, None])
         problem.coefficients(points, location.cells)
-
-
-def _check_survey_is_inside(model: Model, mesh: MeshArrays, layers: dict[str, float]) -> None:
-    """The damping layers are in the mesh that is solved, but not in the user's."""
-    if layers:
-        geometry = Geometry(model.problem(model.on(mesh), MPI.COMM_SELF).mesh)
-        locate_survey(geometry, model.sources, model.receivers)

@@ -1,5 +1,6 @@
 """Pictures of the model, the field and the traces. The last axis is drawn as depth."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,28 @@ def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
     return figure
 
 
+def survey(title: str, view: Slice, gathers: Mapping[int, Traces]) -> Figure:
+    """The model and the geometry, over some gathers by shot number."""
+    # Fixed margins: a layout engine would draw everything twice.
+    figure = _figure(title, 12, 8 if gathers else 5, layout="none")
+    grid = figure.add_gridspec(
+        1 + bool(gathers), len(gathers) or 1, left=0.07, right=0.97, top=0.9, bottom=0.09
+    )
+    grid.update(hspace=0.3, wspace=0.08)
+    _draw_model(figure.add_subplot(grid[0, :]), view)
+    for column, (number, traces) in enumerate(gathers.items()):
+        axes = figure.add_subplot(grid[1, column])
+        if len(traces.positions) > _MOST_CURVES:
+            _draw_gather(axes, traces, scale=False)
+        else:
+            axes.plot(traces.values / (np.abs(traces.values).max() or 1), traces.times, lw=1)
+            axes.set(xlabel="u / peak", ylabel="t", ylim=(traces.times[-1] or 1.0, 0))
+        axes.set_title(f"shot {number}")
+        if column:
+            axes.set(ylabel="", yticks=[])
+    return figure
+
+
 def gather(title: str, traces: Traces) -> Figure:
     figure = _figure(title, 8, 6)
     _draw_gather(figure.subplots(), traces)
@@ -71,8 +94,8 @@ def save_animation(title: str, view: Slice, path: Path) -> None:
     images[0].save(path, save_all=True, append_images=images[1:], duration=100, loop=0)
 
 
-def _figure(title: str, width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained", dpi=100)
+def _figure(title: str, width: float, height: float, layout: str = "constrained") -> Figure:
+    figure = Figure(figsize=(width, height), layout=layout, dpi=100)
     figure.suptitle(title, parse_math=False)
     return figure
 
@@ -99,7 +122,7 @@ def _draw(axes: Axes, view: Slice, values: Floats, label: str, **style: object) 
     axes.set(
         aspect="equal" if 0.25 < (right - left) / (bottom - top) < 4 else "auto", autoscale_on=False
     )
-    axes.figure.colorbar(image, label=label, shrink=0.8)
+    axes.figure.colorbar(image, label=label, shrink=0.8, fraction=0.05, pad=0.03)
     return image
 
 
@@ -118,11 +141,11 @@ def _draw_model(axes: Axes, view: Slice) -> None:
     axes.set_title(title)
     for points, marker, label in (
         (view.receivers, "v", "receivers"),
-        (view.sources, "*", "source"),
+        (view.sources, "*", "sources" if len(view.sources) > 1 else "source"),
     ):
         if len(points):
             heights = points[:, 1] if len(view.axes) == 2 else np.full(len(points), np.nanmin(rock))
-            size, colour = (13, "red") if label == "source" else (5, "white")
+            size, colour = (13 if len(points) < 10 else 8, "red") if marker == "*" else (5, "white")
             axes.plot(
                 points[:, 0], heights, marker, ms=size, c=colour, mec="k", mew=0.6, label=label
             )
@@ -137,7 +160,7 @@ def _draw_field(axes: Axes, view: Slice, frame: int, limit: float) -> AxesImage 
     return image
 
 
-def _draw_gather(axes: Axes, traces: Traces) -> None:
+def _draw_gather(axes: Axes, traces: Traces, scale: bool = True) -> None:
     # Clipping lets weak reflections show beside the direct wave.
     limit = float(np.percentile(np.abs(traces.values), 96)) or 1.0
     extent = (-0.5, len(traces.positions) - 0.5, traces.times[-1] or 1.0, 0.0)
@@ -146,4 +169,5 @@ def _draw_gather(axes: Axes, traces: Traces) -> None:
     )
     axes.set(title="gather", xlabel="receiver", ylabel="t")
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.figure.colorbar(image, label="u (clipped)", shrink=0.8)
+    if scale:
+        axes.figure.colorbar(image, label="u (clipped)", shrink=0.8)

@@ -1,21 +1,27 @@
 """Gathers as SEG-Y revision 1, with IEEE floats. The last coordinate is depth."""
 
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
-import segyio
 from numpy.typing import ArrayLike
-from segyio import BinField, TraceField
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.formats.segy_headers import AXES_OF, FILE_HEADER, trace_type
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.atomic import atomic_file
 from lrnn_fenics.methods.solution import Traces
+from lrnn_fenics.problem.sources import finite_array
 
 # Revision 1 has signed fields.
 _MOST_SHORT, _MOST_INTEGER = 2**15 - 1, 2**31 - 1
-_IEEE_FLOAT = 5
+_IEEE_FLOAT, _REVISION_1 = 5, 0x0100
+_TEXT = {
+    1: "Synthetic gathers from lrnn-fenics. Lengths are in the model's unit.",
+    39: "SEG Y REV1",
+    40: "END TEXTUAL HEADER",
+}
 
 
 def check_segy(interval: float, samples: int, positions: Floats, shot: int | None) -> int:
@@ -48,60 +54,79 @@ def check_segy(interval: float, samples: int, positions: Floats, shot: int | Non
 
 
 def write_segy(
-    traces: Traces, path: str | PathLike[str], source: ArrayLike | None = None, *, shot: int = 0
+    traces: Traces | Sequence[Traces],
+    path: str | PathLike[str],
+    source: ArrayLike | None = None,
+    *,
+    shot: int | Sequence[int] | None = None,
 ) -> None:
-    """Write a gather whose times are in seconds. `source` is the position for the headers."""
-    count, dim = traces.positions.shape
-    origin = traces.positions[0] if source is None else np.reshape(np.asarray(source, float), dim)
-    positions = np.vstack([origin, traces.positions])
-    interval = float(traces.times[1]) if len(traces.times) > 1 else 1e-3
-    factor = check_segy(interval, len(traces.times), positions, shot)
-    peak, limits = np.abs(traces.values).max(), np.finfo(np.float32)
+    """Write one gather, or a survey's list of them. Times are in seconds.
+
+    Args:
+        source: The position for the headers; for a survey, one for each gather.
+        shot: The field record number, 0 by default. For a survey, the first of them, 1 by
+            default, or one for each gather.
+    """
+    gathers = [traces] if isinstance(traces, Traces) else list(traces)
+    if not gathers or not all(isinstance(gather, Traces) for gather in gathers):
+        raise InputError(
+            "write_segy needs a solution's `traces`, or a list with those of each shot"
+        )
+    times, dim = gathers[0].times, gathers[0].positions.shape[1]
+    if not all(np.array_equal(gather.times, times) for gather in gathers):
+        raise InputError("the gathers have different sample times; write them to separate files")
+    numbers = np.asarray(int(not isinstance(traces, Traces)) if shot is None else shot)
+    numbers = numbers if numbers.ndim else numbers + np.arange(len(gathers))
+    sources = np.zeros((0, dim)) if source is None else finite_array("the source", source)
+    if len(numbers) != len(gathers) or sources.size not in (0, dim * len(gathers)):
+        raise InputError(
+            f"there are {len(gathers)} gathers; give `source` {dim} coordinates for each, and "
+            "`shot` one number for each or only the first"
+        )
+    sources = sources.reshape(-1, dim)
+    interval = float(times[1]) if len(times) > 1 else 1e-3
+    positions = np.vstack([sources, *(gather.positions for gather in gathers)])
+    factor = check_segy(interval, len(times), positions, int(numbers.max()))
+    origins = _whole(sources, factor) if len(sources) else np.zeros((len(gathers), 3), dtype=int)
+
+    header = np.zeros((), FILE_HEADER)
+    header["text"] = "".join(f"C{n:2} {_TEXT.get(n, ''):76}" for n in range(1, 41)).encode("cp037")
+    header["traces"] = min(max(len(gather.positions) for gather in gathers), _MOST_SHORT)
+    header["interval"] = header["original_interval"] = round(interval * 1e6)
+    header["samples"] = header["original_samples"] = len(times)
+    header["format"], header["revision"] = _IEEE_FLOAT, _REVISION_1
+    header["sorting"] = header["fixed_length"] = 1
+    with atomic_file(Path(path)) as draft, draft.open("wb") as file:
+        file.write(header.tobytes())
+        written = 0
+        for gather, number, origin in zip(gathers, numbers, origins, strict=True):
+            records = _records(gather, origin, factor)
+            records["record"], records["interval"] = number, header["interval"]
+            records["in_line"] = records["in_file"] = written + records["channel"]
+            file.write(records.data)
+            written += len(records)
+
+
+def _whole(points: Floats, factor: int) -> Ints:
+    """x, y and depth as the headers hold them."""
+    whole = np.zeros((len(points), 3), dtype=int)
+    whole[:, AXES_OF[points.shape[1]]] = np.round(points * factor)
+    return whole
+
+
+def _records(gather: Traces, origin: Ints, factor: int) -> np.ndarray:
+    peak, limits = np.abs(gather.values).max(), np.finfo(np.float32)
     if peak > limits.max or 0 < peak < limits.tiny / limits.eps:
         raise InputError(f"the traces peak at {peak:.3g}, beyond float32; rescale the amplitude")
-    whole = np.zeros((len(positions), 3), dtype=int)
-    whole[:, [[0], [0, 2], [0, 1, 2]][dim - 1]] = np.round(positions * factor)
-    if source is None:
-        whole[0] = 0
-    scalar, microseconds = -factor if factor > 1 else 1, round(interval * 1e6)
-    offsets = np.hypot(*(whole[1:, :2] - whole[0, :2]).T) / factor
-    offsets *= np.sign(whole[1:, 0] - whole[0, 0]) if dim < 3 else 1
-
-    spec = segyio.spec()
-    spec.format, spec.samples, spec.tracecount = _IEEE_FLOAT, 1e3 * traces.times, count
-    with atomic_file(Path(path)) as draft, segyio.create(draft, spec) as file:
-        lines = {1: "Synthetic gather from lrnn-fenics. Lengths are in the model's unit."}
-        file.text[0] = segyio.tools.create_text_header(
-            lines | {39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
-        )
-        file.bin.update(
-            {
-                BinField.Interval: microseconds,
-                BinField.IntervalOriginal: microseconds,
-                BinField.Traces: min(count, _MOST_SHORT),
-                BinField.AuxTraces: 0,
-                BinField.SEGYRevision: 1,
-                BinField.TraceFlag: 1,
-            }
-        )
-        for index, (x, y, depth) in enumerate(whole[1:].tolist()):
-            file.header[index] = {
-                TraceField.TRACE_SEQUENCE_LINE: index + 1,
-                TraceField.TRACE_SEQUENCE_FILE: index + 1,
-                TraceField.FieldRecord: shot,
-                TraceField.TraceNumber: index + 1,
-                TraceField.TraceIdentificationCode: 1,
-                TraceField.offset: round(offsets[index]),
-                TraceField.SourceGroupScalar: scalar,
-                TraceField.ElevationScalar: scalar,
-                TraceField.CoordinateUnits: 1,
-                TraceField.SourceX: whole[0, 0],
-                TraceField.SourceY: whole[0, 1],
-                TraceField.SourceDepth: whole[0, 2],
-                TraceField.GroupX: x,
-                TraceField.GroupY: y,
-                TraceField.ReceiverGroupElevation: -depth,
-                TraceField.TRACE_SAMPLE_COUNT: len(traces.times),
-                TraceField.TRACE_SAMPLE_INTERVAL: microseconds,
-            }
-            file.trace[index] = traces.values[:, index].astype(np.float32)
+    count, dim = gather.positions.shape
+    x, y, depth = _whole(gather.positions, factor).T
+    distances = np.hypot(x - origin[0], y - origin[1]) / factor
+    records = np.zeros(count, trace_type(len(gather.times), "f4"))
+    records["channel"] = 1 + np.arange(count)
+    records["kind"] = records["coordinate_unit"] = 1
+    records["offset"] = np.round(distances * (np.sign(x - origin[0]) if dim < 3 else 1))
+    records["coordinate_scalar"] = records["elevation_scalar"] = -factor if factor > 1 else 1
+    records["source_x"], records["source_y"], records["source_depth"] = origin
+    records["receiver_x"], records["receiver_y"], records["receiver_elevation"] = x, y, -depth
+    records["samples"], records["values"] = len(gather.times), gather.values.T
+    return records

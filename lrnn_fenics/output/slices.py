@@ -1,14 +1,16 @@
 """The model and the field on a raster, for pictures."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lrnn_fenics.case.formula import AXES
-from lrnn_fenics.case.load import Case
+from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.solution import Solution, internals
+from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import PointSource
 
 _PIXELS = {1: 1500, 2: 30_000, 3: 10_000}
 
@@ -21,7 +23,7 @@ class Slice:
 
     Attributes:
         axes: The raster's coordinates by name.
-        rock: ξ, γ and η.
+        rock: ξ, γ, η and ρ.
         values: u at each of `times`.
         sources: Positions projected onto the raster's axes; likewise `receivers`.
     """
@@ -35,37 +37,55 @@ class Slice:
     receivers: Floats
 
 
-def take_slice(case: Case, solution: Solution, times: Floats) -> Slice:
-    """Collective."""
-    problem, (low, high), dim = case.problem, case.corners, case.problem.dim
-    shown = sorted({0, dim - 1})
-    sides = (high - low)[shown]
-    counts = (sides * (_PIXELS[dim] / sides.prod()) ** (1 / len(shown))).clip(40, 1500).astype(int)
-    lines = [
-        low[a] + side * (np.arange(n) + 0.5) / n
-        for a, side, n in zip(shown, sides, counts, strict=True)
-    ]
-    sources = np.reshape([s.position for shot in case.shots.values() for s in shot], (-1, dim))
-    points = np.tile(sources[0] if len(sources) else low + 0.45 * (high - low), (counts.prod(), 1))
-    points[:, shown] = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(shown))
+class Raster:
+    """The pixels of a slice between two corners, found in the mesh once. All is collective.
 
-    geometry, field = internals(solution)
-    location = search(geometry, points)
-    at = points[location.points]
-    rock = problem.coefficients(geometry.just_inside(location.cells, at[:, None]), location.cells)
-    parts = [
-        *(c.T for c in (rock.speed, rock.gamma, rock.eta)),
-        field.sample(times, location.cells, at),
-    ]
-    raster = location.average(geometry.comm, np.vstack(parts))
-    raster = np.where(location.found, raster, np.nan).reshape(-1, *counts)
-    receivers = np.zeros((0, dim)) if problem.receivers is None else problem.receivers.positions
-    return Slice(
-        {AXES[axis]: line for axis, line in zip(shown, lines, strict=True)},
-        f", y = {points[0, 1]:.4g}" if dim == 3 else "",
-        raster[:3],
-        times,
-        raster[3:],
-        sources[:, shown],
-        receivers[:, shown],
-    )
+    Attributes:
+        model: The slice with the rock, the sources and the receivers, but no field.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        shots: Sequence[Sequence[PointSource]],
+        corners: tuple[Floats, Floats],
+    ) -> None:
+        (low, high), dim = corners, problem.dim
+        shown = sorted({0, dim - 1})
+        sides = (high - low)[shown]
+        density = (_PIXELS[dim] / sides.prod()) ** (1 / len(shown))
+        self._counts = (sides * density).clip(40, 1500).astype(int)
+        lines = [
+            low[axis] + side * (np.arange(count) + 0.5) / count
+            for axis, side, count in zip(shown, sides, self._counts, strict=True)
+        ]
+        sources = np.reshape([source.position for shot in shots for source in shot], (-1, dim))
+        through = sources[0] if len(sources) else low + 0.45 * (high - low)
+        points = np.tile(through, (self._counts.prod(), 1))
+        points[:, shown] = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(shown))
+
+        self._comm, self._location = geometry.comm, search(geometry, points)
+        self._points, cells = points[self._location.points], self._location.cells
+        rock = problem.coefficients(geometry.just_inside(cells, self._points[:, None]), cells)
+        receivers = problem.receivers
+        stations = (
+            np.zeros((0, dim)) if receivers is None else receivers.laid_out(shots)[0].positions
+        )
+        self.model = Slice(
+            {"xyz"[axis]: line for axis, line in zip(shown, lines, strict=True)},
+            f", y = {through[1]:.4g}" if dim == 3 else "",
+            self._image(np.hstack([rock.speed, rock.gamma, rock.eta, rock.density]).T),
+            np.zeros(0),
+            np.zeros((0, *self._counts)),
+            sources[:, shown],
+            stations[:, shown],
+        )
+
+    def with_field(self, solution: Solution, times: Floats) -> Slice:
+        values = internals(solution)[1].sample(times, self._location.cells, self._points)
+        return replace(self.model, times=times, values=self._image(values))
+
+    def _image(self, values: Floats) -> Floats:
+        pixels = self._location.average(self._comm, values)
+        return np.where(self._location.found, pixels, np.nan).reshape(-1, *self._counts)

@@ -1,6 +1,7 @@
 """The versions that a result was made with."""
 
 import platform
+from importlib.metadata import version
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -9,12 +10,10 @@ import dolfinx
 import numpy as np
 import scipy
 
-from lrnn_fenics import __version__
-
 
 def versions() -> dict[str, str]:
     return {
-        "lrnn-fenics": __version__,
+        "lrnn-fenics": version("lrnn-fenics"),
         "python": platform.python_version(),
         "dolfinx": dolfinx.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),

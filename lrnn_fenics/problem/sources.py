@@ -102,6 +102,19 @@ class PointSource:
         self.wavelet, self.amplitude = wavelet, float(amplitude)
 
 
+def shots_at(
+    positions: ArrayLike, wavelet: Wavelet, amplitude: float = 1.0
+) -> list[list[PointSource]]:
+    """A shot of one source at each of `positions`, shape (shots, dim), for `solve_shots`."""
+    points = finite_array("the shot positions", positions)
+    if points.ndim != 2 or not len(points):
+        raise InputError(
+            f"the shot positions have shape {points.shape}; "
+            "give one row of coordinates for each shot, such as [[0.5, 0.1]]"
+        )
+    return [[PointSource(point, wavelet, amplitude)] for point in points]
+
+
 class Receivers:
     """Points, shape (count, dim), where u is recorded at 0, interval, … up to the end time.
 
