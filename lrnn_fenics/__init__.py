@@ -35,6 +35,7 @@ __all__ = [  # noqa: F405
     "Solution",
     "SolveError",
     "Traces",
+    "below_surface",
     "load_case",
     "load_solution",
     "plot_survey",

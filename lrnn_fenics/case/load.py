@@ -24,12 +24,13 @@ from lrnn_fenics.case.survey import read_survey
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import search
-from lrnn_fenics.geometry.mesh_arrays import MeshArrays
+from lrnn_fenics.geometry.mesh_arrays import MeshArrays, box_mesh
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.registry import METHODS
 from lrnn_fenics.methods.resolution import cell_sizes
 from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.methods.units import check_units
 from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
@@ -101,6 +102,7 @@ def build_case(document: Section, name: str, meshing: Meshing, comm: MPI.Comm) -
             survey.sources,
             survey.stations,
         )
+        _check_units(model, _outline(read_corners(section)) if mesh is None else mesh)
         if mesh is None:
             mesh = generate_box(section, model, meshing, method.tolerance, comm)
         left_out = describe_left_out(assign_sides(model.sides, mesh), mesh)
@@ -141,6 +143,19 @@ def _read_method(document: Section, time: Section, remarks: list[str]) -> Networ
     slabs = time.count("slabs") if "slabs" in time else None
     with section.blame():
         return METHODS[name](**settings, slabs=slabs)
+
+
+def _outline(corners: Floats) -> MeshArrays:
+    """A coarse mesh of a box, to sample the rock on before the cells are sized."""
+    count = {1: 256, 2: 16, 3: 6}[corners.shape[1]]
+    return box_mesh([np.linspace(*span, count + 1) for span in corners.T], simplices=False)
+
+
+def _check_units(model: Model, mesh: MeshArrays) -> None:
+    """Wrong units would ask for a huge mesh, or huge layers, before any method could say so."""
+    if "exact" not in model.document:
+        problem = model.problem(model.on(mesh), MPI.COMM_SELF)
+        check_units(problem, Geometry(problem.mesh), model.sources)
 
 
 def _check_grids(model: Model, mesh: MeshArrays) -> None:

@@ -1,16 +1,57 @@
 """Putting a case's sources and receivers on its mesh."""
 
+from dataclasses import replace
+from functools import cache
+
 from mpi4py import MPI
 
-from lrnn_fenics.case.survey import Survey
+import numpy as np
+
+from lrnn_fenics.case.formula import AXES
+from lrnn_fenics.case.survey import Depth, Survey
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.mesh_arrays import MeshArrays, distribute
-from lrnn_fenics.methods.checks import locate_survey
+from lrnn_fenics.geometry.surface import Surface
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.placement import place_points, place_shots
+from lrnn_fenics.problem.sources import PlacedReceivers, Receivers
 
 
 def place_survey(survey: Survey, mesh: MeshArrays, remarks: list[str]) -> Survey:
-    """The survey, in the user's own mesh: the damping layers are added later."""
-    if survey.sources or survey.receivers:
-        whole = distribute(MPI.COMM_SELF, mesh.points, mesh.cells, mesh.cell_type, mesh.degree)
-        locate_survey(Geometry(whole), survey.sources, survey.stations)
-    return survey
+    """The survey in the user's own mesh, to which no damping layers have been added yet."""
+    if not survey.sources and survey.receivers is None:
+        return survey
+    geometry = Geometry(
+        distribute(MPI.COMM_SELF, mesh.points, mesh.cells, mesh.cell_type, mesh.degree)
+    )
+    surface = cache(lambda: Surface(geometry))
+
+    def buried(points: Floats, depth: Depth, what: str) -> Floats:
+        points = surface().below(points[:, :-1], depth.distance, bool(depth.upward), what)
+        if depth.upward is None:
+            axis, levels = AXES[mesh.dim - 1], points[:, -1]
+            remarks.append(
+                f"{axis} is taken for depth, which puts the {what}s at {axis} = {levels.min():.6g} "
+                f'to {levels.max():.6g}; set surface = "{axis}min" to confirm it, or "{axis}max" '
+                f"if {axis} is height"
+            )
+        return points
+
+    positions = {source: source.position for source in survey.sources}
+    for depth, sources in survey.source_depths:
+        points = buried(np.array([source.position for source in sources]), depth, "source")
+        positions.update(zip(sources, points, strict=True))
+    shots = [[source.at(positions[source]) for source in shot] for shot in survey.shots.values()]
+    placed = place_shots(geometry, shots, remarks.append)
+
+    if (receivers := survey.receivers) is not None:
+        stations, heard = receivers.laid_out(shots)
+        points = stations.positions
+        if survey.receiver_depth is not None:
+            points = buried(points, survey.receiver_depth, "receiver")
+        points = place_points(geometry, points, "receiver", remarks.append)
+        if not receivers.relative:
+            receivers = Receivers(points, receivers.interval)
+        elif points is not stations.positions or placed != shots:
+            receivers = PlacedReceivers(placed, points[heard], receivers.interval)
+    return replace(survey, shots=dict(zip(survey.shots, placed, strict=True)), receivers=receivers)

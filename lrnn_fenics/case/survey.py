@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
+from lrnn_fenics.case.formula import AXES
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.formats.tables import read_table
@@ -12,11 +14,9 @@ from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import require_memory
 from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet, Wavelet
 
-_SOURCE_KEYS = (
-    *("position", "positions", "line"),
-    *("wavelet", "frequency", "delay", "amplitude", "shot"),
-)
-_RECEIVER_KEYS = ("positions", "line", "interval", "relative")
+_PLACE_KEYS = ("positions", "line", "depth", "surface")
+_SOURCE_KEYS = ("position", *_PLACE_KEYS, "wavelet", "frequency", "delay", "amplitude", "shot")
+_RECEIVER_KEYS = (*_PLACE_KEYS, "interval", "relative")
 _COORDINATES: dict[int, list[tuple[str, ...]]] = {
     1: [("x",)],
     2: [("x",), ("y", "z", "depth")],
@@ -29,17 +29,29 @@ type Shots = dict[int | None, list[PointSource]]
 
 
 @dataclass(frozen=True)
+class Depth:
+    """A vertical distance below the surface. `upward` is None if the case does not say."""
+
+    distance: float
+    upward: bool | None
+
+
+@dataclass(frozen=True)
 class Survey:
     """Where a case shoots and records.
 
     Attributes:
         shots: The sources by shot number. Without numbers, they all fire together as shot None.
         from_points: The shots were given by `line` or `positions`, and not one by one.
+        source_depths: The sources whose last coordinate is provisional until there is a mesh to
+            find the surface on; likewise `receiver_depth`.
     """
 
     shots: Shots
     receivers: Receivers | None
     from_points: bool
+    source_depths: list[tuple[Depth, list[PointSource]]]
+    receiver_depth: Depth | None
 
     @property
     def sources(self) -> list[PointSource]:
@@ -54,36 +66,46 @@ class Survey:
 def read_survey(document: Section, dim: int) -> Survey:
     sections = document.sections("source", _SOURCE_KEYS)
     from_points = any("line" in section or "positions" in section for section in sections)
-    shots = (_shot_for_each_point if from_points else _numbered_shots)(sections, dim)
-    return Survey(shots, _read_receivers(document, dim), from_points)
+    groups = [_sources(section, dim, from_points) for section in sections]
+    if from_points:
+        shots: Shots = {number: [source] for number, source in enumerate(chain(*groups), 1)}
+    else:
+        shots = _numbered_shots(sections, groups)
+    depths = [_depth(section, dim) for section in sections]
+    buried = [(depth, group) for depth, group in zip(depths, groups, strict=True) if depth]
+    if "receivers" not in document:
+        return Survey(shots, None, from_points, buried, None)
+    section = document.section("receivers", _RECEIVER_KEYS)
+    points, interval = _points(section, dim, "receivers"), section.number("interval", above=0)
+    with section.blame():
+        receivers = Receivers(points, interval, relative=section.flag("relative"))
+    return Survey(shots, receivers, from_points, buried, _depth(section, dim))
 
 
-def _numbered_shots(sections: Sequence[Section], dim: int) -> Shots:
+def _numbered_shots(sections: Sequence[Section], groups: Sequence[list[PointSource]]) -> Shots:
     shots: Shots = {}
-    for section in sections:
+    for section, sources in zip(sections, groups, strict=True):
         number = section.count("shot", 0) if "shot" in section else None
-        shots.setdefault(number, []).extend(_sources(section, section.point("position", dim)[None]))
+        shots.setdefault(number, []).extend(sources)
     if None in shots and len(shots) > 1:
         raise InputError("only some [[source]] entries have a `shot`; give it to all or to none")
     return dict(sorted(shots.items())) or {None: []}
 
 
-def _shot_for_each_point(sections: Sequence[Section], dim: int) -> Shots:
-    sources = []
-    for section in sections:
-        for key, remedy in (("position", "write positions = [[...]]"), ("shot", "delete it")):
-            if key in section:
-                raise section.error(
-                    key,
-                    "does not go with source.line or source.positions, where each point is a "
-                    f"shot of its own, numbered from 1; {remedy}",
-                )
-        sources += _sources(section, _points(section, dim, "shots"))
-    return {number: [source] for number, source in enumerate(sources, 1)}
-
-
-def _sources(section: Section, points: Floats) -> list[PointSource]:
-    """They share one wavelet, which is then analysed only once."""
+def _sources(section: Section, dim: int, from_points: bool) -> list[PointSource]:
+    """Those of one entry. They share a wavelet, which is then analysed only once."""
+    for key, remedy in (("position", "write positions = [[...]]"), ("shot", "delete it")):
+        if from_points and key in section:
+            raise section.error(
+                key,
+                "does not go with source.line or source.positions, where each point is a shot of "
+                f"its own, numbered from 1; {remedy}",
+            )
+    if from_points:
+        points = _points(section, dim, "shots")
+    else:
+        depth = _depth(section, dim)
+        points = _completed(_point(section, "position", dim, depth)[None], depth)
     with section.blame():
         amplitude = section.number("amplitude") if "amplitude" in section else 1.0
         wavelet = _wavelet(section)
@@ -104,34 +126,53 @@ def _wavelet(section: Section) -> Wavelet:
         return SampledWavelet(times + (delay or 0.0), values)
 
 
-def _read_receivers(document: Section, dim: int) -> Receivers | None:
-    if "receivers" not in document:
+def _depth(section: Section, dim: int) -> Depth | None:
+    if "depth" not in section:
+        if "surface" in section:
+            raise section.error("surface", "has no meaning without `depth`; add that, or delete it")
         return None
-    section = document.section("receivers", _RECEIVER_KEYS)
-    points, interval = _points(section, dim, "receivers"), section.number("interval", above=0)
-    with section.blame():
-        return Receivers(points, interval, relative=section.flag("relative"))
+    if dim == 1:
+        raise section.error("depth", "has no meaning in 1-D; give the coordinate itself")
+    low, high = AXES[dim - 1] + "min", AXES[dim - 1] + "max"
+    upward = section.choice("surface", (low, high)) == high if "surface" in section else None
+    return Depth(section.number("depth", at_least=0), upward)
 
 
 def _points(section: Section, dim: int, what: str) -> Floats:
     """Those of `positions`, a list or a file, and then those of each `line`."""
-    parts = [np.zeros((0, dim))]
+    depth = _depth(section, dim)
+    width = dim - bool(depth)
+    parts = [np.zeros((0, width))]
     if isinstance(section.table.get("positions"), str | dict):
-        parts.append(_table(section, "positions", _COORDINATES[dim]))
+        parts.append(_table(section, "positions", _COORDINATES[dim][:width]))
     elif "positions" in section or "line" not in section:
         positions = section.array("positions")
-        parts.append(positions.reshape(-1, 1) if dim == 1 and positions.ndim < 2 else positions)
-        if parts[-1].shape[1:] != (dim,):
-            raise section.error(
-                "positions", f"does not fit a {dim}-D mesh; give rows of {dim} numbers"
-            )
+        parts.append(positions.reshape(-1, 1) if width == 1 and positions.ndim < 2 else positions)
+        if parts[-1].shape[1:] != (width,):
+            complaint = f"does not fit a {dim}-D mesh; give rows of {dim} numbers"
+            raise section.error("positions", _only_horizontal(dim) if depth else complaint)
     for line in section.sections("line", ("start", "end", "count")):
         count = line.count("count")
         require_memory(2e4 * count, f"{line.path('count')} = {count:,}", f"use fewer {what}")
-        parts.append(np.linspace(line.point("start", dim), line.point("end", dim), count))
+        start, end = (_point(line, key, dim, depth) for key in ("start", "end"))
+        parts.append(np.linspace(start, end, count))
     if not len(points := np.vstack(parts)):
         raise InputError(f"{section.name} has no points; give `positions` or a `line`")
-    return points
+    return _completed(points, depth)
+
+
+def _point(section: Section, key: str, dim: int, depth: Depth | None) -> Floats:
+    if depth and section.array(key).size != dim - 1:
+        raise section.error(key, _only_horizontal(dim))
+    return section.point(key, dim - bool(depth))
+
+
+def _only_horizontal(dim: int) -> str:
+    return f"does not go with `depth`; give only {' and '.join(AXES[: dim - 1])} for each point"
+
+
+def _completed(points: Floats, depth: Depth | None) -> Floats:
+    return np.column_stack([points, np.full(len(points), depth.distance)]) if depth else points
 
 
 def _table(section: Section, key: str, columns: Sequence[Sequence[str]]) -> Floats:

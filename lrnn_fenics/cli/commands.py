@@ -94,9 +94,11 @@ def reporting_errors(run: Callable[[], None], options: argparse.Namespace) -> in
 
     # Failures meet on a communicator of their own, where no pending message can be mistaken.
     world, case = MPI.COMM_WORLD.Dup(), options.case
+    said: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if world.rank == 0 or options.spread == "shots":
+        if str(message) not in said and (world.rank == 0 or options.spread == "shots"):
+            said.add(str(message))
             print(f"warning: {message}", file=sys.stderr, flush=True)
 
     try:

@@ -1,7 +1,9 @@
 """Checks of a problem against its mesh, made before any method starts."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -10,86 +12,135 @@ import numpy as np
 from lrnn_fenics.errors import AccuracyWarning, InputError, format_point
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.layer import DampingLayer
-from lrnn_fenics.geometry.locate import Location, locate
+from lrnn_fenics.geometry.locate import Location, bounding_box, search
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.placement import place_points, place_shots
+from lrnn_fenics.methods.units import check_units
 from lrnn_fenics.problem.boundaries import Dirichlet
 from lrnn_fenics.problem.problem import Problem
-from lrnn_fenics.problem.sources import PointSource, Receivers
+from lrnn_fenics.problem.sources import NEGLIGIBLE, PointSource, Receivers, Wavelet
 
-# A wavelet that jumps by more than this part of its peak is cut off.
-_CUT_OFF = 1e-3
 _CONTRADICTION = 1e-3
+# The part of a wavelet, in the L² norm, that may lie above the traces' Nyquist frequency. A Ricker
+# wavelet reaches it at 4.5 samples in a period.
+_ALIASED = 0.03
+# A part of the mesh's size, within which two points are the same but for rounding.
+_COINCIDENT = 1e-6
 
 
-def check_task(task: Task) -> None:
-    """Raise on input that cannot be solved, and warn about what is likely a mistake. Collective."""
-    problem, geometry = task.problem, task.geometry
-    sources = [source for shot in task.shots for source in shot]
-    if sources and problem.exact is not None:
+def check_task(task: Task) -> Task:
+    """Raise on input that cannot be solved, and warn about what is likely a mistake. Collective.
+
+    Returns:
+        The task, with any source or receiver that was just outside the mesh moved onto it.
+    """
+    if any(task.shots) and task.problem.exact is not None:
         raise InputError(
             "errors against an exact solution cannot be measured at point sources, where the "
             "field is singular; drop one of the two, and compare traces instead"
         )
-    if (receivers := problem.receivers) is not None:
-        samples = problem.end / receivers.interval + 1
-        require_memory(
-            40 * samples * (len(receivers.positions) + 4) * len(task.shots),
-            f"recording {samples:.3g} samples at each of {len(receivers.positions)} receivers",
-            f"use a longer interval than {receivers.interval:g}",
-        )
-        if samples < 2 - 1e-9:
-            _warn(
-                f"the receiver interval {receivers.interval:g} is longer than the run; shorten it"
-            )
+    task = _placed(task)
+    problem, geometry, receivers = task.problem, task.geometry, task.problem.receivers
+    sources = [source for shot in task.shots for source in shot]
+    if problem.exact is None:
+        check_units(problem, geometry, sources)
     layer = DampingLayer(problem, geometry)
-    for what, (points, location) in locate_survey(geometry, sources, receivers).items():
-        silent = _on_silent_side(problem, geometry, points, location, what == "source")
-        if silent.any():
-            message = (
-                f"{what} {silent.argmax()} at {format_point(points[silent][0])} lies on a "
-                f"Dirichlet side, where it is silent ({silent.sum()} of {len(points)} do); move "
-                "it a little inside"
-            )
-            if what == "source":
-                raise InputError(message)
-            _warn(message)
-        if (
-            damped := layer.rate(points, np.ones(1))
-            * geometry.comm.bcast(geometry.radii.max(initial=0))
-            > 1e-9
-        ).any():
-            _warn(
-                f"{what} {damped.argmax()} at {format_point(points[damped][0])} lies in the "
-                "damping layer, where waves are not physical; move it, or use a thinner layer"
-            )
+    if sources:
+        _check_points(task, layer, np.array([source.position for source in sources]), "source")
+    if receivers is not None:
+        _check_recording(receivers, problem.end, task.heard.size + 4 * len(task.shots))
+        _check_points(task, layer, receivers.positions, "receiver")
+        _check_not_on_sources(task, receivers.positions)
+    first_of_kind: dict[tuple[Wavelet, bool], int] = {}
     for index, source in enumerate(sources):
-        _check_wavelet(f"the wavelet of source {index}", source, problem.end)
+        first_of_kind.setdefault((source.wavelet, source.amplitude == 0), index)
+    for index in first_of_kind.values():
+        _check_wavelet(f"the wavelet of source {index}", sources[index], problem.end)
+    if receivers is not None:
+        _check_aliasing({wavelet for wavelet, _ in first_of_kind}, receivers.interval, problem.end)
     _check_initial_data(problem, geometry)
     driving = (*vars(problem.data).values(), *problem.boundary_fields)
     if not sources and all(field.constant == 0 for field in driving):
         _warn("nothing drives the field, so it is zero; add a source, a forcing or initial data")
+    return task
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=5)
+    """Blame the first caller outside this package."""
+    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),))
 
 
-def locate_survey(
-    geometry: Geometry, sources: Sequence[PointSource], receivers: Receivers | None
-) -> dict[str, tuple[Floats, Location]]:
-    """The positions and cells of the sources and the receivers, which must be in the mesh."""
-    for index, source in enumerate(sources):
-        if source.position.shape != (geometry.dim,):
-            raise InputError(
-                f"source {index} has {source.position.size} coordinates in a {geometry.dim}-D "
-                f"mesh; give {geometry.dim}"
-            )
-    points = {"source": np.array([source.position for source in sources])} if sources else {}
-    if receivers is not None:
-        points["receiver"] = receivers.positions
-    return {what: (p, locate(geometry, p, what)) for what, p in points.items()}
+def _placed(task: Task) -> Task:
+    problem, shots = task.problem, place_shots(task.geometry, task.shots, _warn)
+    if (receivers := problem.receivers) is not None:
+        points = place_points(task.geometry, receivers.positions, "receiver", _warn)
+        if points is not receivers.positions:
+            problem = replace(problem, receivers=Receivers(points, receivers.interval))
+    return replace(task, problem=problem, shots=shots)
+
+
+def _check_recording(receivers: Receivers, end: float, traces: int) -> None:
+    samples = end / receivers.interval + 1
+    require_memory(
+        40 * samples * traces,
+        f"recording {samples:.3g} samples at each of {len(receivers.positions)} receivers",
+        f"use a longer interval than {receivers.interval:g}",
+    )
+    if samples < 2 - 1e-9:
+        _warn(f"the receiver interval {receivers.interval:g} is longer than the run; shorten it")
+
+
+def _check_points(task: Task, layer: DampingLayer, points: Floats, what: str) -> None:
+    geometry, location = task.geometry, search(task.geometry, points)
+    if (
+        silent := _on_silent_side(task.problem, geometry, points, location, what == "source")
+    ).any():
+        message = (
+            f"{what} {silent.argmax()} at {format_point(points[silent][0])} lies on a "
+            f"Dirichlet side, where it is silent ({silent.sum()} of {len(points)} do); move "
+            "it a little inside, or give it a depth below the surface"
+        )
+        if what == "source":
+            raise InputError(message)
+        _warn(message)
+    radius = geometry.comm.bcast(geometry.radii.max(initial=0))
+    if (damped := layer.rate(points, np.ones(1)) * radius > 1e-9).any():
+        _warn(
+            f"{what} {damped.argmax()} at {format_point(points[damped][0])} lies in the "
+            "damping layer, where waves are not physical; move it, or use a thinner layer"
+        )
+
+
+def _check_not_on_sources(task: Task, positions: Floats) -> None:
+    if task.geometry.dim == 1:  # There, u is finite at a source.
+        return
+    low, high = bounding_box(task.geometry)
+    radius, hits = _COINCIDENT * (high - low).max(), []
+    for shot, heard in zip(task.shots, task.heard, strict=True):
+        for source in shot:
+            on_it = np.abs(positions[heard] - source.position).max(axis=1) <= radius
+            hits += [(index, source.position) for index in np.flatnonzero(on_it)]
+    if hits:
+        _warn(
+            f"receiver {hits[0][0]} is on the source at {format_point(hits[0][1])}, where u is "
+            f"infinite, so its trace means nothing ({len(hits)} of {task.heard.size} traces are "
+            "like that); move it off the source, or ignore the trace"
+        )
+
+
+def _check_aliasing(wavelets: Iterable[Wavelet], interval: float, end: float) -> None:
+    highest = 0.0
+    for omega, power in (wavelet.spectrum(end) for wavelet in wavelets):
+        above = np.cumsum(power[::-1])[::-1]
+        highest = max(highest, omega[above > _ALIASED**2 * above[0]].max(initial=0))
+    if highest * interval > np.pi and interval <= end:
+        _warn(
+            f"the traces will be aliased: the wavelet has frequencies up to "
+            f"{highest / (2 * np.pi):.3g}, and the receiver interval {interval:g} has its Nyquist "
+            f"frequency at {0.5 / interval:.3g}; use an interval of {2.5 / highest:.2g} or less"
+        )
 
 
 def _on_silent_side(
@@ -111,17 +162,23 @@ def _on_silent_side(
 def _check_wavelet(name: str, source: PointSource, end: float) -> None:
     wavelet = source.wavelet
     (start, stop), peak = wavelet.support, np.abs(wavelet.samples()[1]).max()
-    if peak * source.amplitude == 0 or stop <= 0 or wavelet.onset(_CUT_OFF) >= end:
+    if peak * source.amplitude == 0 or stop <= 0 or wavelet.onset(NEGLIGIBLE) >= end:
         _warn(f"{name} is zero from t = 0 to {end:g}; check its amplitude, delay and unit of time")
         return
     times, values = wavelet.samples()
     first = np.abs([*values[times <= 0], *wavelet(np.array([max(start, 0.0)]))]).max() / peak
-    if first > _CUT_OFF:
-        onset = times[np.argmax(np.abs(values) > _CUT_OFF * peak / 10)]
+    if first > NEGLIGIBLE:
+        onset = times[np.argmax(np.abs(values) > NEGLIGIBLE * peak / 10)]
         remedy = f"add {wavelet.step - onset:.2g} to its delay" if onset < 0 else "taper its start"
         _warn(f"{name} is cut off at t = {max(start, 0):g}, at {first:.1%} of its peak; {remedy}")
-    if stop < end and (last := abs(float(wavelet(np.array(stop)))) / peak) > _CUT_OFF:
-        _warn(f"{name} is cut off at t = {stop:g}, at {last:.1%} of its peak; taper its end")
+    if (
+        not wavelet.outlasts(end)
+        and (last := abs(float(wavelet(np.array(stop)))) / peak) > NEGLIGIBLE
+    ):
+        _warn(
+            f"{name} is cut off at t = {stop:g}, at {last:.1%} of its peak; taper its end, or "
+            f"give it up to t = {end:g} if it stays on"
+        )
 
 
 def _check_initial_data(problem: Problem, geometry: Geometry) -> None:

@@ -102,8 +102,7 @@ def checked_task(
         fixed, heard = problem.receivers.laid_out(shots)
         problem = replace(problem, receivers=fixed) if problem.receivers.relative else problem
     task = Task(problem, Geometry(problem.mesh), shots, times, progress, folder, stopwatch, heard)
-    check_task(task)
-    return task
+    return check_task(task)
 
 
 def keep_heard(solutions: Sequence[Solution], task: Task) -> None:

@@ -10,6 +10,9 @@ from scipy.interpolate import make_interp_spline
 from lrnn_fenics.errors import InputError, require_number
 from lrnn_fenics.linalg.arrays import Floats, Ints
 
+# A wavelet that starts or stops at less than this part of its peak does not jump.
+NEGLIGIBLE = 1e-3
+
 
 class Wavelet(ABC):
     """The time function of a source."""
@@ -38,6 +41,35 @@ class Wavelet(ABC):
         times, values = self.samples()
         first = np.argmax(np.abs(values) > level * np.abs(values).max())
         return max(0.0, float(times[first]) - self.step)
+
+    def spectrum(self, end: float) -> tuple[Floats, Floats]:
+        """Angular frequencies, and the power there of what makes waves in a run up to `end`.
+
+        Most of the power of a step is in its plateau, which makes no waves, and its samples stop
+        somewhere, though the source does not. So if a wavelet is still on when its samples end
+        after the run, or is mostly slower than the run, its changes are measured instead.
+        """
+        start, stop = max(0.0, self.support[0]), self.support[1]
+        times = np.arange(start, max(start, stop) + self.step, self.step)
+        count, slowest = 8 * len(times), 2 * np.pi / end
+        omega = 2 * np.pi * np.fft.rfftfreq(count, self.step)
+        power = np.abs(np.fft.rfft(self(times), count)) ** 2
+        held = self(np.minimum(times, stop))
+        stays_on = self.outlasts(end) and abs(held[-1]) > NEGLIGIBLE * np.abs(held).max()
+        if stays_on or 2 * power[omega < slowest].sum() > power.sum():
+            changes = np.diff(held if self.outlasts(end) else [*held, 0.0], prepend=0.0)
+            # Dividing by ω² alone would undo the differences.
+            power = np.abs(np.fft.rfft(changes, count)) ** 2 / (omega**2 + slowest**2)
+        return omega, power
+
+    def median_frequency(self, end: float) -> float:
+        """The angular frequency that halves the spectrum's power; 0 if there is none."""
+        omega, power = self.spectrum(end)
+        return float(omega[np.searchsorted(np.cumsum(power), power.sum() / 2)])
+
+    def outlasts(self, end: float) -> bool:
+        """Whether it is given up to the time `end`."""
+        return self.support[1] >= end * (1 - 1e-9)
 
 
 class Ricker(Wavelet):
@@ -101,6 +133,12 @@ class PointSource:
         require_number("amplitude", amplitude)
         self.wavelet, self.amplitude = wavelet, float(amplitude)
 
+    def at(self, position: Floats) -> "PointSource":
+        """The same source at another position; itself, if that is where it is."""
+        if np.array_equal(position, self.position):
+            return self
+        return PointSource(position, self.wavelet, self.amplitude)
+
 
 def shots_at(
     positions: ArrayLike, wavelet: Wavelet, amplitude: float = 1.0
@@ -150,9 +188,10 @@ class Receivers:
         points = np.vstack([self.of_shot(shot) for shot in shots])
         # Shots that move by whole receiver spacings reuse positions, but for rounding.
         step = 1e-11 * (np.abs(points).max() or 1.0)
-        _, first, index = np.unique(
-            np.round(points / step) + 0.0, axis=0, return_index=True, return_inverse=True
-        )
+        keys = np.round(points / step)
+        order = np.lexsort(keys.T[::-1])
+        is_new = np.append(True, np.diff(keys[order], axis=0).any(axis=1))
+        first, index = order[is_new], (np.cumsum(is_new) - 1)[np.argsort(order)]
         return Receivers(points[first], self.interval), index.reshape(len(shots), -1)
 
     def sample_count(self, end: float) -> int:
@@ -160,6 +199,28 @@ class Receivers:
 
     def times(self, end: float) -> Floats:
         return np.minimum(self.interval * np.arange(self.sample_count(end)), end)
+
+
+class PlacedReceivers(Receivers):
+    """Receivers that move with known shots and follow the ground, so that their offsets vary.
+
+    Args:
+        positions: Where they are for each shot, shape (shots, count, dim).
+    """
+
+    def __init__(
+        self, shots: Sequence[Sequence[PointSource]], positions: Floats, interval: float
+    ) -> None:
+        super().__init__(positions[0] - shots[0][0].position, interval, relative=True)
+        self._placed = {tuple(s[0].position): p for s, p in zip(shots, positions, strict=True)}
+
+    def of_shot(self, sources: Sequence[PointSource]) -> Floats:
+        if not sources or tuple(sources[0].position) not in self._placed:
+            raise InputError(
+                "these receivers were laid on the ground for the case's own shots; for other "
+                "shots, change the case, or give the problem other receivers"
+            )
+        return self._placed[tuple(sources[0].position)]
 
 
 def finite_array(name: str, values: ArrayLike) -> Floats:

@@ -87,11 +87,7 @@ def measure_spectrum(
 
 
 def _tail(wavelet: Wavelet, end: float) -> tuple[Floats, Floats]:
-    start = max(0.0, wavelet.support[0])
-    times = np.arange(start, max(start, wavelet.support[1]) + wavelet.step, wavelet.step)
-    count = 8 * len(times)
-    power = np.abs(fft.rfft(wavelet(times), count)) ** 2
-    frequencies = 2 * np.pi * fft.rfftfreq(count, wavelet.step)
+    frequencies, power = wavelet.spectrum(end)
     if not power.any():
         return np.array([0.0, 1 / end]), np.zeros(2)
     tail = np.sqrt(np.cumsum(power[::-1])[::-1] / power.sum())
