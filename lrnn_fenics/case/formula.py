@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
+from lrnn_fenics.case.intervals import Range, range_of
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.fields import Field
@@ -106,6 +107,19 @@ class Formula(Field):
             for done in {i for i in operands if self._last_use[i] == step}:
                 del values[done]
         return values[len(self._steps) - 1]
+
+    def bounds(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        variables = dict(zip(("t", *AXES), zip(low.T, high.T, strict=True), strict=False))
+        ranges: list[Range] = []
+        with np.errstate(all="ignore"):
+            for function, operands in self._steps:
+                if function is not None:
+                    ranges.append(range_of(function, *(ranges[i] for i in operands)))
+                elif isinstance(operands, str):
+                    ranges.append(variables[operands])
+                else:
+                    ranges.append((np.float64(operands),) * 2)
+        return np.broadcast_to(ranges[-1][0], len(low)), np.broadcast_to(ranges[-1][1], len(low))
 
     def _step(self, function: Callable[..., Any] | None, operands: Any) -> int:
         return self._steps.setdefault((function, operands), len(self._steps))

@@ -33,7 +33,7 @@ from lrnn_fenics.methods.solution import Report, Solution, Traces, internals
 
 FORMAT = 1
 _KIND = "lrnn-fenics solution"
-_FEATURES = {cls.kind: cls for cls in (*ACTIVATIONS.values(), Polynomials, PlaneWaves)}
+_FEATURES: dict[str, Any] = {**ACTIVATIONS, **{cls.kind: cls for cls in (Polynomials, PlaneWaves)}}
 
 type _Tree = dict[str, Any]
 

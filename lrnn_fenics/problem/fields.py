@@ -37,6 +37,10 @@ class Field(ABC):
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         """Unchecked values, in any shape that broadcasts to that of the arguments."""
 
+    def bounds(self, low: Floats, high: Floats) -> tuple[Floats, Floats] | None:
+        """Limits (n,) on the values in boxes with corners (n, 1 + dim), time first, if known."""
+        return None
+
     def __call__(
         self, t: Floats | float, x: Floats, cells: Ints, normal: Floats | None = None
     ) -> Floats:

@@ -7,6 +7,7 @@ from problems import solve_case
 from lrnn_fenics import InputError
 from lrnn_fenics.case.formula import Formula
 from lrnn_fenics.case.manufactured import Manufactured
+from lrnn_fenics.problem.features import sample_anywhere, switch_boxes
 
 X, Y = np.linspace(0.11, 0.93, 7), np.linspace(0.8, 0.25, 7)
 POINTS, CELLS = np.c_[X, Y], np.zeros(7, dtype=int)
@@ -110,3 +111,32 @@ def test_all_data_are_derived_from_an_exact_solution(case_file):
         method = { activation = "polynomial", width = 35, tolerance = 1e-6 }
     """
     assert solve_case(case_file(text)).report.errors["h1"] < 1e-8
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sin(9*x) * cos(5*t + y) - tan(x*y)",
+        "exp(-((x - 0.3)/0.1)**2) / (y - 0.2) + x**3 + abs(y)**t + t**-2",
+        "where(x < y or not t >= 0.3, hypot(x, y), cosh(t)) + (x == y) + (0 < x <= t and y != 0)",
+        "sqrt(x) + log(y) + atan2(x, y) + max(x % 0.3, min(t, floor(3*y))) + erfc(x) + acos(t)",
+    ],
+)
+def test_bounds_hold_every_value_and_close_in_on_small_boxes(text):
+    formula, rng = Formula(text, "f", ("t", "x", "y")), np.random.default_rng(0)
+    low = rng.uniform(-1, 1, (2000, 3))
+    high = low + 10 ** rng.uniform(-4, 0, low.shape)
+    points = rng.uniform(low, high, (50, *low.shape))
+    values, (least, most) = sample_anywhere(formula, points), formula.bounds(low, high)
+    assert not ((values < least - 1e-9) | (values > most + 1e-9)).any()
+    defined = np.isfinite(sample_anywhere(formula, low))
+    least, most = formula.bounds(low, low + 1e-9)
+    assert np.quantile((most - least)[defined], 0.9) < 1e-4
+
+
+def test_a_tiny_inclusion_is_found_beside_a_long_interface():
+    text = "hypot(x - 0.93, y - 0.84) < 0.0006 or y > 1.3 + 0.1 * x"
+    boxes = switch_boxes(Formula(text, "where", ("x", "y")), np.zeros(2), np.full(2, 1.6), 1e-5)
+    spot, interface = boxes[np.argsort(boxes[:, 0, 1])]
+    assert spot == pytest.approx(np.array([[0.9294, 0.8394], [0.9306, 0.8406]]), abs=2e-5)
+    assert interface == pytest.approx(np.array([[0, 1.3], [1.6, 1.46]]), abs=2e-3)

@@ -1,0 +1,139 @@
+"""Finding the features of a field that are narrow enough to fall between ordinary samples."""
+
+from itertools import product
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from lrnn_fenics.linalg.arrays import Floats, Ints, groups
+from lrnn_fenics.problem.fields import ANY_CELL, Field
+
+# Once there are this many boxes, places that fill the second number are located well enough.
+_MANY_BOXES, _BOXES_OF_A_LARGE_PLACE = 5000, 500
+# A scan has this many points in all. It sees a bell whose width is a sixth of their spacing.
+_SCANNED_POINTS = 2**17
+# The search by bounds follows this many boxes, down to this many halvings of each axis.
+_FOLLOWED_BOXES, _MOST_HALVINGS = 512, 22
+_MOST_FINDS = 16
+
+
+def switch_boxes(field: Field, low: Floats, high: Floats, smallest: float) -> Floats:
+    """The bounding boxes (n, 2, dim) of the connected places where a condition changes value.
+
+    No place between the corners `low` and `high` (dim,) is missed, however small, but a field
+    with no `bounds` gives none. Boxes exceed their places by about `smallest`, or by a small part
+    of their size.
+    """
+    low, dim = np.asarray(low, dtype=float), len(low)
+    step, indices = np.asarray(high) - low, np.zeros((1, dim), dtype=int)
+    boxes = []
+    while len(indices):
+        starts = np.pad(low + step * indices, ((0, 0), (1, 0)))
+        if (bounds := field.bounds(starts, starts + np.append(0.0, step))) is None:
+            break
+        indices = indices[bounds[0] != bounds[1]]
+        if (finest := step.max() <= smallest) or len(indices) > _MANY_BOXES:
+            open_ = np.ones(len(indices), dtype=bool)
+            for _, members in groups(_places(indices)):
+                if finest or len(members) > _BOXES_OF_A_LARGE_PLACE:
+                    open_[members] = False
+                    ends = [indices[members].min(axis=0), indices[members].max(axis=0) + 1]
+                    boxes.append(low + step * np.array(ends))
+            indices = indices[open_]
+        parts = 1 + (step > step.max() / 2)
+        children = np.array(list(product(*map(range, parts))))
+        step, indices = step / parts, (indices[:, None] * parts + children).reshape(-1, dim)
+    return np.array(boxes).reshape(-1, 2, dim)
+
+
+def _places(indices: Ints) -> Ints:
+    """A label for each box of a grid, equal for those that touch."""
+    pairs = KDTree(indices).query_pairs(1.5, p=np.inf, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(indices),) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def sample_anywhere(field: Field, points: Floats) -> Floats:
+    """Values at points (..., 1 + dim), time first; NaN where the field is undefined."""
+    x = points[..., 1:]
+    normal = np.ones(x.shape[-1]) / np.sqrt(x.shape[-1])
+    with np.errstate(all="ignore"):
+        values = np.real(field.evaluate(points[..., 0], x, np.asarray(ANY_CELL), normal))
+    return np.broadcast_to(np.where(np.isfinite(values), values, np.nan), x.shape[:-1])
+
+
+def narrow_points(field: Field, low: Floats, high: Floats, level: float) -> Floats:
+    """Points (n, 1 + dim), time first, on the sharpest features between two corners.
+
+    Features below `level` of the field's largest value are ignored. Some of the points may lie on
+    features that prove harmless.
+    """
+    axes = _varying_axes(field, low, high)
+    if not len(axes):
+        return np.zeros((0, len(low)))
+    scanned, size = _scan(field, low, high, axes, level)
+    return np.vstack([scanned, _follow_bounds(field, low, high, axes, level * size)])
+
+
+def _varying_axes(field: Field, low: Floats, high: Floats) -> Ints:
+    starts, ends = np.random.default_rng(0).uniform(low, high, (2, 4096, len(low)))
+    values, varying = np.nan_to_num(sample_anywhere(field, starts)), []
+    for along in np.eye(len(low), dtype=bool):
+        moved = np.nan_to_num(sample_anywhere(field, np.where(along, ends, starts)))
+        lines = field.bounds(np.where(along, low, starts[:64]), np.where(along, high, starts[:64]))
+        varying.append(
+            (moved != values).any() or (lines is not None and np.not_equal(*lines).any())
+        )
+    # A small spot on a flat background meets none of those lines.
+    return np.flatnonzero(np.array(varying) if any(varying) else high > low)
+
+
+def _scan(
+    field: Field, low: Floats, high: Floats, axes: Ints, level: float
+) -> tuple[Floats, float]:
+    """The points of a grid that their neighbours predict worst, and the largest value."""
+    count = int(_SCANNED_POINTS ** (1 / len(axes)))
+    points = np.tile((low + high) / 2, (*(count,) * len(axes), 1))
+    parts = (np.moveaxis(np.indices(points.shape[:-1]), 0, -1) + 0.5) / count
+    points[..., axes] = low[axes] + (high - low)[axes] * parts
+    values = sample_anywhere(field, points)
+    size, surprise = float(np.abs(np.nan_to_num(values)).max()), np.zeros(values.shape)
+    for axis in range(len(axes)):
+        # A lone value of 1 has an eighth difference of 70.
+        differences = np.abs(np.nan_to_num(np.diff(values, 8, axis=axis))) / 70
+        inner = np.moveaxis(surprise, axis, 0)[4:-4]
+        np.maximum(inner, np.moveaxis(differences, axis, 0), out=inner)
+    found: list[Floats] = []
+    while len(found) < _MOST_FINDS and surprise.max() > level * size:
+        at = np.unravel_index(surprise.argmax(), surprise.shape)
+        found.append(points[at])
+        surprise[tuple(slice(max(0, i - 8), i + 9) for i in at)] = 0
+    return np.array(found).reshape(-1, len(low)), size
+
+
+def _follow_bounds(field: Field, low: Floats, high: Floats, axes: Ints, least: float) -> Floats:
+    """Halve the boxes whose bounds most exceed their samples, until samples show why.
+
+    What interval arithmetic overestimates shrinks with a box; a hidden feature does not.
+    """
+    starts, step, found = low[None], (high - low).astype(float), [np.zeros((0, len(low)))]
+    units = np.zeros((1 + 2 ** len(axes), len(low)))
+    units[:, axes] = [(0.5,) * len(axes), *product((0, 1), repeat=len(axes))]
+    seen = np.array([[-np.inf], [np.inf]])
+    for axis in np.tile(axes, _MOST_HALVINGS):
+        if not len(starts) or (bounds := field.bounds(starts, starts + step)) is None:
+            break
+        points = starts[:, None] + units * step
+        values = np.nan_to_num(sample_anywhere(field, points))
+        surprise = np.maximum(seen[0, :, None] - values, values - seen[1, :, None])
+        if surprise.max() > least:
+            found.append(points[np.unravel_index(surprise.argmax(), surprise.shape)][None])
+        seen = np.stack([values.min(axis=1), values.max(axis=1)])
+        excess = np.maximum(seen[0] - bounds[0], bounds[1] - seen[1])
+        kept = np.argsort(-excess, kind="stable")[: min(_FOLLOWED_BOXES, (excess > least).sum())]
+        step[axis] /= 2
+        starts = np.vstack([starts[kept], starts[kept] + step * (np.arange(len(low)) == axis)])
+        seen = np.tile(seen[:, kept], 2)
+    return np.vstack(found)
