@@ -22,9 +22,10 @@ class Medium:
 
     Attributes:
         slowest: The coefficients at each cell's slowest point.
-        fastest: Each cell's largest speed, with its largest γ and η.
+        fastest: Each cell's largest speed, with its largest γ, η and ρ.
         uniform: Whether the coefficients are constant in each cell.
         labels: Equal for cells whose coefficients are equal, point by point.
+        weighted: Whether the equation's weight m differs from 1 anywhere.
         spacing: That of the finest grid, or infinity.
         points_per_axis: The quadrature that the coefficients need, whatever the basis.
     """
@@ -53,14 +54,16 @@ class Medium:
         ]
         self._leftovers = np.zeros((geometry.count, len(polynomials)))
 
-        slowest, fastest = np.empty((2, 3, geometry.count))
+        slowest, fastest = np.empty((2, 4, geometry.count))
         self.uniform: Flags = np.empty(geometry.count, dtype=bool)
         digests = np.empty((geometry.count, 2))
-        mixing = np.random.default_rng(0).uniform(1, 2, (3 * len(probes), 2))
+        mixing = np.random.default_rng(0).uniform(1, 2, (4 * len(probes), 2))
         with collective(geometry.comm):
             for cells in chunks(np.arange(geometry.count), 1e6 / len(probes)):
                 sampled = problem.coefficients(geometry.map(cells, probes)[0], cells)
-                values = rounded(np.stack([sampled.speed, sampled.gamma, sampled.eta]))
+                values = rounded(
+                    np.stack([sampled.speed, sampled.gamma, sampled.eta, sampled.density])
+                )
                 slowest[:, cells] = values[:, np.arange(len(cells)), values[0].argmin(axis=1)]
                 fastest[:, cells] = values.max(axis=2)
                 spread = np.ptp(values, axis=2)
@@ -68,28 +71,32 @@ class Medium:
                 relative = values / np.where(fastest[:, cells] > 0, fastest[:, cells], 1)[..., None]
                 digests[cells] = rounded(np.hstack(list(relative)) @ mixing)
                 varying = ~self.uniform[cells]
-                stiffness = 2 * np.log(values[0, varying, : len(points)])
+                speed, density = np.log(values[[0, 3]][:, varying, : len(points)])
+                logs = np.stack([2 * speed, density])
                 for degree, table in enumerate(polynomials):
-                    rest = stiffness - (stiffness * weights) @ table.T @ table
+                    rest = logs - (logs * weights) @ table.T @ table
                     self._leftovers[cells[varying], degree] = np.sqrt(
-                        rest**2 @ weights / weights.sum()
+                        (rest**2).sum(axis=0) @ weights / weights.sum()
                     )
         self.slowest, self.fastest = Coefficients(*slowest), Coefficients(*fastest)
+        unit = (
+            problem.field == "displacement" and (slowest[3] == 1).all() and (fastest[3] == 1).all()
+        )
+        self.weighted = bool(geometry.comm.allreduce(not unit))
         self.labels: Ints = label_rows(fastest.T, digests)
 
     def degrees_needed(self, level: float) -> Ints:
-        """For each cell, the polynomial degree that follows ξ² to within `level`, if any does."""
+        """For each cell, the polynomial degree that follows ξ² and ρ to `level`, if any does."""
         return (self._leftovers > level).sum(axis=1)
 
     def resolves(self, level: float) -> bool:
-        """Whether the largest degree that is ever used follows ξ² to within `level`."""
+        """Whether the largest degree that is ever used follows ξ² and ρ to within `level`."""
         return not (self._leftovers[:, -1:] > level).any()
 
     def rock(self, cells: Ints | int | slice) -> Floats:
         """(ξ, γ, η), along the last axis, at the slowest point of the cells."""
-        return np.stack(
-            [values[cells] for values in list(vars(self.slowest).values())[:3]], axis=-1
-        )
+        rock = self.slowest
+        return np.stack([rock.speed[cells], rock.gamma[cells], rock.eta[cells]], axis=-1)
 
 
 def rounded(values: Floats) -> Floats:

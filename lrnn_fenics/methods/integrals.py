@@ -142,6 +142,7 @@ class Sampler:
 
     Attributes:
         layer: If given, the damping layer is added to γ.
+        weighted: Whether the weights of volumes and facets include the equation's weight m.
     """
 
     problem: Problem
@@ -150,6 +151,7 @@ class Sampler:
     time_points: int
     space_points: int
     layer: DampingLayer | None = None
+    weighted: bool = False
 
     @property
     def points_in_cell(self) -> int:
@@ -159,6 +161,8 @@ class Sampler:
         """The given points over the whole slab."""
         times, time_weights = time_rule(self.time_points)
         duration = self.spaces.duration
+        if self.weighted:
+            weights = weights * self.rock(cells, points).weight(self.problem.field)[..., 0, 0]
         return Region(cells, points, weights, times, time_weights * duration / 2, duration)
 
     def volume(self, cells: Ints) -> Region:
@@ -179,7 +183,9 @@ class Sampler:
         """Coefficients (cells, n, 1, 1), which broadcast against tables."""
         rock = self.problem.coefficients(self.geometry.just_inside(cells, points), cells)
         gamma = rock.gamma + 2 * self.layer.rate(points, rock.speed) if self.layer else rock.gamma
-        return Coefficients(*(c[..., None, None] for c in (rock.speed, gamma, rock.eta)))
+        return Coefficients(
+            *(c[..., None, None] for c in (rock.speed, gamma, rock.eta, rock.density))
+        )
 
     def jet(self, region: Region, derivatives: Sequence[Derivative] | None = None) -> Jet:
         """The basis in a region; by default with all the derivatives that forms use."""

@@ -181,7 +181,14 @@ class Planner:
         space_points = max(self._medium.points_per_axis, *(f.space_points for f in families))
         if given := recipe.settings.quadrature:
             time_points = space_points = given
-        sampler = Sampler(self._problem, geometry, spaces, time_points, space_points)
+        sampler = Sampler(
+            self._problem,
+            geometry,
+            spaces,
+            time_points,
+            space_points,
+            weighted=self._medium.weighted,
+        )
         return Design(families, spaces, sampler)
 
     def _reduce(self, design: Design) -> Design:
@@ -191,7 +198,15 @@ class Planner:
         scale = max(comm.allgather(geometry.radii.max(initial=0)))
         shapes = _snap(offsets.reshape(len(cells), offsets.shape[1] * geometry.dim) / scale, 1e-9)
         keys, index = _distinct_rows(
-            comm, np.column_stack([self._plan_of_cell[cells], self._medium.rock(cells), shapes])
+            comm,
+            np.column_stack(
+                [
+                    self._plan_of_cell[cells],
+                    self._medium.rock(cells),
+                    self._medium.slowest.density[cells],
+                    shapes,
+                ]
+            ),
         )
         if not 0 < len(keys) <= _MOST_REDUCTIONS:
             return design

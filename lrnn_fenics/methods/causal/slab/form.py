@@ -1,6 +1,7 @@
 """The weak form, term by term. docs/method.md derives it.
 
 u stands for trial functions and w for test functions. Each term is a matrix (cells, w, u).
+Every integral has the weight m of the cell that w lives on: the regions' weights include it.
 """
 
 from dataclasses import dataclass
@@ -58,6 +59,7 @@ class Fluxes:
     penalties: Floats
     """One for each local cell."""
     duration: float
+    field: str
 
     def impedance(self, side: Trace) -> Floats:
         """|ξ² + iωη|^½ at a frequency typical of the slab, times the penalty."""
@@ -69,9 +71,13 @@ class Fluxes:
         return w.flux + self.impedance(w) * w.t
 
     def mismatch(self, u: Trace, beyond: Trace) -> tuple[Floats, Floats]:
-        """The two sides' parts of (⟦F(u)⟧ + Z′⟦u_t⟧) / (Z + Z′), with Z′ the far impedance."""
-        near, far = self.impedance(u), self.impedance(beyond)
-        return (u.flux + far * u.t) / (near + far), (beyond.flux - far * beyond.t) / (near + far)
+        """The two sides' parts of (⟦mF(u)⟧ + m′Z′⟦u_t⟧) / (mZ + m′Z′); primes mark the far side."""
+        contrast = beyond.rock.weight(self.field) / u.rock.weight(self.field)
+        near, far = self.impedance(u), contrast * self.impedance(beyond)
+        return (
+            (u.flux + far * u.t) / (near + far),
+            (contrast * beyond.flux - far * beyond.t) / (near + far),
+        )
 
     def boundary_test(self, condition: Condition, w: Trace) -> Floats:
         return self.entering(w) if isinstance(condition, Dirichlet) else w.t

@@ -42,6 +42,8 @@ class SourcePlanner:
             distances = np.where(distances < 1 + 1e-6, 0, np.inf)
         rocks = np.concatenate(comm.allgather(self._medium.rock(location.cells)))
         alike = self._medium.uniform & (self._medium.rock(slice(None)) == rocks[0]).all(axis=1)
+        densities = self._medium.slowest.density
+        alike &= densities == np.concatenate(comm.allgather(densities[location.cells]))[0]
         size = max(comm.allgather(geometry.radii[location.cells].max(initial=0)))
         obstructed = ~alike & (distances < _CLEARANCE)
         patch = alike & (distances < _PATCH + max(0, np.log10(1e-3 / tolerance)) / 2)

@@ -108,7 +108,9 @@ class SlabSystem:
         neighbours, with_ghosts = geometry.neighbours, geometry.with_ghosts
         colours = colour_blocks(comm, neighbours, geometry.original_index, with_ghosts)
         stiffening = np.where(self.disturbed().any(axis=0), _STIFFENING, 1)
-        fluxes = Fluxes(self._penalty * stiffening, design.spaces.duration)
+        fluxes = Fluxes(
+            self._penalty * stiffening, design.spaces.duration, self._task.problem.field
+        )
         with collective(comm):
             self.loads = Loads(design, fluxes, kinds, layouts, self.shots)
             self.matrices = SlabMatrices(
