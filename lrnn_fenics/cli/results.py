@@ -91,7 +91,9 @@ def _write_shot(case: Case, solution: Solution, record: Record, folder: Path) ->
     with collective(comm):
         folder.mkdir(exist_ok=True)
     if case.outputs.paraview:
-        write_series(solution, frames.pop("paraview"), folder / "paraview")
+        write_series(
+            solution, frames.pop("paraview"), folder / "paraview", case.problem.coefficients
+        )
     if case.outputs.solution:
         save_solution(solution, folder / "solution.h5")
     slices = {}
