@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from lrnn_fenics.errors import InputError, format_point, require_number
@@ -134,6 +135,11 @@ class FiniteElementField(Field):
     def __init__(self, function: fem.Function, name: str) -> None:
         if function.ufl_shape:
             raise InputError(f"{name} has shape {function.ufl_shape}; give a scalar function")
+        if function.ufl_element().is_quadrature:
+            raise InputError(
+                f"{name} is on a quadrature element, which has no values between its points; "
+                'project it onto a space such as ("DG", 1)'
+            )
         self.function, self.name = function, name
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
@@ -148,7 +154,18 @@ def as_field(value: FieldLike, name: str, *, timed: bool) -> Field:
     if isinstance(value, fem.Function):
         return FiniteElementField(value, name)
     if isinstance(value, fem.Constant):
-        return Constant(float(value.value), name)
+        if value.value.size != 1 or np.iscomplexobj(value.value):
+            raise InputError(f"{name} is the constant {value.value}; give one real number")
+        return Constant(float(value.value.item()), name)
+    if isinstance(value, ufl.constantvalue.RealValue | ufl.constantvalue.Zero):
+        return Constant(float(value), name)
+    # UFL's expressions can be called, but not with arrays of points.
+    if isinstance(value, ufl.core.expr.Expr | ufl.Form | fem.Expression):
+        raise InputError(
+            f"{name} is a UFL expression, which the solvers cannot evaluate at their own points; "
+            "give a callable, or interpolate it into a fem.Function f on a space V: "
+            "f.interpolate(fem.Expression(expression, V.element.interpolation_points))"
+        )
     if isinstance(value, Real):
         return Constant(float(value) if not isinstance(value, bool) else value, name)
     if callable(value):

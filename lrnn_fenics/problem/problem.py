@@ -154,7 +154,8 @@ class Problem:
     def _check_functions(self) -> None:
         kappas = [c.kappa for c in self.conditions if isinstance(c, Robin)]
         data = vars(self.data).values()
-        for field in (*data, *self.material_fields, *self.boundary_fields, *kappas):
+        exact = [self.exact.u, self.exact.velocity, *self.exact.gradient] if self.exact else []
+        for field in (*data, *self.material_fields, *self.boundary_fields, *kappas, *exact):
             if not isinstance(field, FiniteElementField):
                 continue
             if field.function.function_space.mesh._cpp_object is not self.mesh._cpp_object:
