@@ -1,5 +1,6 @@
 ARG BASE=debian:trixie-slim
-FROM ${BASE}
+# The DOLFINx wheel exists for x86-64 only; on other machines, Docker emulates that.
+FROM --platform=linux/amd64 ${BASE}
 
 # The compiler and Python's headers are for the baseline, whose forms are compiled at run time.
 RUN apt-get update \

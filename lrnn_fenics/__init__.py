@@ -48,13 +48,26 @@ __all__ = [  # noqa: F405
 
 
 def require_dolfinx() -> None:
+    remedy = (
+        "On Linux x86-64, run: pip install dolfinx-solver-real==0.11.0.post0 (the [dolfinx] "
+        'extra). Elsewhere: conda install -c conda-forge fenics-dolfinx=0.11 "petsc=*=real*"'
+    )
     if missing := [name for name in ("dolfinx", "mpi4py", "petsc4py") if not find_spec(name)]:
         raise ImportError(
-            f"lrnn-fenics needs DOLFINx 0.11, and cannot find {', '.join(missing)}. On Linux "
-            "x86-64, run: pip install dolfinx-solver-real==0.11.0.post0 (the [dolfinx] extra). "
-            "Elsewhere: conda install -c conda-forge fenics-dolfinx=0.11"
+            f"lrnn-fenics needs DOLFINx 0.11, and cannot find {', '.join(missing)}. {remedy}"
         )
     import_module("mpi4py.MPI")  # MPI must start before DOLFINx is imported.
+    dolfinx = import_module("dolfinx")
+    if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
+        raise ImportError(
+            f"lrnn-fenics needs DOLFINx 0.11, but this is version {dolfinx.__version__}. {remedy}"
+        )
+    if (scalars := import_module("numpy").dtype(dolfinx.default_scalar_type).name) != "float64":
+        raise ImportError(
+            "lrnn-fenics needs DOLFINx on a PETSc with real, double-precision scalars, but this "
+            f"one has {scalars}. In DOLFINx's Docker images, run: source dolfinx-real-mode. "
+            f"{remedy}"
+        )
 
 
 def __getattr__(name: str) -> Any:

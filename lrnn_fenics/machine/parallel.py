@@ -1,10 +1,11 @@
 """Sharing the machine: errors that reach every rank, and the memory limit."""
 
 import os
+import re
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -16,7 +17,14 @@ import psutil
 from lrnn_fenics.errors import TooLargeError
 
 _PATIENCE = 2.0
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Set by the launchers of MPICH and Intel MPI, Open MPI, MVAPICH and Cray.
+_LOCAL_SIZES = (
+    *("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"),
+    *("MV2_COMM_WORLD_LOCAL_SIZE", "PMI_LOCAL_SIZE"),
+)
+_SLURM_LAYOUTS = ("SLURM_STEP_TASKS_PER_NODE", "SLURM_TASKS_PER_NODE", "SLURM_NTASKS_PER_NODE")
+# The file that holds the limit, by the controller's name: none in version 2, "memory" in version 1.
+_CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 @contextmanager
@@ -46,11 +54,40 @@ def end_all_ranks(world: MPI.Comm, status: int, message: str) -> int:
 
 
 def ranks_on_this_machine() -> int:
-    """How many ranks the launcher started here. Not collective."""
-    for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE"):
+    """How many ranks of this run are here. Not collective.
+
+    A batch job's variables tell what was reserved, of which a run may use only a part.
+    """
+    return max(1, min(MPI.COMM_WORLD.size, _places_here() or MPI.COMM_WORLD.size))
+
+
+def _places_here() -> int | None:
+    for name in _LOCAL_SIZES:
         if os.environ.get(name, "").isdigit():
-            return max(1, int(os.environ[name]))
-    return MPI.COMM_WORLD.size
+            return int(os.environ[name])
+    node = os.environ.get("SLURM_NODEID", "")
+    for name in _SLURM_LAYOUTS:
+        # "4(x2),3" is two nodes of four tasks, and one of three.
+        runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get(name, ""))
+        if tasks := [int(count) for count, times in runs for _ in range(int(times or 1))]:
+            return tasks[int(node)] if node.isdigit() and int(node) < len(tasks) else max(tasks)
+    return None
+
+
+@cache
+def ranks_on_these_cores() -> int:
+    """How many ranks may run on this one's cores: only it, if each is pinned. Not collective."""
+    ranks = ranks_on_this_machine()
+    if ranks > 1:
+        with suppress(psutil.Error, AttributeError):  # Not every system tells of affinity.
+            me = psutil.Process()
+            cores = set(me.cpu_affinity())
+            # The launcher may have started each rank through a script.
+            for ancestor in me.parents():
+                if len(started := ancestor.children()) >= ranks:
+                    sharing = sum(not cores.isdisjoint(rank.cpu_affinity()) for rank in started)
+                    return max(1, min(ranks, sharing))
+    return ranks
 
 
 @cache
@@ -64,11 +101,24 @@ def reuse_freed_memory() -> None:
 
 @cache
 def _machine_memory() -> int:
-    limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.exists() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    limits = _cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
+    return min([psutil.virtual_memory().total, *limits])
+
+
+def _cgroup_limits(membership: Path, mount: Path) -> Iterator[int]:
+    """The memory limits of a process's control group and of all above it.
+
+    A container has its limit at the root, but Slurm and systemd set theirs part of the way down.
+    """
+    paths = dict.fromkeys(_CGROUP_LIMITS, "/")
+    with suppress(OSError):
+        for names, path in re.findall(r"(?m)^\d+:([^:]*):(.*)$", membership.read_text()):
+            paths.update(dict.fromkeys(names.split(","), path))
+    for controller, name in _CGROUP_LIMITS.items():
+        group = Path(paths[controller].lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # No such file, or "max".
+                yield int((mount / controller / folder / name).read_text())
 
 
 def memory_limit() -> float:

@@ -12,7 +12,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from lrnn_fenics.machine.parallel import ranks_on_this_machine
+from lrnn_fenics.machine.parallel import ranks_on_these_cores
 
 
 def thread_count() -> int:
@@ -20,7 +20,7 @@ def thread_count() -> int:
     if os.environ.get("OMP_NUM_THREADS", "").isdigit():
         return max(1, int(os.environ["OMP_NUM_THREADS"]))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // ranks_on_this_machine())
+    return max(1, (cores or 1) // ranks_on_these_cores())
 
 
 @cache
