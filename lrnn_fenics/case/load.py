@@ -148,7 +148,7 @@ def _read_method(document: Section, time: Section, remarks: list[str]) -> Networ
 def _outline(corners: Floats) -> MeshArrays:
     """A coarse mesh of a box, to sample the rock on before the cells are sized."""
     count = {1: 256, 2: 16, 3: 6}[corners.shape[1]]
-    return box_mesh([np.linspace(*span, count + 1) for span in corners.T], simplices=False)
+    return box_mesh([np.linspace(low, high, count + 1) for low, high in corners.T], simplices=False)
 
 
 def _check_units(model: Model, mesh: MeshArrays) -> None:

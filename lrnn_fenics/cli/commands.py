@@ -1,6 +1,7 @@
 """The `lrnn-fenics` command."""
 
 import argparse
+import gc
 import re
 import sys
 import tomllib
@@ -83,6 +84,8 @@ def _examples(folder: Path | None) -> None:
 
 def reporting_errors(run: Callable[[], None], options: argparse.Namespace) -> int:
     """Run, and turn warnings and errors into one line each, and into an exit status."""
+    # Imports make objects by the million and no garbage, and the collector would visit them often.
+    gc.set_threshold(200_000)
     try:
         lrnn_fenics.require_dolfinx()
     except ImportError as error:

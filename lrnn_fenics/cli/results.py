@@ -17,7 +17,6 @@ from lrnn_fenics.methods.solution import Solution, Traces, internals
 from lrnn_fenics.output.paraview import write_series
 from lrnn_fenics.output.segy import check_segy, write_segy
 from lrnn_fenics.output.slices import Raster, Slice
-from lrnn_fenics.output.storage import save_solution
 from lrnn_fenics.output.survey import a_few
 from lrnn_fenics.output.tables import write_traces
 
@@ -95,6 +94,8 @@ def _write_shot(case: Case, solution: Solution, record: Record, folder: Path) ->
             solution, frames.pop("paraview"), folder / "paraview", case.problem.coefficients
         )
     if case.outputs.solution:
+        from lrnn_fenics.output.storage import save_solution  # h5py is slow to import.
+
         save_solution(solution, folder / "solution.h5")
     slices = {}
     if frames:
@@ -135,5 +136,6 @@ def _write_survey(case: Case, records: Sequence[Record], view: Slice, folder: Pa
     if case.outputs.segy:
         sources = [case.shots[number][0].position for number in numbers]
         write_segy([t for t in traces if t], folder / "survey.segy", sources, shot=numbers)
-    plots.survey(case.title, view, a_few(numbers, traces)).savefig(folder / "overview.png")
+    figure = plots.survey(case.title, view, a_few(numbers, traces))
+    figure.savefig(folder / "overview.png", pil_kwargs={"compress_level": 1})
     write_summary(survey_summary(case, records), folder)

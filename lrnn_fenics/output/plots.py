@@ -44,7 +44,7 @@ def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
 def survey(title: str, view: Slice, gathers: Mapping[int, Traces]) -> Figure:
     """The model and the geometry, over some gathers by shot number."""
     # Fixed margins: a layout engine would draw everything twice.
-    figure = _figure(title, 12, 8 if gathers else 5, layout="none")
+    figure = _figure(title, 12, 8 if gathers else 5, fitted=False)
     grid = figure.add_gridspec(
         1 + bool(gathers), len(gathers) or 1, left=0.07, right=0.97, top=0.9, bottom=0.09
     )
@@ -94,8 +94,8 @@ def save_animation(title: str, view: Slice, path: Path) -> None:
     images[0].save(path, save_all=True, append_images=images[1:], duration=100, loop=0)
 
 
-def _figure(title: str, width: float, height: float, layout: str = "constrained") -> Figure:
-    figure = Figure(figsize=(width, height), layout=layout, dpi=100)
+def _figure(title: str, width: float, height: float, fitted: bool = True) -> Figure:
+    figure = Figure(figsize=(width, height), layout="constrained" if fitted else None, dpi=100)
     figure.suptitle(title, parse_math=False)
     return figure
 
@@ -139,6 +139,7 @@ def _draw_model(axes: Axes, view: Slice) -> None:
         hatched.set_edgecolor("darkorange")
         title += f", hatched where γ > {levels[0]:.3g}"
     axes.set_title(title)
+    axes.set_anchor("C")
     for points, marker, label in (
         (view.receivers, "v", "receivers"),
         (view.sources, "*", "sources" if len(view.sources) > 1 else "source"),

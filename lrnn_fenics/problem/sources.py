@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import make_interp_spline
 
 from lrnn_fenics.errors import InputError, require_number
 from lrnn_fenics.linalg.arrays import Floats, Ints
@@ -109,6 +108,8 @@ class SampledWavelet(Wavelet):
         if (np.diff(self.times) <= 0).any():
             at = self.times[1:][np.diff(self.times) <= 0][0]
             raise InputError(f"the wavelet's times do not increase at t = {at:g}; sort them")
+        from scipy.interpolate import make_interp_spline  # Slow to import, and seldom needed.
+
         self._spline = make_interp_spline(self.times, self.values, k=5)
 
     def __call__(self, t: Floats) -> Floats:
