@@ -13,9 +13,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
 
     def run() -> None:
+        from ipdg_cn.options import PREFIX, unprefixed_solver_options
         from lrnn_fenics.cli.run import communicator, run_case
 
         case, settings = ipdg_cn.load_case(options.case, options.set, comm=communicator(options))
+        case.remarks.extend(
+            f"-{name} in PETSC_OPTIONS is ignored; the baseline's options begin with -{PREFIX}"
+            for name in unprefixed_solver_options()
+        )
         run_case(
             case,
             lambda shots, keep: ipdg_cn.solve_shots(

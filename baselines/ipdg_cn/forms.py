@@ -10,26 +10,26 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 
+from ipdg_cn.compiler import compile_forms
 from ipdg_cn.space import Space
-from lrnn_fenics.errors import InputError, SolveError
+from ipdg_cn.tuning import HEIGHTS
+from lrnn_fenics.errors import InputError
 from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.geometry.reference import quadrature
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.base import Stopwatch
 from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, Robin
 from lrnn_fenics.problem.fields import Field
-from lrnn_fenics.problem.problem import INTERIOR
+from lrnn_fenics.problem.problem import INTERIOR, Problem
 
-# A cell's size is its diameter, unless it is so flat that this multiple of its height is less.
-_HEIGHTS = 2.5
 _DIRICHLET, _ABSORBING, _ROBIN = 1, 2, 3
 
 
 @dataclass(frozen=True)
 class Modulus:
-    """ξ² or η: at the quadrature points of cells, as polynomials for facets, and at most."""
+    """mξ² or mη: at the quadrature points of cells, as polynomials for facets, and at most."""
 
     inside: fem.Function
     on_facets: fem.Function
@@ -40,12 +40,16 @@ class Matrices:
     """Creating them is collective.
 
     Attributes:
-        penalty_over_size: σ/h for each local cell.
+        penalties: Those of the terms in mξ² and in mη, (2, local cells).
+        unit: The largest m, by which the equation is divided to keep it clear of PETSc's
+            absolute thresholds.
     """
 
-    def __init__(self, task: Task, space: Space, medium: Medium, penalty: float) -> None:
-        problem, geometry = self._problem, self._geometry = task.problem, task.geometry
-        self._space, self._cells = space, np.arange(geometry.count)
+    def __init__(
+        self, problem: Problem, space: Space, medium: Medium, penalty: float, stopwatch: Stopwatch
+    ) -> None:
+        geometry = self._geometry = space.geometry
+        self._problem, self._space, self._cells = problem, space, np.arange(geometry.count)
         layer = DampingLayer(problem, geometry)
         uniform = not geometry.comm.allreduce(bool(layer) or not medium.uniform.all())
         count = space.degree + 1 if uniform else max(space.degree + 2, medium.points_per_axis)
@@ -55,29 +59,59 @@ class Matrices:
         self._nodal = basix.ufl.element("DG", cell, 0 if uniform else space.degree + 1)
         with collective(geometry.comm):
             x = geometry.map(self._cells, points)[0]
-            self._nodes = geometry.map(self._cells, self._nodal.basix_element.points)[0]
+            nodes = geometry.map(self._cells, self._nodal.basix_element.points)[0]
             rock = problem.coefficients(x, self._cells)
-            rim = problem.coefficients(geometry.just_inside(self._cells, self._nodes), self._cells)
-        self.penalty_over_size = penalty / self._sizes()
+            rim = problem.coefficients(geometry.just_inside(self._cells, nodes), self._cells)
+        m, rim_m = rock.weight(problem.field), rim.weight(problem.field)
+        self.unit: float = max(geometry.comm.allgather(m.max(initial=0)))
+        m, rim_m = m / self.unit, rim_m / self.unit
+        gamma = m * (rock.gamma + 2 * layer.rate(x, rock.speed))
+        self._means = np.stack([m, gamma]) @ weights / weights.sum()
+        moduli = (m * rock.speed**2, rim_m * rim.speed**2), (m * rock.eta, rim_m * rim.eta)
+        self.penalty, self._penalty_over_size = penalty, penalty / self._sizes()
+        largest = np.array([np.hstack(values).max(axis=1) for values in moduli])
+        self.penalties: Floats = self._penalty_over_size * largest
 
-        with task.stopwatch("compile"):
-            forms = self._compile(
-                self._modulus(rock.speed**2, rim.speed**2, medium.fastest.speed**2),
-                self._modulus(rock.eta, rim.eta, medium.fastest.eta),
-                self._function(self._inside, rock.gamma + 2 * layer.rate(x, rock.speed)),
-                self._function(self._nodal, rim.speed),
+        with stopwatch("compile"):
+            forms = self._forms(
+                self._modulus(*moduli[0], largest[0]),
+                self._modulus(*moduli[1], largest[1]),
+                self._function(self._inside, m),
+                self._function(self._inside, gamma),
+                self._function(self._nodal, rim_m * rim.speed),
             )
-        with task.stopwatch("assembly"):
+            compiled = compile_forms(forms, geometry.comm)
+        with stopwatch("assembly"):
             self.mass, self.damping, self.stiffness = (
-                _assemble(f, space.element.dim) for f in forms
+                _assemble(form, space.element.dim) for form in compiled
             )
 
-    def _compile(
-        self, elastic: Modulus, viscous: Modulus, gamma: fem.Function, speed: fem.Function
-    ) -> list[fem.Form]:
+    def burden_highest_modes(self, factor: float) -> None:
+        """Add `factor` times the terms in u_tt and γu_t, for the highest degree in each cell."""
+        space, owned = self._space, slice(self._geometry.owned)
+        block = (space.tails[-1].T @ space.tails[-1]).ravel()
+        rows = space.dofs + self.mass.getOwnershipRange()[0]
+        rows = (rows[:, :1] // space.element.dim).astype(PETSc.IntType)
+        for matrix, means in zip((self.mass, self.damping), self._means, strict=True):
+            blocks = np.outer(factor * (means * space.volumes)[owned], block)
+            matrix.setValuesBlockedRCV(rows, rows, blocks, PETSc.InsertMode.ADD_VALUES)
+            matrix.assemble()
+
+    def close(self) -> None:
+        for matrix in (self.mass, self.damping, self.stiffness):
+            matrix.destroy()
+
+    def _forms(
+        self,
+        elastic: Modulus,
+        viscous: Modulus,
+        m: fem.Function,
+        m_gamma: fem.Function,
+        impedance: fem.Function,
+    ) -> list[ufl.Form]:
         domain = self._geometry.mesh
         u, v = ufl.TrialFunction(self._space.functions), ufl.TestFunction(self._space.functions)
-        n, sigma = ufl.FacetNormal(domain), self._by_cell(self.penalty_over_size)
+        n, sigma = ufl.FacetNormal(domain), self._by_cell(self._penalty_over_size)
         tags, kappas = self._sides()
         degree = {"quadrature_degree": 2 * self._space.degree + self._nodal.degree}
         dx, dS = ufl.dx(domain), ufl.dS(domain, metadata=degree)
@@ -102,14 +136,8 @@ class Matrices:
                 form += k.on_facets * kappa * u * v * ds(_ROBIN + index)
             return form
 
-        damping = gamma * u * v * dx + speed * u * v * ds(_ABSORBING) + interior_penalty(viscous)
-        try:
-            return list(fem.form([u * v * dx, damping, interior_penalty(elastic)]))
-        except Exception as error:  # The compiler's errors have no common type.
-            raise SolveError(
-                f"the forms did not compile ({error}); install a C compiler and Python's headers, "
-                "and if an earlier run was interrupted, empty ~/.cache/fenics"
-            ) from error
+        damping = m_gamma * u * v * dx + impedance * u * v * ds(_ABSORBING)
+        return [m * u * v * dx, damping + interior_penalty(viscous), interior_penalty(elastic)]
 
     def _sides(self) -> tuple[mesh.MeshTags, list[fem.Function]]:
         kinds, kappas = [], []
@@ -145,9 +173,9 @@ class Matrices:
             geometry.facet_rule(self._cells, f, 1).weights[:, 0]
             for f in range(reference.facet_count)
         ]
-        heights = geometry.cell_rule(self._cells, 1).weights[:, 0] / np.max(areas, axis=0)
+        heights = self._space.volumes / np.max(areas, axis=0)
         return np.minimum(
-            diameters, _HEIGHTS * heights * (geometry.dim if reference.is_simplex else 1)
+            diameters, HEIGHTS * heights * (geometry.dim if reference.is_simplex else 1)
         )
 
     def _function(self, element: ufl.AbstractFiniteElement, values: Floats) -> fem.Function:

@@ -5,89 +5,100 @@ from collections.abc import Sequence
 import numpy as np
 from tqdm import tqdm
 
-from ipdg_cn.loads import Loads, point_load
+from ipdg_cn.loads import Loads
+from ipdg_cn.probes import Probes, Record
 from ipdg_cn.space import Space
 from ipdg_cn.stepper import Stepper
-from lrnn_fenics.geometry.locate import locate
-from lrnn_fenics.geometry.nodal_field import NodalField, between_steps
+from ipdg_cn.tuning import POINTS_AT_ONCE, WINDOW
+from lrnn_fenics.geometry.nodal_field import NodalField
 from lrnn_fenics.geometry.reference import interval_of, quadrature
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.base import Stopwatch
 from lrnn_fenics.methods.norms import ErrorNorms
-from lrnn_fenics.methods.solution import Traces
+from lrnn_fenics.problem.problem import ExactSolution
 from lrnn_fenics.problem.sources import PointSource
-
-_WINDOW, _POINTS_AT_ONCE = 16, 2e4
 
 
 class March:
-    """After `run`, it holds the `field`, the `traces` and the `errors`. Collective."""
+    """After `run`, it holds the `field`, the probes' `record` and the `errors`. Collective.
 
-    def __init__(self, task: Task, space: Space, steps: int) -> None:
-        self._task, self._space, self._steps = task, space, steps
-        problem, geometry = task.problem, task.geometry
-        self._step = problem.end / steps
+    Args:
+        keep: The times at which the field must stay available, or None for all.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        probes: Probes,
+        end: float,
+        steps: int,
+        keep: Floats | None,
+        exact: ExactSolution | None = None,
+    ) -> None:
+        self._space, self._steps, self._step = space, steps, end / steps
         self._states: dict[int, Floats] = {}
-        self.field = NodalField(geometry, space.degree, self._step, steps, self._states)
+        self.field = NodalField(space.geometry, space.degree, self._step, steps, self._states)
+        self.record = Record(probes, space, self._step, steps)
         self._wanted = None
-        if task.keep is not None:
-            holding = interval_of(task.keep, self._step, steps)
+        if keep is not None:
+            holding = interval_of(keep, self._step, steps)
             self._wanted = {*holding.tolist(), *(holding + 1).tolist()}
-        self._norms = ErrorNorms(problem.exact, geometry) if problem.exact else None
+        self._norms = ErrorNorms(exact, space.geometry) if exact else None
         self._unmeasured: list[Floats] = []
-        positions = (
-            problem.receivers.positions if problem.receivers else np.zeros((0, geometry.dim))
-        )
-        self._location = locate(geometry, positions, "receiver")
-        self._probes = self.field.shape_functions(
-            self._location.cells, positions[self._location.points]
-        )
-        self._records = np.empty((steps + 1, 2, len(self._probes)))
 
-    def run(self, stepper: Stepper, loads: Loads, sources: Sequence[PointSource]) -> None:
-        task, dofs, comm = self._task, self._space.dofs, self._task.geometry.comm
-        pulses = [(source.wavelet, *point_load(self._space, source)) for source in sources]
+    def run(
+        self,
+        stepper: Stepper,
+        loads: Loads,
+        sources: Sequence[PointSource],
+        stopwatch: Stopwatch,
+        progress: bool,
+    ) -> None:
+        dofs, comm = self._space.dofs, self._space.geometry.comm
+        pulses = [(source.wavelet, *loads.of_source(source)) for source in sources]
         state, earlier = np.zeros((2, dofs.size)), list[Floats]()
         with collective(comm):
-            state[:, dofs] = loads.initial_state()
-        self._record(0, state)
-        silent = not task.progress or comm.rank > 0
+            state[:, dofs] = loads.initial_state
+        self._keep(0, state)
+        silent = not progress or comm.rank > 0
         with tqdm(total=self._steps, unit="step", delay=3, disable=silent) as bar:
-            for window in chunks(np.arange(self._steps), _WINDOW):
+            for window in chunks(np.arange(self._steps), WINDOW):
                 times = self._step * np.append(window, window[-1] + 1)
-                with task.stopwatch("loads"), collective(comm):
-                    distributed = loads.at(times)
-                for index, step in enumerate(window.tolist()):
-                    with task.stopwatch("steps"):
-                        load = np.zeros(dofs.size)
-                        if distributed is not None:
-                            load[dofs] = distributed[index : index + 2].mean(axis=0)
-                        for wavelet, where, weights in pulses:
-                            load[where] += weights * wavelet(times[index : index + 2]).mean()
-                        stepper.advance(state, load, earlier)
-                        self._record(step + 1, state)
-                    bar.update()
+                with stopwatch("loads"), collective(comm):
+                    means = loads.step_means(times, pulses)
+                with stopwatch("steps"):
+                    for step, load in zip(window.tolist(), means, strict=True):
+                        self._advance(stepper, step, state, load, earlier)
+                bar.update(len(window))
                 if self._norms:
-                    with task.stopwatch("errors"), collective(comm):
+                    with stopwatch("errors"), collective(comm):
                         self._measure(self._norms, window[-1] + 1)
 
-    def _record(self, step: int, state: Floats) -> None:
-        dofs = self._space.dofs
-        self._records[step] = (state[:, dofs[self._location.cells]] * self._probes).sum(axis=2)
+    def _advance(
+        self, stepper: Stepper, step: int, state: Floats, load: Floats, earlier: list[Floats]
+    ) -> None:
+        record = self.record
+        before = state[:, record.dofs] if step in record.rows_of_step else None
+        stepper.advance(state, load, earlier)
+        if before is not None:
+            record.add(step, before, state[:, record.dofs])
+        self._keep(step + 1, state)
+
+    def _keep(self, step: int, state: Floats) -> None:
         if self._wanted is None or step in self._wanted:
-            self._states[step] = state[:, dofs].swapaxes(0, 1)
+            self._states[step] = state[:, self._space.dofs].swapaxes(0, 1)
         if self._norms:
-            self._unmeasured.append(state[:, dofs])
+            self._unmeasured.append(state[:, self._space.dofs])
 
     def _measure(self, norms: ErrorNorms, last: int) -> None:
         """Add the states up to step `last`, by the trapezoidal rule in time."""
-        geometry, count = self._task.geometry, self._space.degree + 3
+        geometry, count = self._space.geometry, self._space.degree + 3
         states, self._unmeasured = np.stack(self._unmeasured, axis=-1), []
         steps: Ints = np.arange(last + 1 - states.shape[-1], last + 1)
         weights = self._step * np.where(steps % self._steps, 1.0, 0.5)
         points, _ = quadrature(geometry.reference.cell_type, count)
-        for cells in chunks(np.arange(geometry.owned), _POINTS_AT_ONCE / len(points)):
+        for cells in chunks(np.arange(geometry.owned), POINTS_AT_ONCE / len(points)):
             rule, shapes = geometry.cell_rule(cells, count), self._space.shapes(cells, points)
             slopes = np.stack([table @ states[0, cells] for table in shapes.gradients], axis=2)
             gradient = np.moveaxis(shapes.inverse_jacobians.mT @ slopes, 2, 0)
@@ -100,14 +111,3 @@ class March:
 
     def errors(self) -> dict[str, float] | None:
         return self._norms.result() if self._norms else None
-
-    def traces(self) -> Traces | None:
-        if (receivers := self._task.problem.receivers) is None:
-            return None
-        times = receivers.times(self._task.problem.end)
-        steps = interval_of(times, self._step, self._steps)
-        start, end = (self._records[steps + i].swapaxes(0, 1) for i in (0, 1))
-        values = between_steps(start, end, times / self._step - steps, self._step)
-        return Traces(
-            times, receivers.positions, self._location.average(self._task.geometry.comm, values)
-        )

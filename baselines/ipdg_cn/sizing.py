@@ -1,0 +1,75 @@
+"""The default degree, cells and steps, from the scheme's errors for a plane wave.
+
+In each radian of its journey a wave is delayed by (ωτ)² / 12 in time steps of τ, and advanced by
+(p! / (2p)!)² (kh)²ᵖ / (4p + 2) in cells of side h and degree p. A long record therefore needs
+smaller steps and cells than a short one of the same waves.
+"""
+
+from math import ceil, factorial, log10
+
+import numpy as np
+from scipy import special
+
+from ipdg_cn import tuning
+from ipdg_cn.estimate import TRACE_FLOOR
+from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.problem.material import Coefficients
+from lrnn_fenics.problem.spectrum import Spectrum
+
+
+def free_degree(tolerance: float, dim: int) -> int:
+    """For a mesh that is made to suit it: one more for each digit."""
+    digits = ceil(-log10(tolerance) - 1e-9)
+    return min(digits + tuning.DEGREE_OVER_DIGITS, tuning.HIGHEST_FREE_DEGREE[dim])
+
+
+def step_count(spectrum: Spectrum, medium: Medium, end: float, tolerance: float) -> int:
+    """What the rock of this rank's cells needs."""
+    flat = spectrum.flat_frequency(medium.fastest).max(initial=0)
+    omega = max(_frequency(spectrum, 3), flat)
+    radians = _journey(medium.slowest, omega, end)
+    wanted = omega * end * np.sqrt(radians / (12 * tuning.STEP_SHARE * tolerance))
+    return max(tuning.FEWEST_STEPS, ceil(wanted))
+
+
+def cell_sizes(
+    spectrum: Spectrum, medium: Medium, tolerance: float, *, degree: int, end: float
+) -> Floats:
+    """The side that each cell should have."""
+    p, rock = degree, medium.slowest
+    flat = spectrum.flat_frequency(medium.fastest).max(initial=0)
+    radians = _journey(rock, max(_frequency(spectrum, 2 * p + 1), flat), end)
+    dispersion = tuning.SIMPLEX_DISPERSION[medium.dim] * radians
+    dispersion *= (factorial(p) / factorial(2 * p)) ** 2 / (4 * p + 2)
+    # The first Legendre part of a wave that a cell leaves out, over (kh)ᵖ⁺¹.
+    left_out = tuning.POINT_ERROR / (2 ** (p + 1) * special.factorial2(2 * p + 1))
+    left_out /= np.sqrt(2 * p + 3)
+
+    def per_length(constant: float, power: int, in_frequency: int, share: float) -> Floats:
+        wavelet = np.abs(rock.wavenumber(1j * _frequency(spectrum, in_frequency)))
+        wavenumber = np.maximum(wavelet, spectrum.flat_wavenumber(rock))
+        return wavenumber * (constant / (share * tolerance)) ** (1 / power)
+
+    with np.errstate(divide="ignore"):
+        sizes = 1 / np.maximum(
+            per_length(dispersion, 2 * p, 2 * p + 1, tuning.DISPERSION_SHARE),
+            per_length(left_out, p + 1, p + 1, tuning.APPROXIMATION_SHARE),
+        )
+    return np.where(medium.uniform, sizes, np.minimum(sizes, p * medium.spacing))
+
+
+def _frequency(spectrum: Spectrum, power: int) -> float:
+    """The one frequency that has the wavelets' error, if errors grow as this power of it."""
+    energies, top = -np.diff(spectrum.tail**2), spectrum.frequencies[-1]
+    mean = energies @ (spectrum.frequencies[1:] / top) ** (2 * power)
+    return float(top * mean ** (0.5 / power))
+
+
+def _journey(rock: Coefficients, omega: float, end: float) -> float:
+    """The radians that a wave travels before the record ends, or it fades below every trace."""
+    if not omega:
+        return 0.0
+    wavenumber = rock.wavenumber(1j * omega)
+    loss = np.min(np.abs(wavenumber.real / np.abs(wavenumber)), initial=1.0)
+    return float(omega * end / max(1.0, omega * end * loss / -np.log(TRACE_FLOOR)))
