@@ -120,9 +120,22 @@ class PublishedMethod(NetworkMethod):
         pairs = zip(weights, system.residual(x).tolist(), strict=True)
         return [_solution(task, made, *pair) for pair in pairs]
 
+    def _require_uniform_weight(self, task: Task, points_per_axis: int) -> None:
+        """The paper's equation has no m, which is the same as a uniform one."""
+        field, cells = task.problem.field, np.arange(task.geometry.count)
+        points = task.geometry.cell_rule(cells, max(points_per_axis, _QUADRATURE[3])).points
+        m = task.problem.coefficients(points, cells).weight(field)
+        if np.ptp(m) > 1e-10 * m.max():
+            varying = "density · speed²" if field == "pressure" else "density"
+            raise InputError(
+                f'the {self.name} method cannot solve for field = "{field}" where {varying} '
+                "varies, since the paper's equation has no such weight; use another method"
+            )
+
     def discretise(self, task: Task) -> Discretisation:
         problem, geometry, dim = task.problem, task.geometry, task.geometry.dim
         medium, layer = Medium(problem, geometry), DampingLayer(problem, geometry)
+        self._require_uniform_weight(task, medium.points_per_axis)
         sources = [source for shot in task.shots for source in shot]
         spectrum = problem_spectrum(problem, geometry, sources, self.tolerance)
         slabs = self.slabs or slab_count(spectrum, geometry, medium, problem.end)
