@@ -91,7 +91,7 @@ def _tail(wavelet: Wavelet, end: float) -> tuple[Floats, Floats]:
     if not power.any():
         return np.array([0.0, 1 / end]), np.zeros(2)
     tail = np.sqrt(np.cumsum(power[::-1])[::-1] / power.sum())
-    kept = frequencies <= _LONGEST_TAIL * frequencies[max(1, np.argmax(tail**2 < 0.1))]
+    kept = frequencies <= _LONGEST_TAIL * frequencies[max(1, int(np.argmax(tail**2 < 0.1)))]
     return frequencies[kept], tail[kept]
 
 
