@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
 from lrnn_fenics.case.formula import AXES, Formula
 from lrnn_fenics.case.section import Section, suggestion
 from lrnn_fenics.errors import InputError, format_point
-from lrnn_fenics.formats.grids import read_grid
+from lrnn_fenics.formats.grids import FORMATS, Hints, read_grid
 from lrnn_fenics.geometry.mesh_arrays import Groups, MeshArrays
 from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
 from lrnn_fenics.problem.fields import ANY_CELL, Field
@@ -17,6 +18,7 @@ from lrnn_fenics.problem.material import ROCKS, UNITS_PER_KILOMETRE, Coefficient
 
 _COEFFICIENTS = ("speed", "gamma", "eta", "quality")
 _KEYS = (*_COEFFICIENTS, "density", "reference_frequency", "rock", "length_unit", "on", "where")
+_GRID_KEYS = ("file", "spacing", "origin", "shape", "axes", "variable", "format")
 
 
 @dataclass(frozen=True)
@@ -85,18 +87,28 @@ def read_materials(document: Section, dim: int) -> list[Entry]:
 def _coefficient(section: Section, key: str, dim: int) -> Field:
     if not isinstance(section.get(key), dict):
         return section.field(key, AXES[:dim])
-    grid = section.section(key, ("file", "spacing", "origin", "shape"))
-    spacing = grid.array("spacing")
-    spacing = grid.point("spacing", dim) if spacing.ndim else np.full(dim, spacing)
-    if (spacing <= 0).any():
-        raise grid.error("spacing", "is not valid; give distances above 0")
-    origin = grid.point("origin", dim) if "origin" in grid else np.zeros(dim)
+    grid = section.section(key, _GRID_KEYS)
     with grid.blame():
-        values = read_grid(
-            grid.file("file"), grid.counts("shape", dim) if "shape" in grid else None, dim
-        )
-    return Grid(
-        values, spacing, origin, f"{grid.name} ({grid.text('file')})", key in ("gamma", "eta")
+        file = read_grid(grid.file("file"), _hints(grid, dim))
+    name = f"{grid.name} ({grid.text('file')})"
+    return Grid(file.values, file.spacing, file.origin, name, key in ("gamma", "eta"))
+
+
+def _hints(grid: Section, dim: int) -> Hints:
+    spacing = grid.array("spacing") if "spacing" in grid else None
+    if spacing is not None:
+        spacing = grid.point("spacing", dim) if spacing.ndim else np.full(dim, spacing)
+        if (spacing <= 0).any():
+            raise grid.error("spacing", "is not valid; give distances above 0")
+    orders = ["".join(order) for order in permutations("xyz", dim)]
+    return Hints(
+        dim,
+        grid.counts("shape", dim) if "shape" in grid else None,
+        spacing,
+        grid.point("origin", dim) if "origin" in grid else None,
+        grid.choice("axes", orders) if "axes" in grid else None,
+        grid.text("variable") if "variable" in grid else None,
+        grid.choice("format", FORMATS) if "format" in grid else None,
     )
 
 

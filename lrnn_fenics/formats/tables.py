@@ -2,14 +2,13 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from lrnn_fenics.errors import AccuracyWarning, InputError
-from lrnn_fenics.formats.text import read_text
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.formats.text import read_text, warn
 from lrnn_fenics.linalg.arrays import Floats
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -213,7 +212,7 @@ def _check_unnamed_section(path: Path, first: _Row, xyz: list[Floats], columns: 
     x, y, z = xyz
     if (y.any() and z.any()) or (x[0] in (0, 1) and len(x) > 1 and (np.diff(x) == 1).all()):
         raise _wrong_width(path, first, columns)
-    _warn(f"{path} has three columns, which are taken for x, y and z; name them in a header")
+    warn(f"{path} has three columns, which are taken for x, y and z; name them in a header")
 
 
 def _in_section(path: Path, names: list[str], columns: list[Floats]) -> Floats:
@@ -229,7 +228,7 @@ def _in_section(path: Path, names: list[str], columns: list[Floats]) -> Floats:
             "them can be used (a 2-D section has one axis besides x); delete or rename the other"
         )
     ignored = ", ".join(f"{names[i]} = {columns[i][0]:g}" for i in filled if i != varying[0])
-    _warn(f"{path}: the column {names[varying[0]]} is used, and {ignored} is ignored")
+    warn(f"{path}: the column {names[varying[0]]} is used, and {ignored} is ignored")
     return columns[varying[0]]
 
 
@@ -237,7 +236,7 @@ def _report_titles(path: Path, titles: list[_Row], count: int) -> None:
     for number, cells in titles:
         words = re.split(r"[\s;|]+|,(?!\d)", " ".join(cells))
         if sum(len(word.split(",")) for word in words if _is_numeric(word)) >= count:
-            _warn(
+            warn(
                 f"{path}, line {number} has numbers, {' '.join(cells)[:80]!r}, but is skipped as a "
                 "title; put # before it if it is one, and before its words if it is a row"
             )
@@ -251,11 +250,7 @@ def _report_labels(path: Path, comments: list[_Row], width: int, used: list[int]
     """Where the first column holds labels, a line such as "#1,250,10" may be a row."""
     for number, cells in comments:
         if max(used) < len(cells) <= width and all(_NUMBER.fullmatch(cells[i]) for i in used):
-            _warn(f"{path}, line {number} is skipped as a comment; if it is a row, delete its #")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warn(f"{path}, line {number} is skipped as a comment; if it is a row, delete its #")
 
 
 def _numbers(path: Path, rows: list[_Row], delimiter: str | None, decimal: str | None) -> Floats:

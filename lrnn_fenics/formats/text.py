@@ -1,10 +1,13 @@
-"""Reading text as editors and spreadsheets save it."""
+"""Opening files, and reading text as editors and spreadsheets save it."""
 
 import codecs
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from lrnn_fenics.errors import InputError
+from lrnn_fenics.errors import AccuracyWarning, InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,6 +38,11 @@ def read_text(path: Path, *, words_matter: bool = True) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror}); check its permissions") from error
+    return decode(data, path, words_matter=words_matter)
+
+
+def decode(data: bytes, path: Path, *, words_matter: bool = True) -> str:
+    """As `read_text`, for bytes that were read from `path`."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -47,3 +55,21 @@ def read_text(path: Path, *, words_matter: bool = True) -> str:
             "save the file as UTF-8"
         ) from error
     return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a damaged file makes a parser raise into an error that names the file."""
+    try:
+        yield
+    except (InputError, AccuracyWarning):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        remedy = "check its permissions" if type(error) is PermissionError else "export it again"
+        raise InputError(f"cannot read {path} as {kind} ({cause}); {remedy}") from error
+
+
+def warn(message: str) -> None:
+    """Tell of something in a file that was guessed, mended or left out."""
+    warnings.warn(message, AccuracyWarning, stacklevel=2)

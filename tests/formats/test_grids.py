@@ -57,6 +57,7 @@ def test_each_format_gives_the_same_rock(case_file, tmp_path, name):
         ("spacing = [200, 400], shape = [9, 5], orign = [0, 0]", "did you mean origin"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*stripes")
 def test_a_grid_that_does_not_fit_is_refused(case_file, tmp_path, grid, complaint):
     WRITERS["raw.f32"](tmp_path / "raw.f32")
     with pytest.raises(lrnn.InputError, match=complaint):

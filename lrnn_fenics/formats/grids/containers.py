@@ -1,0 +1,237 @@
+"""Files of named arrays: NumPy, MATLAB, HDF5 and NetCDF."""
+
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.formats.grids.layout import (
+    Axis,
+    Hints,
+    StoredGrid,
+    axis_name,
+    axis_through,
+    require_room,
+)
+from lrnn_fenics.formats.text import warn
+
+# What NetCDF puts where no value was written.
+_NETCDF_FILL = 9.969209968386869e36
+
+
+@dataclass(frozen=True)
+class _Variable:
+    """An array that may still be on disk.
+
+    Attributes:
+        dimensions: For each axis, the name of the variable with its coordinates, or a label.
+        transposed: Whether `data` has its axes in the opposite order to the one its author saw.
+    """
+
+    data: Any
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    dimensions: Sequence[str] = ()
+    transposed: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.data.shape[:: -1 if self.transposed else 1])
+
+    @property
+    def rank(self) -> int:
+        return sum(count > 1 for count in self.shape)
+
+    def read(self, path: Path) -> np.ndarray:
+        """The values, unpacked as the CF conventions say, with NaN for those that are missing."""
+        require_room(path, self.shape, self.data.dtype.itemsize)
+        values = np.asarray(self.data[...])
+        if str(_text(self.attributes.get("_Unsigned"))).lower() == "true":
+            values = values.view(values.dtype.str.replace("i", "u"))
+        fills = [np.ravel(self.attributes.get(key, [])) for key in ("_FillValue", "missing_value")]
+        if self.dimensions and values.dtype.kind == "f":
+            fills.append(np.array([_NETCDF_FILL]))
+        missing = np.isin(values, np.concatenate(fills).astype(values.dtype))
+        if {"scale_factor", "add_offset"} & set(self.attributes):
+            scale, offset = (
+                self.attributes.get("scale_factor", 1),
+                self.attributes.get("add_offset", 0),
+            )
+            values = values * float(np.ravel(scale)[0]) + float(np.ravel(offset)[0])
+        values = np.where(missing, np.nan, values) if missing.any() else values
+        return values.T if self.transposed else values
+
+
+type _Variables = Mapping[str, _Variable]
+
+
+def read_numpy(path: Path, hints: Hints) -> StoredGrid:
+    with path.open("rb") as file:
+        if not file.read(6).startswith((b"\x93NUMPY", b"PK")):
+            raise InputError(f"{path} is not a whole NumPy array; save it again")
+    loaded = np.load(path, mmap_mode="r", allow_pickle=False)
+    if isinstance(loaded, np.ndarray):
+        require_room(path, loaded.shape, loaded.itemsize)
+        return StoredGrid(np.array(loaded))
+    with loaded:
+        return _choose(path, {name: _Variable(loaded[name]) for name in loaded}, {}, hints)
+
+
+def read_matlab(path: Path, hints: Hints) -> StoredGrid:
+    if h5py.is_hdf5(path):  # Version 7.3.
+        return read_hdf5(path, hints)
+    from scipy.io import loadmat  # It is slow to import.
+
+    def members(record: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, _Variable]]:
+        for name, value in record.items():
+            if isinstance(value, dict):
+                yield from members(value, f"{prefix}{name}/")
+            elif isinstance(value, np.ndarray | np.number | float | int):
+                yield prefix + name, _Variable(np.asarray(value))
+
+    require_room(path, [path.stat().st_size], 1)
+    return _choose(path, dict(members(loadmat(path, simplify_cells=True), "")), {}, hints)
+
+
+def read_hdf5(path: Path, hints: Hints) -> StoredGrid:
+    """Plain HDF5, and NetCDF-4 and MATLAB 7.3, which are built on it."""
+    variables = {}
+
+    def note(name: str, item: h5py.HLObject) -> None:
+        if not isinstance(item, h5py.Dataset) or item.shape is None:
+            return
+        matlab_class = _text(item.attrs.get("MATLAB_class"))
+        # NetCDF-4 keeps an empty array for a dimension that has no coordinates.
+        is_stub = str(_text(item.attrs.get("NAME"))).startswith("This is a netCDF dimension")
+        if not (is_stub or name.startswith("#") or matlab_class in ("char", "logical")):
+            labels = [axis[0].name[1:] if len(axis) else axis.label for axis in item.dims]
+            dimensions = labels if any(labels) else ()
+            variables[name] = _Variable(item, item.attrs, dimensions, matlab_class is not None)
+
+    with h5py.File(path, "r") as file:
+        file.visititems(note)
+        return _choose(path, variables, file.attrs, hints)
+
+
+def read_netcdf(path: Path, hints: Hints) -> StoredGrid:
+    if h5py.is_hdf5(path):
+        return read_hdf5(path, hints)
+    from scipy.io import netcdf_file
+
+    require_room(path, [path.stat().st_size], 1)
+    data = path.read_bytes()
+    if data.startswith(b"CDF\x05"):
+        raise InputError(f"{path} is in NetCDF's CDF-5 form; convert it with nccopy -k nc4")
+    # From memory, a damaged length cannot ask for more bytes than there are.
+    with netcdf_file(io.BytesIO(data)) as file:
+        variables = {
+            name: _Variable(variable.data, variable._attributes, variable.dimensions)
+            for name, variable in file.variables.items()
+        }
+        return _choose(path, variables, file._attributes, hints)
+
+
+def _text(value: Any) -> Any:
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def _choose(
+    path: Path, found: _Variables, attributes: Mapping[str, Any], hints: Hints
+) -> StoredGrid:
+    """The array that is named, or the only one that can be the grid."""
+    variables = {name: v for name, v in found.items() if v.data.dtype.kind in "iuf"}
+    if hints.variable is not None:
+        wanted = hints.variable.strip("/")
+        names = [name for name in variables if wanted in (name, name.replace("/", "."))]
+        names = names or [name for name in variables if name.endswith(f"/{wanted}")]
+        complaint = f"{len(names) or 'no'} arrays of real numbers called {hints.variable!r}"
+    else:
+        dimensions = {name for variable in variables.values() for name in variable.dimensions}
+        names = [
+            name
+            for name, variable in variables.items()
+            if variable.rank == hints.dim and not axis_name(name) and name not in dimensions
+        ]
+        complaint = f"{len(names) or 'no'} arrays that could be a {hints.dim}-D grid"
+    if len(names) != 1:
+        listed = ", ".join(f"{name} {list(v.shape)}" for name, v in list(variables.items())[:30])
+        raise InputError(
+            f"{path} has {complaint}; name one with `variable`. It holds: {listed or 'none'}"
+        )
+    grid, folder = variables[names[0]], names[0].rpartition("/")[0]
+    beside = {
+        name.rpartition("/")[2]: variable
+        for name, variable in sorted(variables.items(), key=lambda item: item[0].count("/"))
+        if name != names[0] and name.rpartition("/")[0] in ("", folder)
+    }
+    if grid.dimensions:
+        axes = [_named_axis(path, name, variables.get(name)) for name in grid.dimensions]
+    else:
+        axes = _matching_axes(path, grid.shape, beside, hints)
+    small = {name: v.data[...] for name, v in beside.items() if np.prod(v.shape) <= 3}
+    return StoredGrid(
+        grid.read(path), _with_steps(axes, grid, [grid.attributes, small, attributes])
+    )
+
+
+def _named_axis(path: Path, label: str, coordinates: _Variable | None) -> Axis:
+    if coordinates is None or len(coordinates.shape) != 1:
+        return Axis(axis_name(label))
+    name = axis_name(str(_text(coordinates.attributes.get("axis", "")))) or axis_name(label)
+    return axis_through(name, coordinates.read(path))
+
+
+def _matching_axes(
+    path: Path, shape: tuple[int, ...], beside: _Variables, hints: Hints
+) -> list[Axis]:
+    """Axes from arrays called x, z and the like, which only their lengths tie to the grid's."""
+    axes = [Axis()] * len(shape)
+    named = [(name, v) for label, v in beside.items() if (name := axis_name(label)) and v.rank]
+    for name, variable in sorted(named, key=lambda item: item[0]):
+        if name in (axis.name for axis in axes):
+            continue
+        if variable.rank == 1:
+            coordinates = variable.read(path).ravel()
+            fits = [i for i, n in enumerate(shape) if n == len(coordinates) and not axes[i].name]
+            if len(fits) > 1 and hints.axes and name in hints.axes:
+                fits = [i for i in fits if i == hints.axes.index(name)] or fits
+            elif len(fits) > 1 and not hints.axes:
+                warn(
+                    f"{path} does not show which of its equally long axes is {name}, so the "
+                    'earlier one is taken; say axes = "xz", or "zx" if depth comes first'
+                )
+            if fits:
+                axes[fits[0]] = axis_through(name, coordinates)
+        elif variable.shape == shape:  # As from meshgrid.
+            values = variable.read(path)
+            lines = [np.moveaxis(values, i, 0).reshape(n, -1)[:, 0] for i, n in enumerate(shape)]
+            along = int(np.argmax([np.ptp(line) for line in lines]))
+            axes[along] = axis_through(name, lines[along])
+    return axes
+
+
+def _with_steps(axes: list[Axis], grid: _Variable, tables: list[Mapping[str, Any]]) -> list[Axis]:
+    """Fill the gaps from entries such as `spacing` and `origin`, or `dx` and `x0`."""
+
+    def lookup(*names: str) -> np.ndarray:
+        entries = (np.ravel(table[name]) for table in tables for name in names if name in table)
+        return next((entry for entry in entries if entry.dtype.kind in "iuf"), np.zeros(0))
+
+    used, filled = [i for i, count in enumerate(grid.shape) if count > 1], list(axes)
+    for position, index in enumerate(used[:3]):
+        axis = axes[index]
+        letters = axis.name or ("zy" if (len(used), position) == (2, 1) else "xyz"[position])
+        for key, whole, patterns in (
+            ("step", "spacing", ("d{}",)),
+            ("start", "origin", ("{}0", "o{}")),
+        ):
+            own = lookup(*(pattern.format(letter) for letter in letters for pattern in patterns))
+            entry = own if own.size == 1 else lookup(whole)
+            if getattr(axis, key) is None and entry.size in (1, len(used)):
+                axis = replace(axis, **{key: float(str(entry[position % entry.size]))})
+        filled[index] = axis
+    return filled
