@@ -8,6 +8,7 @@ import tomllib
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from pathlib import Path
 
 import lrnn_fenics
@@ -15,9 +16,11 @@ from lrnn_fenics.errors import InputError, SolveError
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# Each command's module and function. They need DOLFINx, so they are imported on use.
+_CASE_COMMANDS = {"run": ("run", "run_networks"), "check": ("check", "check_case")}
 
 
-def add_case_arguments(parser: argparse.ArgumentParser) -> None:
+def add_case_arguments(parser: argparse.ArgumentParser, *, spread: bool = True) -> None:
     parser.add_argument("case", type=Path, help="a TOML case file")
     parser.add_argument("--out", type=Path, help="the output folder (default: out/CASE)")
     parser.add_argument(
@@ -27,6 +30,9 @@ def add_case_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="override a key of the file, as in method.tolerance=1e-4; may be repeated",
     )
+    if not spread:
+        parser.set_defaults(spread="cells")
+        return
     parser.add_argument(
         "--spread",
         choices=("cells", "shots"),
@@ -46,6 +52,8 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="save the state in the output folder as the run goes, and resume from it",
     )
+    check = commands.add_parser("check", help="read and draw a case file, without solving it")
+    add_case_arguments(check, spread=False)
     examples = commands.add_parser("examples", help="list the example cases, or copy them")
     examples.add_argument("folder", nargs="?", type=Path, help="where to copy them")
     return parser
@@ -62,9 +70,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
 
     def run() -> None:
-        from lrnn_fenics.cli.run import run_networks
-
-        run_networks(options)
+        module, function = _CASE_COMMANDS[options.command]
+        getattr(import_module(f"lrnn_fenics.cli.{module}"), function)(options)
 
     return reporting_errors(run, options)
 
@@ -74,7 +81,7 @@ def _examples(folder: Path | None) -> None:
         print(f"{path.name:22}{tomllib.loads(path.read_text(encoding='utf-8'))['title']}")
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
-        for path in sorted(EXAMPLES.iterdir()):
+        for path in sorted(filter(Path.is_file, EXAMPLES.iterdir())):
             if not (target := folder / path.name).exists():
                 target.write_bytes(path.read_bytes())
             elif target.read_bytes() != path.read_bytes():

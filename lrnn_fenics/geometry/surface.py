@@ -108,11 +108,10 @@ class Surface:
         """Where a facet is hollow, its straight pieces are themselves a little outside."""
         geometry, mine = self._geometry, self._ranks[pieces] == self._geometry.comm.rank
         cells, inside = self._cells[pieces[mine]], points[mine]
-        for _ in range(4):
-            beyond = geometry.reference.heights(geometry.pull_back(cells, inside)).max(axis=1)
-            # No centre is further than 1/2 from a facet of the reference cell, nor nearer than 1/7.
-            share = np.where(beyond > 1e-12, 3 * beyond, 0.0)
-            inside = inside + share[:, None] * (geometry.centres[cells] - inside)
+        beyond = geometry.reference.heights(geometry.pull_back(cells, inside)).max(axis=1)
+        # The centre of every reference cell is over 1/7 from its facets, so this goes far enough.
+        shares = np.where(beyond > 1e-12, 10 * beyond, 0.0)
+        inside = inside + shares[:, None] * (geometry.centres[cells] - inside)
         result = np.zeros_like(points)
         result[mine] = inside
         return geometry.comm.allreduce(result, MPI.SUM)

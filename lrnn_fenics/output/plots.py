@@ -15,13 +15,13 @@ from lrnn_fenics.methods.solution import Traces
 from lrnn_fenics.output.slices import Slice
 
 _MOST_CURVES = 8
-_COEFFICIENTS = ("speed ξ", "diffusive attenuation γ", "viscous attenuation η")
+COEFFICIENTS = ("speed ξ", "diffusive attenuation γ", "viscous attenuation η", "density ρ")
 
 
 def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
     extents = [np.ptp(axis) for axis in view.axes.values()]
     is_wide = len(extents) == 1 or extents[0] > 1.5 * extents[1]
-    figure = _figure(title, *((12, 6) if is_wide else (14, 4.4)))
+    figure = new_figure(title, *((12, 6) if is_wide else (14, 4.4)))
     panels = figure.subplot_mosaic("mmmrr;fffrr" if is_wide else "mfr")
     model, field, records = (panels[name] for name in "mfr")
     _draw_model(model, view)
@@ -44,7 +44,7 @@ def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
 def survey(title: str, view: Slice, gathers: Mapping[int, Traces]) -> Figure:
     """The model and the geometry, over some gathers by shot number."""
     # Fixed margins: a layout engine would draw everything twice.
-    figure = _figure(title, 12, 8 if gathers else 5, fitted=False)
+    figure = new_figure(title, 12, 8 if gathers else 5, fitted=False)
     grid = figure.add_gridspec(
         1 + bool(gathers), len(gathers) or 1, left=0.07, right=0.97, top=0.9, bottom=0.09
     )
@@ -64,20 +64,20 @@ def survey(title: str, view: Slice, gathers: Mapping[int, Traces]) -> Figure:
 
 
 def gather(title: str, traces: Traces) -> Figure:
-    figure = _figure(title, 8, 6)
+    figure = new_figure(title, 8, 6)
     _draw_gather(figure.subplots(), traces)
     return figure
 
 
 def snapshots(title: str, view: Slice) -> Figure:
-    figure = _figure(title, 14, 7)
+    figure = new_figure(title, 14, 7)
     for frame, axes in enumerate(figure.subplots(2, len(view.times) // 2).flat):
         _draw_field(axes, view, frame, _limit(view.values[frame]))
     return figure
 
 
 def save_animation(title: str, view: Slice, path: Path) -> None:
-    figure = _figure(title, 6.4, 5)
+    figure = new_figure(title, 6.4, 5)
     axes, canvas = figure.subplots(), FigureCanvasAgg(figure)
     image, images = _draw_field(axes, view, 0, _limit(view.values)), []
     for _ in range(3):  # Let the layout settle, and then hold it still.
@@ -94,7 +94,7 @@ def save_animation(title: str, view: Slice, path: Path) -> None:
     images[0].save(path, save_all=True, append_images=images[1:], duration=100, loop=0)
 
 
-def _figure(title: str, width: float, height: float, fitted: bool = True) -> Figure:
+def new_figure(title: str, width: float, height: float, fitted: bool = True) -> Figure:
     figure = Figure(figsize=(width, height), layout="constrained" if fitted else None, dpi=100)
     figure.suptitle(title, parse_math=False)
     return figure
@@ -126,12 +126,37 @@ def _draw(axes: Axes, view: Slice, values: Floats, label: str, **style: object) 
     return image
 
 
+def varies(values: Floats) -> bool:
+    return bool(np.nanmax(values) - np.nanmin(values) > 1e-9 * np.nanmax(values))
+
+
+def draw_rock(axes: Axes, view: Slice, index: int) -> None:
+    """One of COEFFICIENTS, under the sources and the receivers."""
+    rock = view.rock[index]
+    rock = rock if varies(rock) else np.nanmax(rock) + 0 * rock
+    _draw(axes, view, rock, COEFFICIENTS[index], cmap="cividis")
+    stations = [view.sources, view.receivers]
+    if len(view.axes) == 1:
+        stations = [np.insert(points, 1, np.nanmin(rock), axis=1) for points in stations]
+    draw_stations(axes, *stations)
+
+
+def draw_stations(axes: Axes, sources: Floats, receivers: Floats) -> None:
+    for points, marker, size, colour, label in (
+        (receivers, "v", 5, "white", "receiver"),
+        (sources, "*", 13 if len(sources) < 10 else 9, "red", "source"),
+    ):
+        if len(points):
+            # Where markers crowd, dark edges would be all that shows.
+            edge = 0.6 if len(points) < 150 else 0.1
+            (line,) = axes.plot(*points.T, marker, ms=size, c=colour, mec="k", mew=edge, zorder=3)
+            line.set(label=label + "s" * (len(points) > 1), clip_on=False, in_layout=False)
+
+
 def _draw_model(axes: Axes, view: Slice) -> None:
     """The first coefficient that varies. A bed may differ in γ alone, so high γ is hatched."""
-    varying = [np.nanmax(c) - np.nanmin(c) > 1e-9 * np.nanmax(c) for c in view.rock]
-    shown, title = int(np.argmax(varying)), "model" + view.note
-    rock = view.rock[shown] if any(varying) else np.nanmax(view.rock[0]) + 0 * view.rock[0]
-    _draw(axes, view, rock, _COEFFICIENTS[shown], cmap="cividis")
+    varying, title = [varies(rock) for rock in view.rock], "model" + view.note
+    draw_rock(axes, view, int(np.argmax(varying)))
     if varying[0] and varying[1] and len(view.axes) == 2:
         gamma = view.rock[1]
         levels = [(np.nanmin(gamma) + np.nanmax(gamma)) / 2, np.inf]
@@ -140,17 +165,8 @@ def _draw_model(axes: Axes, view: Slice) -> None:
         title += f", hatched where γ > {levels[0]:.3g}"
     axes.set_title(title)
     axes.set_anchor("C")
-    for points, marker, label in (
-        (view.receivers, "v", "receivers"),
-        (view.sources, "*", "sources" if len(view.sources) > 1 else "source"),
-    ):
-        if len(points):
-            heights = points[:, 1] if len(view.axes) == 2 else np.full(len(points), np.nanmin(rock))
-            size, colour = (13 if len(points) < 10 else 8, "red") if marker == "*" else (5, "white")
-            axes.plot(
-                points[:, 0], heights, marker, ms=size, c=colour, mec="k", mew=0.6, label=label
-            )
-            axes.legend(loc="lower right", fontsize="x-small", ncols=2, framealpha=0.6)
+    if len(view.sources) or len(view.receivers):
+        axes.legend(loc="lower right", fontsize="x-small", ncols=2, framealpha=0.6)
 
 
 def _draw_field(axes: Axes, view: Slice, frame: int, limit: float) -> AxesImage | None:

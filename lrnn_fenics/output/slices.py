@@ -42,6 +42,8 @@ class Raster:
 
     Attributes:
         model: The slice with the rock, the sources and the receivers, but no field.
+        through: A point of the slice.
+        sources: Their positions in the mesh; likewise `receivers`.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class Raster:
         stations = (
             np.zeros((0, dim)) if receivers is None else receivers.laid_out(shots)[0].positions
         )
+        self.through, self.sources, self.receivers = through, sources, stations
         self.model = Slice(
             {"xyz"[axis]: line for axis, line in zip(shown, lines, strict=True)},
             f", y = {through[1]:.4g}" if dim == 3 else "",
