@@ -119,6 +119,12 @@ def named(section: Section, known: Groups, kind: str) -> list[tuple[str | int, I
         raise section.error("on", "is empty; name something, or delete the entry")
     for key in wanted:
         if type(key) not in (str, int) or key not in known:
+            if len(sets := [name for name in known if str(name).endswith(f":{key}")]) > 1:
+                raise section.error(
+                    "on",
+                    f"names {key!r}, which several sets of tags use for different {kind}s; write "
+                    f"{' or '.join(map(repr, sets))}, or list them all",
+                )
             choices = sorted(map(str, known), key=lambda name: (name.isdigit(), name))
             hint = (
                 "write tags without quotes"

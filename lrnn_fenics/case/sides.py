@@ -9,8 +9,9 @@ from lrnn_fenics.case.formula import AXES
 from lrnn_fenics.case.materials import named
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.errors import InputError, format_point
-from lrnn_fenics.geometry.mesh_arrays import SIDES, Groups, MeshArrays, find_rows
+from lrnn_fenics.geometry.mesh_arrays import SIDES, Groups, MeshArrays
 from lrnn_fenics.linalg.arrays import Ints
+from lrnn_fenics.linalg.rows import find_rows
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Neumann, Robin
 
 LEFT_OUT = -1

@@ -13,6 +13,7 @@ from dolfinx import mesh as dolfinx_mesh
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.geometry.reference import ReferenceCell
 from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
+from lrnn_fenics.linalg.rows import find_rows
 
 SIDES = [axis + end for axis in "xyz" for end in ("min", "max")]
 
@@ -99,14 +100,6 @@ def distribute(
 
 def _tags(mesh: dolfinx_mesh.Mesh, dim: int, entities: Ints, values: Ints) -> dolfinx_mesh.MeshTags:
     return dolfinx_mesh.meshtags(mesh, dim, entities.astype(np.int32), values.astype(np.int32))
-
-
-def find_rows(wanted: Ints, table: Ints) -> Ints:
-    """For each row of vertices, the row of `table` with the same vertices, or −1."""
-    labels = label_rows(np.sort(np.vstack([table, wanted]), axis=1))
-    position = np.full(len(labels), -1)
-    position[labels[: len(table)]] = np.arange(len(table))
-    return position[labels[len(table) :]]
 
 
 def sweep(lower: Ints, upper: Ints, simplices: bool) -> Ints:

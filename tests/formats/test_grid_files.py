@@ -151,6 +151,8 @@ def test_the_case_names_the_variable_and_the_order_of_axes(tmp_path):
         ]:
             with pytest.raises(InputError, match=complaint):
                 read(path, **hints)
+    savemat(tmp_path / "a.mat", {"vp": SPEEDS.T, "dx": 12.5, "dz": 5})
+    assert read(tmp_path / "a.mat", axes="zx").spacing.tolist() == [12.5, 5]
     CUBE.transpose(2, 0, 1).tofile(tmp_path / "a.bin")
     grid = read(tmp_path / "a.bin", 3, shape=CUBE.shape, axes="zxy", spacing=np.ones(3))
     assert np.array_equal(grid.values, CUBE)

@@ -158,9 +158,10 @@ def test_xdmf_from_meshio_with_curved_cells_and_a_facet_file(case_file, tmp_path
     assert areas_by_speed(case.problem) == pytest.approx({1.0: 0.5, 3.0: 0.6})
 
 
+@pytest.mark.slow
 def test_loading_a_mesh_needs_neither_gmsh_nor_pytorch():
     script = f"import sys, lrnn_fenics; lrnn_fenics.load_case({str(DIPPING)!r})\n"
-    script += "print(sorted({'gmsh', 'torch'} & set(sys.modules)))"
+    script += "print(sorted({'gmsh', 'meshio', 'torch'} & set(sys.modules)))"
     assert (
         subprocess.run(
             [sys.executable, "-c", script], capture_output=True, text=True, check=True

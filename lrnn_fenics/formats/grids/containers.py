@@ -172,6 +172,8 @@ def _choose(
         axes = [_named_axis(path, name, variables.get(name)) for name in grid.dimensions]
     else:
         axes = _matching_axes(path, grid.shape, beside, hints)
+    if hints.axes and len(hints.axes) == len(axes):
+        axes = [replace(axis, name=name) for axis, name in zip(axes, hints.axes, strict=True)]
     small = {name: v.data[...] for name, v in beside.items() if np.prod(v.shape) <= 3}
     return StoredGrid(
         grid.read(path), _with_steps(axes, grid, [grid.attributes, small, attributes])
@@ -216,22 +218,21 @@ def _matching_axes(
 
 def _with_steps(axes: list[Axis], grid: _Variable, tables: list[Mapping[str, Any]]) -> list[Axis]:
     """Fill the gaps from entries such as `spacing` and `origin`, or `dx` and `x0`."""
-
-    def lookup(*names: str) -> np.ndarray:
-        entries = (np.ravel(table[name]) for table in tables for name in names if name in table)
-        return next((entry for entry in entries if entry.dtype.kind in "iuf"), np.zeros(0))
-
     used, filled = [i for i, count in enumerate(grid.shape) if count > 1], list(axes)
+
+    def lookup(position: int, names: list[str]) -> float | None:
+        for entry in (np.ravel(table[name]) for name in names for table in tables if name in table):
+            if entry.dtype.kind in "iuf" and entry.size in (1, len(used)):
+                return float(str(entry[position % entry.size]))
+        return None
+
     for position, index in enumerate(used[:3]):
-        axis = axes[index]
-        letters = axis.name or ("zy" if (len(used), position) == (2, 1) else "xyz"[position])
-        for key, whole, patterns in (
-            ("step", "spacing", ("d{}",)),
-            ("start", "origin", ("{}0", "o{}")),
-        ):
-            own = lookup(*(pattern.format(letter) for letter in letters for pattern in patterns))
-            entry = own if own.size == 1 else lookup(whole)
-            if getattr(axis, key) is None and entry.size in (1, len(used)):
-                axis = replace(axis, **{key: float(str(entry[position % entry.size]))})
-        filled[index] = axis
+        if (axis := axes[index]).step is None:
+            letters = axis.name or ("zy" if (len(used), position) == (2, 1) else "xyz"[position])
+            starts = [name for letter in letters for name in (f"{letter}0", f"o{letter}")]
+            filled[index] = replace(
+                axis,
+                start=lookup(position, [*starts, "origin"]),
+                step=lookup(position, [*(f"d{letter}" for letter in letters), "spacing"]),
+            )
     return filled

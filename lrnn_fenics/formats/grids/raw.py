@@ -79,7 +79,7 @@ def _rows_are_rather(values: Floats, length: int, given: int) -> bool:
 
     def change(starts: Ints, lag: Ints | int) -> float:
         with np.errstate(all="ignore"):
-            steps = np.abs(values[starts + lag].astype(float) - values[starts])
+            steps = np.abs(values[np.add(starts, lag)].astype(float) - values[starts])
         return float(steps[np.isfinite(steps)].sum() / max(1, len(steps)))
 
     def has_seams(rows: int, unless: int = count) -> bool:

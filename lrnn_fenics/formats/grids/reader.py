@@ -77,7 +77,7 @@ def read_grid(path: Path, hints: Hints) -> GridFile:
         )
     with np.errstate(invalid="ignore", over="ignore"):
         precision = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
-        values = np.ascontiguousarray(np.flip(values, falling), precision)
+        values = np.ascontiguousarray(np.flip(values, tuple(falling)), precision)
     spacing = _spacing(path, axes, hints)
     return GridFile(values, spacing, origin if hints.origin is None else hints.origin)
 

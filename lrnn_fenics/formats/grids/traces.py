@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import segyio
@@ -99,7 +99,7 @@ def _su_records(path: Path) -> np.ndarray:
         count = file.read(_HEADER_BYTES)[114:116]
     for order in "<>":
         samples = int.from_bytes(count, "little" if order == "<" else "big")
-        fields = {name: (order + kind, byte - 1) for name, (byte, kind) in _SU_FIELDS.items()}
+        fields: Any = {name: (order + kind, byte - 1) for name, (byte, kind) in _SU_FIELDS.items()}
         dtype = np.dtype(fields | {"values": (f"{order}({samples},)f4", _HEADER_BYTES)})
         if samples and path.stat().st_size % dtype.itemsize == 0:
             records = np.memmap(path, dtype, "r")
@@ -177,7 +177,7 @@ def _cube(headers: _Headers, places: Floats, rounding: float, hints: Hints) -> _
         return _Plan(traces.T if swapped else traces, [Axis(), Axis()])
     if abs(spans[0, 0] * spans[1, 1]) < abs(spans[0, 1] * spans[1, 0]):
         traces, spans = traces.T, spans[::-1]
-    traces = np.flip(traces, np.flatnonzero(spans.diagonal() < 0).tolist())
+    traces = np.flip(traces, tuple(np.flatnonzero(spans.diagonal() < 0).tolist()))
     edges = places[traces[:, 0]], places[traces[0]]
     return _Plan(traces, [_axis_along(edge, rounding) for edge in edges])
 

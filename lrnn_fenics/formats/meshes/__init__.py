@@ -1,0 +1,9 @@
+"""Gmsh and XDMF files, as plain arrays.
+
+Gmsh's own library needs graphics libraries that servers lack, and meshio loses or refuses much that
+Gmsh and DOLFINx write, so both formats are parsed here.
+"""
+
+from lrnn_fenics.formats.meshes.reader import MeshFile, read_mesh
+
+__all__ = ["MeshFile", "read_mesh"]

@@ -1,0 +1,51 @@
+"""What a mesh file lists: nodes, and blocks of elements that belong to groups."""
+
+from dataclasses import dataclass, field
+
+from lrnn_fenics.linalg.arrays import Floats, Ints
+
+DIMENSION = {
+    **{"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2},
+    **{"tetrahedron": 3, "hexahedron": 3},
+}
+NODE_COUNTS = {
+    **{"point": (1,), "interval": (2, 3, 4), "triangle": (3, 6, 10), "quadrilateral": (4, 9, 16)},
+    **{"tetrahedron": (4, 10, 20), "hexahedron": (8, 27, 64)},
+}
+"""By Basix's name of the cell, for the degrees from 1 up."""
+
+USABLE = (
+    "mesh it with one type only: lines, triangles, quadrilaterals, tetrahedra or hexahedra, of "
+    "first or full second order"
+)
+
+
+@dataclass(frozen=True)
+class Group:
+    """The `rows` of a block that have a name, or a number in a set of tags."""
+
+    key: str | int
+    rows: Ints
+    tag_set: str = ""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Elements of one type, as rows of indices into `points` (n, 3), in Basix's order."""
+
+    cell_type: str
+    nodes: Ints
+    points: Floats
+    groups: list[Group] = field(default_factory=list)
+
+    @property
+    def dim(self) -> int:
+        return DIMENSION[self.cell_type]
+
+    @property
+    def degree(self) -> int:
+        return 1 + NODE_COUNTS[self.cell_type].index(self.nodes.shape[1])
+
+    @property
+    def vertices(self) -> Ints:
+        return self.nodes[:, : NODE_COUNTS[self.cell_type][0]]

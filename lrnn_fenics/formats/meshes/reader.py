@@ -1,0 +1,190 @@
+"""From a file's blocks of elements to one mesh, with its regions and surfaces."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.formats.meshes.elements import USABLE, Block
+from lrnn_fenics.formats.meshes.gmsh import read_gmsh
+from lrnn_fenics.formats.meshes.xdmf import read_xdmf
+from lrnn_fenics.formats.text import reading, require_file, warn
+from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.rows import distinct_rows, find_rows
+from lrnn_fenics.machine.parallel import require_memory
+
+type Groups = dict[str | int, Ints]
+
+# Of the shortest edge: far below any gap that is meant, and above the rounding of an export.
+_SAME_PLACE = 1e-4
+
+
+@dataclass(frozen=True)
+class MeshFile:
+    """Cells list their nodes in Basix's order.
+
+    Where several sets of tags use one number for different things, it is known as "set:number".
+
+    Attributes:
+        points: Without the coordinates that are the same throughout.
+        axes: Those that are left, such as "xz".
+        regions: The cells of each name or tag.
+        surfaces: The vertices of the facets of each name or tag; −1 for those of no cell.
+        tolerance: Nodes that are no further apart are in the same place.
+    """
+
+    points: Floats
+    axes: str
+    cells: Ints
+    cell_type: str
+    degree: int
+    regions: Groups
+    surfaces: Groups
+    tolerance: float
+
+
+def read_mesh(path: Path, facet_path: Path | None = None) -> MeshFile:
+    """The mesh with its tags and physical names, and those of `facet_path`."""
+    blocks = _read(path)
+    dim = max((block.dim for block in blocks), default=0)
+    bodies = [block for block in blocks if block.dim == dim]
+    types = sorted({f"{block.cell_type} of order {block.degree}" for block in bodies})
+    if dim == 0 or len(types) > 1:
+        raise InputError(f"{path} has cells of type {', '.join(types) or 'none'}; {USABLE}")
+    source = bodies[0].points
+    bodies = [block for block in bodies if block.points is source]
+    nodes = _Nodes(path, source, bodies)
+    listed = np.vstack([nodes.numbers(block)[block.nodes] for block in bodies])
+    # Gmsh 2 repeats a cell for each group that it is in, and XDMF for each set of tags.
+    cells = distinct_rows(listed)
+
+    if facet_path is not None:
+        extra = _read(facet_path, source)
+        if not any(block.dim == dim - 1 and block.groups for block in extra):
+            raise InputError(f"{facet_path} has no tags on {dim - 1}-D facets; check the file")
+        if not any(_lies_on(nodes, block) for block in extra if block.dim == dim - 1):
+            raise InputError(f"{facet_path} has other nodes than {path}; write both from one mesh")
+        blocks += extra
+    bodies = [block for block in blocks if block.dim == dim]
+    sides = [block for block in blocks if block.dim == dim - 1 and block.groups]
+    regions = _groups(zip(bodies, _cell_numbers(path, nodes, bodies, cells), strict=True))
+    corners = max((block.vertices.shape[1] for block in sides), default=0)
+    if any(block.vertices.shape[1] != corners for block in sides):
+        raise InputError(f"{path} has both triangles and quadrilaterals as facets; {USABLE}")
+    surfaces = _groups((block, nodes.numbers(block)[block.vertices]) for block in sides)
+    axes = _axes(path, nodes.points, dim)
+    return MeshFile(
+        nodes.points[:, axes],
+        "".join("xyz"[axis] for axis in axes),
+        cells,
+        bodies[0].cell_type,
+        bodies[0].degree,
+        regions,
+        surfaces,
+        nodes.tolerance,
+    )
+
+
+def _read(path: Path, points: Floats | None = None) -> list[Block]:
+    require_file(path)
+    if path.suffix.lower() not in (".msh", ".msh2", ".msh4", ".xdmf", ".xmf"):
+        raise InputError(f"{path} is not a .msh or .xdmf file; convert it, with meshio for one")
+    require_memory(20.0 * path.stat().st_size, f"the mesh {path}", "use a coarser one")
+    is_gmsh = path.suffix.lower().startswith(".msh")
+    with reading(path, "Gmsh" if is_gmsh else "XDMF"):
+        blocks = read_gmsh(path) if is_gmsh else read_xdmf(path, points)
+    return [block for block in blocks if len(block.nodes)]
+
+
+class _Nodes:
+    """The nodes that cells use. Construction points and lines have others."""
+
+    def __init__(self, path: Path, source: Floats, bodies: Sequence[Block]) -> None:
+        self._path, self._source = path, source
+        self._used = np.unique(np.concatenate([block.nodes.ravel() for block in bodies]))
+        self.points: Floats = self._checked(source)[self._used]
+        corners = source[np.vstack([block.vertices for block in bodies])].swapaxes(0, 1)
+        lengths = (np.linalg.norm(a - b, axis=1).min() for a, b in combinations(corners, 2))
+        self.tolerance = _SAME_PLACE * float(min(lengths))
+        self._numbers: dict[int, Ints] = {}
+
+    def numbers(self, block: Block) -> Ints:
+        """For each of a block's points, the node in the same place, or −1."""
+        if id(block.points) not in self._numbers:
+            self._numbers[id(block.points)] = self._match(self._checked(block.points))
+        return self._numbers[id(block.points)]
+
+    def _match(self, points: Floats) -> Ints:
+        numbers = np.full(len(points), -1)
+        if np.array_equal(points, self._source):
+            numbers[self._used] = np.arange(len(self._used))
+        if len(others := np.flatnonzero(numbers < 0)):
+            distances, nearest = KDTree(self.points).query(points[others])
+            numbers[others] = np.where(distances <= self.tolerance, nearest, -1)
+        return numbers
+
+    def _checked(self, points: Floats) -> Floats:
+        if not (np.abs(points) < 1e100).all():
+            raise InputError(f"{self._path} has nodes that are not finite; export it again")
+        return points
+
+
+def _lies_on(nodes: _Nodes, block: Block) -> bool:
+    return bool((nodes.numbers(block)[block.vertices] >= 0).all(axis=1).any())
+
+
+def _cell_numbers(path: Path, nodes: _Nodes, bodies: Sequence[Block], cells: Ints) -> list[Ints]:
+    """For each block, where its elements are among `cells`."""
+    rows = [nodes.numbers(block)[block.vertices] for block in bodies]
+    if len({block.cell_type for block in bodies}) == 1:
+        found = find_rows(np.vstack(rows), cells[:, : rows[0].shape[1]])
+        if found.min() >= 0:
+            return np.split(found, np.cumsum([len(part) for part in rows])[:-1])
+    raise InputError(
+        f"{path} comes with the cells or cell tags of another mesh; write one mesh, with its own"
+    )
+
+
+def _groups(blocks: Iterable[tuple[Block, Ints]]) -> Groups:
+    """The members of each name and tag, from blocks with an entry for each of their elements."""
+    parts: dict[str | int, dict[str, list[Ints]]] = defaultdict(lambda: defaultdict(list))
+    for block, entries in blocks:
+        for group in block.groups:
+            if len(group.rows):
+                parts[group.key][group.tag_set].append(entries[group.rows])
+    several = (
+        len({name for key, sets in parts.items() if isinstance(key, int) for name in sets}) > 1
+    )
+    found: Groups = {}
+    for key, sets in parts.items():
+        members = {name: distinct_rows(np.concatenate(rows)) for name, rows in sets.items()}
+        everything = distinct_rows(np.concatenate(list(members.values())))
+        if all(len(rows) == len(everything) for rows in members.values()):
+            found[key] = everything
+        if several and isinstance(key, int):
+            found |= {f"{name or 'physical'}:{key}": rows for name, rows in members.items()}
+    return found
+
+
+def _axes(path: Path, points: Floats, dim: int) -> list[int]:
+    """The coordinates along which the cells extend."""
+    extent = np.ptp(points, axis=0)
+    varies = extent > 1e-8 * extent.max() + 1e-14 * np.abs(points).max(axis=0)
+    if varies.sum() > dim:
+        raise InputError(
+            f"{path} has {dim}-D cells that do not lie along {' and '.join('xy'[:dim])}, or along "
+            "other axes; turn it, or, if it is the outside of a body, put the body in a physical "
+            "group too"
+        )
+    axes = sorted(np.argsort(~varies, kind="stable")[:dim].tolist())
+    if axes[0] > 0:
+        warn(
+            f"{path} lies along {' and '.join('xyz'[axis] for axis in axes)}, which the case must "
+            f"call {' and '.join('xy'[:dim])}"
+        )
+    return axes
