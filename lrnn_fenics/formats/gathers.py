@@ -226,17 +226,18 @@ def _read_tables(files: dict[int, Path], places: _Places) -> Gathers:
 def _read_traces(path: Path) -> tuple[Ints, Floats]:
     """The channel of each trace, and the table, with the times first."""
     lines = read_text(path, words_matter=False).split("\n")
-    at = next((i for i, line in enumerate(lines) if re.match(r"\W*t\W+r\d", line, re.I)), None)
-    if at is None:
+    headers = (re.findall(r"\b(?:t|r\d{1,9})\b", line.lower()) for line in lines)
+    at, names = next(((i, n) for i, n in enumerate(headers) if "t" in n and len(n) > 1), (0, []))
+    if names.count("t") != 1:
         raise InputError(f"{path} has no header t,r0,r1,... over its traces; add one")
-    names = re.findall(r"\br\d{1,9}\b", lines[at].lower())
     try:
         if not any(map(str.strip, lines[at + 1 :])):
             raise ValueError
-        table = np.loadtxt(lines[at + 1 :], delimiter=",", ndmin=2)
+        table = np.loadtxt(lines[at + 1 :], delimiter=",", comments=None, ndmin=2)
     except ValueError:
         table = np.zeros((0, 0))
-    if table.shape[1] != 1 + len(names):
+    if table.shape[1] != len(names):
         # Much slower, but it knows what spreadsheets write, and names the line that is at fault.
-        table = read_table(path, [("t",), *((name,) for name in names)])
-    return np.array([int(name[1:]) + 1 for name in names], dtype=int), table
+        table = read_table(path, [(name,) for name in names])
+    traces = [index for index, name in enumerate(names) if name != "t"]
+    return np.array([int(names[i][1:]) + 1 for i in traces]), table[:, [names.index("t"), *traces]]

@@ -15,8 +15,8 @@ from lrnn_fenics.geometry.mesh_arrays import box_mesh
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.sources import finite_array
 
-# Straight pieces along each edge of a facet that may be curved or warped.
-_PIECES = {2: 32, 3: 4}
+# Straight pieces along each edge of a facet that may be curved or warped, for each of its degrees.
+_PIECES = {2: 16, 3: 4}
 # A smooth surface that turns by θ from one facet to the next bulges θ/8 of a facet's size beyond
 # it. Points up to four times as far out are taken to be on it, and on flat sides only those that
 # rounding put there. A turn of over 60° is a corner, and no sign of a curve.
@@ -47,8 +47,9 @@ class Surface:
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, reference, dim = geometry, geometry.reference, geometry.dim
-        is_flat = geometry.mesh.geometry.cmaps[0].degree == 1 and (reference.is_simplex or dim == 2)
-        steps = np.linspace(0, 1, 2 if is_flat else _PIECES[dim] + 1)
+        degree = geometry.mesh.geometry.cmaps[0].degree
+        is_flat = degree == 1 and (reference.is_simplex or dim == 2)
+        steps = np.linspace(0, 1, 2 if is_flat else degree * _PIECES[dim] + 1)
         # The mirror image of a box's triangles has the reference triangle's long edge among theirs.
         lattice = box_mesh([steps[::-1], steps][: dim - 1], simplices=dim == 3)
         pattern = lattice.points[lattice.cells]
@@ -108,10 +109,13 @@ class Surface:
         """Where a facet is hollow, its straight pieces are themselves a little outside."""
         geometry, mine = self._geometry, self._ranks[pieces] == self._geometry.comm.rank
         cells, inside = self._cells[pieces[mine]], points[mine]
-        beyond = geometry.reference.heights(geometry.pull_back(cells, inside)).max(axis=1)
-        # The centre of every reference cell is over 1/7 from its facets, so this goes far enough.
-        shares = np.where(beyond > 1e-12, 10 * beyond, 0.0)
-        inside = inside + shares[:, None] * (geometry.centres[cells] - inside)
+        heights = geometry.reference.heights
+        clearance = -heights(geometry.reference.vertices.mean(axis=0, keepdims=True))[0]
+        for _ in range(12):
+            beyond = heights(geometry.pull_back(cells, inside))
+            # Towards the centre, twice as far as would do in a straight cell.
+            shares = 2 * (np.where(beyond > 1e-12, beyond, 0.0) / clearance).max(axis=1)
+            inside = inside + shares[:, None] * (geometry.centres[cells] - inside)
         result = np.zeros_like(points)
         result[mine] = inside
         return geometry.comm.allreduce(result, MPI.SUM)

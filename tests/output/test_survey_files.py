@@ -1,6 +1,9 @@
 """A survey's folder, read back with NumPy and segyio."""
 
 import json
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +18,7 @@ from segyio import TraceField as Field
 
 import lrnn_fenics as lrnn
 from comparisons import exact
-from comparisons.runs import misfit
+from comparisons.runs import misfit, mpirun
 from lrnn_fenics.case.observed import read_observed
 from lrnn_fenics.cli import commands as cli
 from lrnn_fenics.cli import run
@@ -160,3 +163,17 @@ def test_check_warns_and_draws_without_solving(case_file, tmp_path, capsys):
 def test_a_plane_cuts_a_facet_in_a_segment():
     facets = np.array([[[0, 0, 0], [4, 4, 0], [0, 4, 8]], [[0, 2, 0], [1, 3, 0], [0, 3, 1]]])
     assert cut(facets.astype(float), 1, 1.0).tolist() == [[[1, 0], [0, 2]]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spread", ["cells", "shots"])
+def test_ranks_write_the_same_survey(folder, tmp_path, spread):
+    command = [*mpirun(2), sys.executable, "-m", "lrnn_fenics", "run", folder / "case.toml"]
+    command += ["--out", tmp_path, "--spread", spread, "--checkpoint"]
+    variables = os.environ | {"OMP_NUM_THREADS": "1", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    subprocess.run(command, env=variables, check=True, timeout=200)
+    case = lrnn.load_case(folder / "case.toml")
+    for name in ("", "survey.segy"):
+        shared, alone = (read_observed(out / name, case).values for out in (tmp_path, folder))
+        assert shared == pytest.approx(alone, abs=1e-3 * np.abs(alone).max())
+    assert not (tmp_path / "checkpoints").exists()
