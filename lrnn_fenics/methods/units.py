@@ -36,10 +36,12 @@ def check_units(problem: Problem, geometry: Geometry, sources: Sequence[PointSou
     wavelets = {source.wavelet for source in sources}
     omega = max((wavelet.median_frequency(problem.end) for wavelet in wavelets), default=0.0)
     rate = omega or 2 * np.pi / problem.end
+    is_metres, is_metres_per_second = size > _BETWEEN_UNITS, fastest > _BETWEEN_UNITS
     # Attenuation changes how fast a disturbance spreads.
     spread = rate / np.abs(rock.wavenumber(1j * rate)).min()
+    if is_metres and not is_metres_per_second:  # An η in m²/s would hide a speed in km/s.
+        spread = min(spread, fastest)
     crossings, wavelengths = spread * problem.end / size, size * omega / (2 * np.pi * spread)
-    is_metres, is_metres_per_second = size > _BETWEEN_UNITS, fastest > _BETWEEN_UNITS
     if omega:
         too_slow = crossings < _FEW_CROSSINGS and wavelengths > _MANY_WAVELENGTHS
         too_fast = crossings > _MANY_CROSSINGS and wavelengths < _FEW_WAVELENGTHS

@@ -148,7 +148,7 @@ def draw_stations(axes: Axes, sources: Floats, receivers: Floats) -> None:
     ):
         if len(points):
             # Where markers crowd, dark edges would be all that shows.
-            edge = 0.6 if len(points) < 150 else 0.1
+            edge = 0.6 if len(points) < 150 else 0.25
             (line,) = axes.plot(*points.T, marker, ms=size, c=colour, mec="k", mew=edge, zorder=3)
             line.set(label=label + "s" * (len(points) > 1), clip_on=False, in_layout=False)
 

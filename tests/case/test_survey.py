@@ -111,6 +111,7 @@ SWELL = ["source = []", "initial.u = 'cos(x / 1000)'"]
         (["receivers.positions = [[1, 1], [600, 50]]"], "receiver 1 is on the source at (600, 50)"),
         (["receivers.positions = [[0, 0]]", "receivers.relative = true"], "3 of 3 traces"),
         (["material.speed = 2"], "multiply the speeds"),
+        (["material = {speed = 2, eta = 600}"], "multiply the speeds"),
         (["material.speed = 2", *SWELL], "multiply the speeds"),
         (KILOMETRES, "divide the speeds"),
         ([*KILOMETRES, *SWELL], "divide the speeds"),

@@ -16,6 +16,7 @@ from lrnn_fenics.cli import commands as cli
 from lrnn_fenics.problem.material import ROCKS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["shot", "viscous", "layers", "free_surface", "dipping", "shot_3d"]
 )
@@ -25,6 +26,7 @@ def test_shots_match_their_exact_traces(name):
     assert misfit(traces.values, models.exact_traces(name)) < tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
 @pytest.mark.parametrize("seed", range(2))
 def test_strongly_viscous_rock_meets_a_tight_tolerance(seed):
@@ -47,12 +49,14 @@ def test_a_bed_reflects_as_theory_says(rock):
     assert bed_reflection.reflectivity(rock) == pytest.approx(expected, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_wet_bed_is_the_brighter():
     traces = solve_case("saturated_bed.toml", "method.tolerance=1e-2").traces
     wet, dry = np.abs(traces.values[traces.times > 0.8][:, [25, -26]]).max(axis=0)
     assert wet > 1.2 * dry > 0
 
 
+@pytest.mark.slow
 def test_the_survey_is_symmetric_about_its_middle_shot(tmp_path):
     changes = [
         "output = {segy = true}",
@@ -79,6 +83,7 @@ def test_the_survey_is_symmetric_about_its_middle_shot(tmp_path):
     assert json.loads((tmp_path / "shot-2/summary.json").read_text())["sources"] == [[1000, 20]]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):

@@ -46,6 +46,7 @@ def folder(request, tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_the_summary_and_the_traces(folder):
     summary, table = json.loads((folder / "summary.json").read_text()), read_traces(folder)
     assert summary["format"] == 1 and summary["versions"]["dolfinx"] and summary["unknowns"] > 0
@@ -57,6 +58,7 @@ def test_the_summary_and_the_traces(folder):
     assert misfit(table[:, 1:], reference) < 5e-3
 
 
+@pytest.mark.slow
 def test_the_gather_follows_the_segy_standard(folder):
     data = (folder / "gather.segy").read_bytes()
     interval, _, samples, _, sample_format = struct.unpack_from(">5h", data, 3216)
@@ -75,6 +77,7 @@ def test_the_gather_follows_the_segy_standard(folder):
         assert values == pytest.approx(read_traces(folder)[:, 1 + index], rel=1e-6, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_the_paraview_series_holds_the_field(folder):
     steps = ElementTree.parse(folder / "paraview/u.pvd").findall(".//DataSet")
     assert [float(step.get("timestep")) for step in steps] == pytest.approx([0, 0.4, 0.8])
@@ -90,6 +93,7 @@ def test_the_paraview_series_holds_the_field(folder):
     assert misfit(u[ring, None], reference.T) < 2e-2
 
 
+@pytest.mark.slow
 def test_the_pictures_show_something(folder):
     for name in ("overview.png", "gather.png", "snapshots.png"):
         assert len(np.unique(np.array(Image.open(folder / name).convert("L")))) > 100
@@ -97,6 +101,7 @@ def test_the_pictures_show_something(folder):
         assert animation.n_frames == 3
 
 
+@pytest.mark.slow
 def test_the_saved_solution_gives_the_traces(folder):
     solution, table = lrnn.load_solution(folder / "solution.h5"), read_traces(folder)
     assert misfit(solution.evaluate(table[:, 0], solution.traces.positions), table[:, 1:]) < 1e-9
@@ -195,6 +200,7 @@ def test_failures_have_a_status_and_one_line_and_spare_earlier_results(
     assert {file.name: file.read_bytes() for file in out.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_network_of_depth_two_runs_from_the_command_line(tmp_path):
     assert run(EXAMPLES / "paper_2d.toml", tmp_path, "method.depth = 2", "method.width = 160") == 0
     summary = json.loads((tmp_path / "summary.json").read_text())
