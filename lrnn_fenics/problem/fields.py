@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from lrnn_fenics.errors import InputError, format_point, require_number
 from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.problem.expressions import Expression
 
 ANY_CELL = -1
 """The cell index for points that were not located, as when data are scanned for their scales."""
@@ -87,7 +88,7 @@ class Field(ABC):
         return np.stack(components, axis=-1)
 
 
-type FieldLike = float | Callable[..., Any] | fem.Function | Field
+type FieldLike = float | Callable[..., Any] | fem.Function | ufl.core.expr.Expr | Field
 
 
 def padded_to_3d(x: Floats) -> Floats:
@@ -129,22 +130,57 @@ class _Callable(Field):
         return values.reshape(shape) if values.ndim else values
 
 
+class _UflField(Field):
+    def __init__(self, expression: Expression, name: str) -> None:
+        self._expression, self.name = expression, name
+
+    def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
+        return self._expression(padded_to_3d(x), _flat(cells, x)).reshape(x.shape[:-1])
+
+
 class FiniteElementField(Field):
     """A scalar `fem.Function` on the problem's mesh."""
 
     def __init__(self, function: fem.Function, name: str) -> None:
         if function.ufl_shape:
             raise InputError(f"{name} has shape {function.ufl_shape}; give a scalar function")
-        if function.ufl_element().is_quadrature:
-            raise InputError(
-                f"{name} is on a quadrature element, which has no values between its points; "
-                'project it onto a space such as ("DG", 1)'
-            )
+        _require_point_values(function, name)
         self.function, self.name = function, name
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
-        flat_cells = np.broadcast_to(cells, x.shape[:-1]).astype(np.int32).ravel()
-        return self.function.eval(padded_to_3d(x), flat_cells).reshape(x.shape[:-1])
+        return self.function.eval(padded_to_3d(x), _flat(cells, x)).reshape(x.shape[:-1])
+
+
+class _UflOfFunctions(_UflField, FiniteElementField):
+    """Like its `function`, the one of the highest degree, it is known only cell by cell."""
+
+    def __init__(self, expression: Expression, name: str) -> None:
+        super().__init__(expression, name)
+        for function in expression.functions:
+            _require_point_values(function, name)
+        if len({id(f.function_space.mesh._cpp_object) for f in expression.functions}) > 1:
+            raise InputError(f"{name} has functions on several meshes; interpolate them onto one")
+        self.function = max(
+            expression.functions, key=lambda f: f.ufl_element().embedded_superdegree
+        )
+
+
+def _flat(cells: Ints, x: Floats) -> Ints:
+    return np.broadcast_to(cells, x.shape[:-1]).astype(np.int32).ravel()
+
+
+def _require_point_values(function: fem.Function, name: str) -> None:
+    element = function.ufl_element()
+    if any(part.is_quadrature for part in (element, *element.sub_elements)):
+        raise InputError(
+            f"{name} is on a quadrature element, which has no values between its points; "
+            'project it onto a space such as ("DG", 1)'
+        )
+    if element.is_mixed:
+        raise InputError(
+            f"{name} is a UFL expression of a function f on a mixed element; give f.sub(i), or "
+            "interpolate the expression into a fem.Function"
+        )
 
 
 def as_field(value: FieldLike, name: str, *, timed: bool) -> Field:
@@ -159,13 +195,11 @@ def as_field(value: FieldLike, name: str, *, timed: bool) -> Field:
         return Constant(float(value.value.item()), name)
     if isinstance(value, ufl.constantvalue.RealValue | ufl.constantvalue.Zero):
         return Constant(float(value), name)
-    # UFL's expressions can be called, but not with arrays of points.
-    if isinstance(value, ufl.core.expr.Expr | ufl.Form | fem.Expression):
-        raise InputError(
-            f"{name} is a UFL expression, which the solvers cannot evaluate at their own points; "
-            "give a callable, or interpolate it into a fem.Function f on a space V: "
-            "f.interpolate(fem.Expression(expression, V.element.interpolation_points))"
-        )
+    if isinstance(value, ufl.core.expr.Expr):  # It can be called, but not with arrays of points.
+        expression = Expression(value, name)
+        return (_UflOfFunctions if expression.functions else _UflField)(expression, name)
+    if isinstance(value, fem.Expression):
+        raise InputError(f"{name} is compiled for fixed points; give the UFL expression itself")
     if isinstance(value, Real):
         return Constant(float(value) if not isinstance(value, bool) else value, name)
     if callable(value):

@@ -44,7 +44,11 @@ def test_tags_of_another_mesh_are_refused():
 def test_a_function_on_the_parent_mesh_is_refused():
     whole, half = left_half()
     foreign = fem.Function(fem.functionspace(whole, ("P", 1)))
-    for parts in ({"initial_u": foreign}, {"exact": lrnn.ExactSolution(foreign, 0, [0, 0])}):
+    for parts in (
+        {"initial_u": foreign},
+        {"forcing": 2 * foreign},
+        {"exact": lrnn.ExactSolution(foreign, 0, [0, 0])},
+    ):
         with pytest.raises(lrnn.InputError, match="lives on another mesh"):
             lrnn.Problem(half, 1, material=ROCK, **parts)
 
@@ -57,12 +61,32 @@ def test_what_cannot_be_evaluated_is_refused_by_name():
     for value, complaint in [
         (fem.Function(fem.functionspace(mesh, points)), "quadrature element"),
         (pair.sub(0), "quadrature element"),
-        (1 + ufl.SpatialCoordinate(mesh)[0], "UFL expression.*interpolate"),
-        (2 * fem.Constant(mesh, 1.0), "UFL expression"),
-        (ufl.split(pair)[1], "UFL expression"),
+        (2 * pair.sub(0), "quadrature element"),
+        (ufl.SpatialCoordinate(mesh), "no scalar"),
+        (ufl.CellDiameter(mesh), "UFL expression with a CellDiameter.*interpolate"),
+        (pair.sub(1).dx(0), "UFL expression with a Grad"),
         (fem.Constant(mesh, np.ones(2)), "one real number"),
     ]:
         for use in (lrnn.Material, lrnn.Dirichlet):
             with pytest.raises(lrnn.InputError, match=complaint):
                 use(value)
     assert lrnn.Dirichlet(ufl.as_ufl(2.5)).value.constant == 2.5
+
+
+def test_ufl_expressions_are_evaluated_exactly():
+    mesh = box("quadrilateral", 1)
+    x, constant = ufl.SpatialCoordinate(mesh), fem.Constant(mesh, np.array([2.0, 3.0]))
+    vector = fem.Function(fem.functionspace(mesh, ("P", 2, (2,))))
+    vector.interpolate(lambda x: np.stack([x[0] * x[1], x[1] ** 2]))
+    points = np.random.default_rng(0).random((1, 9, 2))
+    a, b = points[0].T
+    for expression, expected in [
+        (1 + 0.2 * x[1], 1 + 0.2 * b),
+        (2 * constant[1], 6 + 0 * a),
+        (ufl.exp(-ufl.inner(x, x)) / ufl.sqrt(2 + x[0]), np.exp(-a * a - b * b) / (2 + a) ** 0.5),
+        (ufl.conditional(ufl.And(x[0] < 0.5, x[1] > 0.2), 3, 1), 1 + 2 * ((a < 0.5) & (b > 0.2))),
+        (ufl.variable(ufl.sin(x[0] * x[1])).dx(0) + 2 ** -x[1], b * np.cos(a * b) + 2**-b),
+        (ufl.max_value(ufl.dot(constant, vector), 1), np.maximum(2 * a * b + 3 * b**2, 1)),
+    ]:
+        problem = lrnn.Problem(mesh, 1, material=lrnn.Material(expression))
+        assert problem.coefficients(points, np.array([0])).speed[0] == pytest.approx(expected)
