@@ -14,13 +14,14 @@ from lrnn_fenics.linalg.arrays import Floats
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _STARTS_AS_NUMBER = re.compile(r"[+\-.,'=(]*\d.*|[+-]?(nan|inf|infinity)|n/?a|#.*", re.IGNORECASE)
-# A line that starts with %, // or #, unless that is a spreadsheet's #VALUE!, #N/A or ####.
+# A line that starts with ```, %, // or #, unless that is a spreadsheet's #VALUE!, #N/A or ####.
 _COMMENT = re.compile(
-    r'[ \t"]*(%|//|#(?!\S*[!?]"?\s*([,;|\t]|$)|N/A|([^\W\d]\S*?|#+)"?[,;|\t][\s"]*[-+.\d]))'
+    r'[ \t"]*(```|%|//|#(?!\S*[!?]"?\s*([,;|\t]|$)|N/A|([^\W\d]\S*?|#+)"?[,;|\t][\s"]*[-+.\d]))'
 )
 _COMMENT_AFTER_NUMBER = re.compile(r'(?<=[\d."])( *#|\s+(#\s|//|[%!] *\w)|[,;|] *#\s).*')
 # One word after a number may be its unit; several, or brackets, are a remark.
 _REMARK_AFTER_NUMBER = re.compile(r"(?<=\d) +(\(|[^\W\d]+ +[^\W\d]).*")
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 type _Row = tuple[int, list[str]]
 type _Columns = Sequence[Sequence[str]]
@@ -64,6 +65,8 @@ def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Flo
                 "complete or delete it, put # before a remark, and use semicolons between numbers "
                 "with decimal commas"
             )
+        if used[0] and _SUMMARY.fullmatch(cells[0]):
+            raise InputError(f"{path}, line {number} is a spreadsheet's {cells[0]!r}; delete it")
         data.append((number, [cells[index] for index in used]))
     values = dict(zip(used, _numbers(path, data, delimiter, decimal).T, strict=True))
     if header and 0 not in used:
@@ -114,11 +117,16 @@ def _delimiter(lines: list[str], width: int) -> str | None:
     def is_common(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in sample) >= max(1, len(sample))
 
-    for delimiter in ";|":
-        if is_common(re.escape(delimiter)):
+    def is_comma_row(line: str) -> bool:
+        return sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in line.split(",")) >= width
+
+    for delimiter, pattern in ((";", ";"), ("|", r"\|"), ("\t", r"[^,\s] *\t+ *[^,\s]")):
+        # A label among comma-separated values may hold any of these.
+        against = sum(
+            "," in line and delimiter not in line and is_comma_row(line) for line in sample
+        )
+        if is_common(pattern) and 2 * against < len(sample):
             return delimiter
-    if is_common(r"[^,\s] *\t+ *[^,\s]"):
-        return "\t"
     # "1,5 2,5" is two numbers; a lone "1,5" is two values unless it is quoted.
     return (
         None
