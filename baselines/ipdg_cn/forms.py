@@ -117,16 +117,19 @@ class Matrices:
         dx, dS = ufl.dx(domain), ufl.dS(domain, metadata=degree)
         ds = ufl.ds(domain, subdomain_data=tags, metadata=degree)
 
+        # Only the sum of the two fluxes is continuous, so both must be averaged alike.
+        total = elastic.largest("+") + elastic.largest("-")
+        near, far = elastic.largest("-") / total, elastic.largest("+") / total
+
         def interior_penalty(k: Modulus) -> ufl.Form:
-            """−div(k ∇u), with averages weighted by the other side's modulus."""
-            near, far = k.largest("+"), k.largest("-")
-            total = ufl.conditional(near + far > 0, near + far, 1)
+            """−div(k ∇u), with averages that lean to the softer side."""
 
             def flux(w: ufl.Argument) -> ufl.classes.Expr:
                 own = k.on_facets * ufl.grad(w)
-                return (far * own("+") + near * own("-")) / total
+                return near * own("+") + far * own("-")
 
-            penalty = 2 * near * far / total * ufl.max_value(sigma("+"), sigma("-"))
+            stiffness = 2 * (near**2 * k.largest("+") + far**2 * k.largest("-"))
+            penalty = stiffness * ufl.max_value(sigma("+"), sigma("-"))
             form = k.inside * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
             form -= (ufl.dot(flux(u), ufl.jump(v, n)) + ufl.dot(flux(v), ufl.jump(u, n))) * dS
             form += penalty * ufl.jump(u) * ufl.jump(v) * dS

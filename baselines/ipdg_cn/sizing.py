@@ -27,7 +27,8 @@ def free_degree(tolerance: float, dim: int) -> int:
 def step_count(spectrum: Spectrum, medium: Medium, end: float, tolerance: float) -> int:
     """What the rock of this rank's cells needs."""
     flat = spectrum.flat_frequency(medium.fastest).max(initial=0)
-    omega = max(_frequency(spectrum, 3), flat)
+    # Other data act throughout the record, over which a growing error's mean is 1/√3 of its last.
+    omega = max(_frequency(spectrum, 3), flat / 3 ** (1 / 6))
     radians = _journey(medium.slowest, omega, end)
     wanted = omega * end * np.sqrt(radians / (12 * tuning.STEP_SHARE * tolerance))
     return max(tuning.FEWEST_STEPS, ceil(wanted))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-# The parts of the tolerance that the default steps and cells may spend. Smaller parts cost time,
-# and larger ones bring the estimate, which adds them up, over the tolerance.
-STEP_SHARE, DISPERSION_SHARE, APPROXIMATION_SHARE = 0.55, 0.25, 0.25
+# The parts of the tolerance that the default steps and cells may spend on a wave that travels for
+# the whole record. Few do, so they add up to over 1. Less costs time, and more costs warnings.
+STEP_SHARE, DISPERSION_SHARE, APPROXIMATION_SHARE = 0.9, 0.5, 0.4
 # For data that vary slowly, whose frequencies say little about the error.
 FEWEST_STEPS = 32
 # Where the cells are left open too, the degree is the tolerance's digits plus this, up to a limit
