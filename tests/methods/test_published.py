@@ -38,6 +38,7 @@ def error_on_a_cubic(method, cell_type="interval", kinds=KINDS):
     return max(*report.errors.values(), report.diagnostics["residual"])
 
 
+@pytest.mark.slow
 @each_scheme
 @pytest.mark.parametrize("cell_type", DIMENSION)
 def test_consistency(method, cell_type):
@@ -65,6 +66,7 @@ def test_the_printed_robin_term_without_kappa_is_inconsistent(monkeypatch):
     assert error_on_a_cubic(lrnn.C0DG) > 1e-2
 
 
+@pytest.mark.slow
 @each_scheme
 def test_reflection_from_an_interface(method):
     """A pulse comes in from the left. Speeds of 1 and 2 reflect −1/3 of it and pass 2/3."""
@@ -86,6 +88,7 @@ def test_reflection_from_an_interface(method):
     assert misfit(traces.values, np.c_[late(0.1) - late(0.9) / 3, 2 * late(0.9) / 3]) < 1e-3
 
 
+@pytest.mark.slow
 @each_scheme
 def test_a_point_source_drives_the_field(method):
     problem = shot(box("interval", 8, 2.0), (1.0, 2.0, 0.0), [0.87], [[0.4], [1.4]], 1.4, 2.0)
@@ -111,6 +114,7 @@ def test_a_solution_with_a_kink_at_an_interface(method):
     assert solution.evaluate(1.0, [[0.25], [0.5], [0.75]]) == pytest.approx([0, 3, 3.75], abs=1e-9)
 
 
+@pytest.mark.slow
 @each_scheme
 @pytest.mark.parametrize("draws", ["shared", "independent"])
 def test_sparse_least_squares_agrees_with_dense(method, draws):
@@ -126,6 +130,7 @@ def test_sparse_least_squares_agrees_with_dense(method, draws):
     assert dense.report.errors["l2"] < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dg", "c0", "c1"])
 def test_the_papers_two_dimensional_entries_are_reproduced(name):
     (entry,) = (
@@ -138,8 +143,37 @@ def test_the_papers_two_dimensional_entries_are_reproduced(name):
     assert 0.3 < report.error_estimate / report.errors["l2"] < 30
 
 
+@pytest.mark.slow
 @each_scheme
 @pytest.mark.parametrize("cell_type", ["interval", "quadrilateral"])
 def test_the_defaults_work(method, cell_type):
     problem = manufactured(box(cell_type, 2), smooth(DIMENSION[cell_type]), (1.0, 2.0, 1e-3))
     assert lrnn.solve(problem, method()).report.errors["l2"] < 1e-3
+
+
+@pytest.mark.slow
+@each_scheme
+def test_each_traces_estimate_follows_its_error(method):
+    rock, receivers = (1.0, 0.0, 0.0), [[0.2], [0.95], [1.5]]
+    problem = shot(box("interval", 4, 2.0), rock, [0.87], receivers, 1.4, 2.0)
+    with pytest.warns(lrnn.AccuracyWarning, match="estimated"):
+        solution = lrnn.solve(problem, method(slabs=4, width=60))
+    wanted = exact.uniform(rock, [0.87], receivers, (2.0, 0.75), solution.traces.times)
+    errors = np.linalg.norm(solution.traces.values - wanted, axis=0) / np.linalg.norm(
+        wanted, axis=0
+    )
+    assert solution.report.trace_estimates == pytest.approx(errors, rel=0.3)
+
+
+@each_scheme
+@pytest.mark.parametrize(
+    ("material", "field", "complaint"),
+    [
+        (lrnn.Material(1.0, density=lambda p: 1 + p[0]), "displacement", "where density varies"),
+        (lrnn.Material(lambda p: 1 + p[0]), "pressure", "density · speed² varies"),
+    ],
+)
+def test_a_varying_weight_is_refused(method, material, field, complaint):
+    problem = shot(box("interval", 2), material, [0.3], [[0.6]], 1.0, 1.0, field=field)
+    with pytest.raises(lrnn.InputError, match=complaint):
+        lrnn.solve(problem, method())

@@ -7,9 +7,7 @@ from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.integrals import Jet, Region, Trace
 from lrnn_fenics.methods.published.method import PublishedMethod, Scales
 from lrnn_fenics.methods.published.scheme import Pair, Scheme
-
-# Default penalties, times the slab's duration and the cell's side.
-_TIME_PENALTY, _SPACE_PENALTY = 2.0, 4.0
+from lrnn_fenics.methods.published.tuning import SPACE_PENALTY, TIME_PENALTY
 
 
 @dataclass(frozen=True)
@@ -65,6 +63,6 @@ class DG(PublishedMethod):
 
     def scheme(self, scales: Scales) -> DGScheme:
         return DGScheme(
-            self.time_penalty or self.penalty or _TIME_PENALTY / scales.duration,
-            self.penalty or _SPACE_PENALTY / scales.cell_side,
+            self.time_penalty or self.penalty or TIME_PENALTY / scales.duration,
+            self.penalty or SPACE_PENALTY / scales.cell_side,
         )

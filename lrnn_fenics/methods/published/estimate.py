@@ -1,55 +1,78 @@
-"""An error estimate for the published schemes: how far u is from being continuous."""
+"""The error of a published scheme, measured against the causal method on the same mesh.
+
+Jumps and residuals do not tell it: least squares makes both small, even where that leaves a smooth
+error a hundred times their size. The causal method shares no form with these schemes, and is much
+the cheaper. Its own estimate, which has the echoes from absorbing sides, is added.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from lrnn_fenics.features.base import VALUE
-from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.integrals import END, START, Region
-from lrnn_fenics.methods.published.elements import Elements
-from lrnn_fenics.problem.boundaries import Dirichlet
+from lrnn_fenics.errors import AccuracyWarning, SolveError, TooLargeError
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.base import Stopwatch, Task
+from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.methods.published import tuning
+from lrnn_fenics.methods.solution import Solution, internals
+from lrnn_fenics.methods.solve import keep_heard
+
+TRACE_FLOOR = 1e-3
+_ADVICE = "use more cells and slabs, a larger width, or the causal method"
 
 
-def jump_estimate(elements: Elements, weights: Floats) -> float:
-    """The root mean square of u's jumps over that of u, for weights (slabs, cells, width).
-
-    Its misfits to the initial and Dirichlet values count as jumps.
-    """
-    problem, geometry = elements.problem, elements.geometry
-    jumps: list[Floats] = []
-    sizes: list[Floats] = []
-
-    def values(slabs: Ints, cell: Ints, region: Region) -> Floats:
-        spaces = elements.sampler(slabs[0]).spaces
-        (table,) = spaces.tabulate(cell, region.times, region.points, [VALUE])
-        return table @ weights[slabs, cell[0]].T
-
-    def mean_square(region: Region, table: Floats) -> Floats:
-        return region.load(np.ones((1, *table.shape[1:3], 1)), table**2).ravel() / (
-            region.weights.sum() * region.time_weights.sum()
+def add_estimates(task: Task, solutions: Sequence[Solution], tolerance: float) -> None:
+    """Fill in each report's estimates."""
+    try:
+        for share in tuning.REFERENCE_SHARES[task.geometry.dim]:
+            parts = _compare(task, solutions, np.clip(share * tolerance, *tuning.REFERENCE_RANGE))
+            if all(gaps.max() > tuning.CLEAR_GAP * doubts.max() for gaps, doubts in parts):
+                break
+    except (SolveError, TooLargeError) as error:
+        warnings.warn(
+            f"the error could not be estimated, since the causal method failed on this mesh "
+            f"({error}); compare with a run on smaller cells",
+            AccuracyWarning,
+            stacklevel=2,
         )
+        return
+    for solution, (gaps, doubts) in zip(solutions, parts, strict=True):
+        report, estimates = solution.report, np.hypot(gaps, doubts)
+        report.error_estimate, report.diagnostics["advice"] = float(estimates.max()), _ADVICE
+        report.trace_estimates = estimates.tolist() if solution.traces else None
 
-    for cell in np.arange(geometry.owned)[:, None]:
-        sampler = elements.sampler(0)
-        start, end = (sampler.instant(sampler.volume(cell), time) for time in (START, END))
-        after, before = (
-            np.concatenate(
-                [values(slabs, cell, face) for slabs in elements.slabs_by_draw()], axis=3
-            )
-            for face in (start, end)
-        )
-        sizes.append(mean_square(end, before))
-        before = np.concatenate([start.steady(problem.data.initial_u), before[..., :-1]], axis=3)
-        jumps.append(mean_square(start, after - before))
-        for index, label in enumerate(elements.kinds.conditions[cell[0]]):
-            facet, normals = sampler.facet(cell, index)
-            other, condition = geometry.neighbours[cell, index], problem.conditions[label]
-            for slabs in elements.slabs_by_draw():
-                if other[0] > cell[0]:
-                    beyond = values(slabs, other, facet)
-                elif label >= 0 and isinstance(condition, Dirichlet):
-                    beyond = facet.sample(condition.value, slabs, normals)
-                else:
-                    continue
-                jumps.append(mean_square(facet, values(slabs, cell, facet) - beyond))
-                sizes.append(mean_square(facet, beyond))
-    return float(np.sqrt(np.concatenate(jumps).mean() / (np.concatenate(sizes).mean() or 1.0)))
+
+def _compare(
+    task: Task, solutions: Sequence[Solution], tolerance: float
+) -> list[tuple[Floats, Floats]]:
+    """For each shot, its relative differences from a reference, and that one's own estimates."""
+    count = 0 if task.problem.receivers else tuning.FIELD_TIMES
+    # Irrational steps fall at a different place in each slab.
+    times = task.problem.end * (np.arange(count) + np.arange(1, count + 1) * np.sqrt(2) % 1) / count
+    problem = replace(task.problem, exact=None)
+    quiet = replace(task, problem=problem, keep=times, progress=False, stopwatch=Stopwatch())
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        references = Causal(tolerance=float(tolerance)).run(quiet)
+    keep_heard(references, task)
+    parts = []
+    for solution, reference in zip(solutions, references, strict=True):
+        ours, theirs = (_readings(s, times) for s in (solution, reference))
+        sizes, report = np.linalg.norm(theirs, axis=0), reference.report
+        sizes = np.maximum(sizes, TRACE_FLOOR * sizes.max() or 1.0)
+        doubts = np.array(report.trace_estimates or [report.error_estimate or 0.0])
+        parts.append((np.linalg.norm(ours - theirs, axis=0) / sizes, doubts))
+    return parts
+
+
+def _readings(solution: Solution, times: Floats) -> Floats:
+    """The traces; or one column, whose norm is in proportion to the field's."""
+    if solution.traces:
+        return solution.traces.values
+    geometry, field = internals(solution)
+    cells = np.arange(geometry.owned)
+    rule = geometry.cell_rule(cells, tuning.FIELD_POINTS[geometry.dim])
+    points = rule.points.reshape(-1, geometry.dim)
+    values = field.sample(times, np.repeat(cells, rule.points.shape[1]), points)
+    return (values * np.sqrt(rule.weights.ravel())).reshape(-1, 1)

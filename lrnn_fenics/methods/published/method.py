@@ -14,7 +14,7 @@ from lrnn_fenics.features.spaces import Basis, LocalSpaces
 from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.geometry.locate import bounding_box
 from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.block_qr import BlockRow
 from lrnn_fenics.linalg.least_squares import BlockSystem, solve_dense, solve_sparse
 from lrnn_fenics.machine.parallel import require_memory
@@ -23,20 +23,14 @@ from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.integrals import Sampler
 from lrnn_fenics.methods.kinds import CellKinds
 from lrnn_fenics.methods.norms import ErrorNorms
+from lrnn_fenics.methods.published import tuning
 from lrnn_fenics.methods.published.elements import Elements
-from lrnn_fenics.methods.published.estimate import jump_estimate
+from lrnn_fenics.methods.published.estimate import add_estimates
 from lrnn_fenics.methods.published.galerkin import GalerkinRows
 from lrnn_fenics.methods.published.scheme import Scheme
 from lrnn_fenics.methods.resolution import problem_spectrum, slab_count, warn_if_unresolved
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report, Solution, Traces
-
-# Defaults by dimension, near the paper's choices.
-_WIDTH = {1: 160, 2: 320, 3: 320}
-_TANH_RANGE = {1: 1.3, 2: 0.55, 3: 0.22}
-_QUADRATURE = {1: 15, 2: 9, 3: 8}
-_COLLOCATION = {1: 13, 2: 45, 3: 60}
-_MOST_DENSE_UNKNOWNS = 1500
 
 
 @dataclass(frozen=True)
@@ -102,7 +96,7 @@ class PublishedMethod(NetworkMethod):
         with task.stopwatch("assembly"), blas_threads(1):
             made = self.discretise(task)
         system = made.system
-        is_small = system.count * system.width <= _MOST_DENSE_UNKNOWNS
+        is_small = system.count * system.width <= tuning.MOST_DENSE_UNKNOWNS
         made.settings["solver"] = self.solver or ("dense" if is_small else "sparse")
         with task.stopwatch("least_squares"), blas_threads(thread_count()):
             if made.settings["solver"] == "dense":
@@ -117,13 +111,18 @@ class PublishedMethod(NetworkMethod):
         weights = np.moveaxis(x, 2, 0).reshape(
             len(task.shots), made.elements.slabs, -1, system.width
         )
-        pairs = zip(weights, system.residual(x).tolist(), strict=True)
-        return [_solution(task, made, *pair) for pair in pairs]
+        shots = zip(weights, system.residual(x).tolist(), task.heard, strict=True)
+        solutions = [_solution(task, made, *shot) for shot in shots]
+        with task.stopwatch("estimate"):
+            add_estimates(task, solutions, self.tolerance)
+        for solution in solutions:
+            solution.report.seconds = task.stopwatch.seconds()
+        return solutions
 
     def _require_uniform_weight(self, task: Task, points_per_axis: int) -> None:
         """The paper's equation has no m, which is the same as a uniform one."""
         field, cells = task.problem.field, np.arange(task.geometry.count)
-        points = task.geometry.cell_rule(cells, max(points_per_axis, _QUADRATURE[3])).points
+        points = task.geometry.cell_rule(cells, max(points_per_axis, tuning.QUADRATURE[3])).points
         m = task.problem.coefficients(points, cells).weight(field)
         if np.ptp(m) > 1e-10 * m.max():
             varying = "density · speed²" if field == "pressure" else "density"
@@ -139,11 +138,13 @@ class PublishedMethod(NetworkMethod):
         sources = [source for shot in task.shots for source in shot]
         spectrum = problem_spectrum(problem, geometry, sources, self.tolerance)
         slabs = self.slabs or slab_count(spectrum, geometry, medium, problem.end)
-        width, activation = self.own_width(dim) or _WIDTH[dim], self.activation or "tanh"
-        weight_range = self.weight_range or _TANH_RANGE[dim] * (1 if activation == "tanh" else 3)
+        width, activation = self.own_width(dim) or tuning.WIDTH[dim], self.activation or "tanh"
+        weight_range = self.weight_range or tuning.TANH_RANGE[dim] * (
+            1 if activation == "tanh" else 3
+        )
         degree = degree_of_width(width, 1 + dim)
         points = self.quadrature or (
-            int(degree) + 2 if activation == "polynomial" else _QUADRATURE[dim]
+            int(degree) + 2 if activation == "polynomial" else tuning.QUADRATURE[dim]
         )
         count = slabs * geometry.owned
         # The factor has at least a band as wide as the smallest cross-section of the cells.
@@ -215,20 +216,22 @@ class CollocationMethod(PublishedMethod):
     ) -> list[BlockRow]:
         from lrnn_fenics.methods.published.collocation import CollocationRows  # Needs scipy.stats.
 
-        count = settings["collocation"] = self.collocation or _COLLOCATION[elements.geometry.dim]
+        count = settings["collocation"] = (
+            self.collocation or tuning.COLLOCATION[elements.geometry.dim]
+        )
         needed = 80.0 * count**2 * settings["width"]
         require_memory(needed, f"collocation = {count:,}", "use fewer points on each face")
         return list(CollocationRows(scheme, elements, count, shots).rows())
 
 
-def _solution(task: Task, made: Discretisation, weights: Floats, residual: float) -> Solution:
+def _solution(
+    task: Task, made: Discretisation, weights: Floats, residual: float, heard: Ints
+) -> Solution:
     problem, elements = task.problem, made.elements
     draws = elements.slabs_by_draw()
     spaces = [elements.sampler(slabs[0]).spaces for slabs in draws]
     field = NetworkField(elements.slabs, spaces, dict(enumerate(weights)))
-    with task.stopwatch("estimate"):
-        estimate = jump_estimate(elements, weights)
-    report = Report(dict(made.settings), weights.size, {}, None, estimate, {"residual": residual})
+    report = Report(dict(made.settings), weights.size, {}, diagnostics={"residual": residual})
     if problem.exact is not None:
         with task.stopwatch("errors"):
             # Not the scheme's own points, at which its error may be unusually small.
@@ -241,7 +244,6 @@ def _solution(task: Task, made: Discretisation, weights: Floats, residual: float
             report.errors = norms.result()
     solution = Solution(task.geometry, problem.end, field, None, report)
     if problem.receivers is not None:
-        times, positions = problem.receivers.times(problem.end), problem.receivers.positions
+        times, positions = problem.receivers.times(problem.end), problem.receivers.positions[heard]
         solution.traces = Traces(times, positions, solution.evaluate(times, positions))
-    report.seconds = task.stopwatch.seconds()
     return solution
