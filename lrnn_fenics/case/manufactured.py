@@ -35,12 +35,14 @@ class _Derived(Field):
 
 
 class _Coefficient(Field):
-    def __init__(self, rock: RockAt, name: str) -> None:
-        self._rock, self.name = rock, name
+    """mξ² or mη."""
+
+    def __init__(self, rock: RockAt, name: str, kind: str) -> None:
+        self._rock, self.name, self._kind = rock, name, kind
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         rock = self._rock(x, cells)
-        return rock.speed**2 if self.name == "speed" else rock.eta
+        return rock.weight(self._kind) * (rock.speed**2 if self.name == "speed" else rock.eta)
 
 
 class Manufactured:
@@ -66,8 +68,8 @@ class Manufactured:
         factors = (sympy.Float(factor, 20) for factor in (1.0, gamma, -(speed**2), -eta))
         return self._field(sympy.Add(*map(operator.mul, factors, terms)))
 
-    def forcing(self, rock: RockAt, length: float) -> Field:
-        """For any rock; it is differentiated numerically, on a scale well below `length`."""
+    def forcing(self, rock: RockAt, length: float, kind: str) -> Field:
+        """For any rock and kind of field. The rock is differenced, well below `length`."""
         terms = (self._acceleration, self._rate, self._laplacian, self._laplacian_rate)
         fields = [self._field(term) for term in terms]
         pairs = (("speed", self.solution.gradient), ("eta", self._slope_rates))
@@ -77,7 +79,8 @@ class Manufactured:
             tt, rate, laplacian, laplacian_rate = (f.evaluate(t, x, cells, None) for f in fields)
             total = tt + here.gamma * rate - here.speed**2 * laplacian - here.eta * laplacian_rate
             for name, slopes in pairs:
-                change = _Coefficient(rock, name).gradient(0.0, x, cells, np.asarray(length))
+                change = _Coefficient(rock, name, kind).gradient(0.0, x, cells, np.asarray(length))
+                change = change / np.asarray(here.weight(kind))[..., None]
                 for axis, slope in enumerate(slopes):
                     total = total - change[..., axis] * slope.evaluate(t, x, cells, None)
             return total

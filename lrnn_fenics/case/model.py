@@ -94,7 +94,8 @@ class Model:
                 *map(float, (uniform.speed, uniform.gamma, uniform.eta))
             )
         else:
-            forcing = exact.forcing(rock, np.linalg.norm(np.diff(edges, axis=1), axis=2).min() / 4)
+            length = np.linalg.norm(np.diff(edges, axis=1), axis=2).min() / 4
+            forcing = exact.forcing(rock, length, problem.field)
         return replace(
             problem,
             boundaries={label: exact.with_data(c, rock) for label, c in boundaries.items()},

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::lrnn_fenics.AccuracyWarning")
 TIGHT = {"ksp_rtol": 1e-13}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell_type", DIMENSION)
 def test_what_it_can_represent_it_solves_exactly(cell_type):
     """Quadratic in space and time, with every kind of side."""
@@ -42,6 +43,7 @@ def test_order_in_time():
     assert orders(errors) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_it_converges_to_the_exact_traces_of_a_shot():
     rock, source, receivers = (1.0, 2.0, 0.002), [0.5, 0.5], [[0.75, 0.5], [0.3, 0.35]]
     errors = []
