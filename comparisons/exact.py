@@ -14,17 +14,35 @@ from lrnn_fenics.linalg.arrays import Floats
 
 type Rock = Sequence[float]
 type Pulse = tuple[float, float]
+type Response = Callable[[np.ndarray], np.ndarray]
 
 
-def invert(response: Callable[[np.ndarray], np.ndarray], pulse: Pulse, times: Floats) -> Floats:
-    """Bromwich's integral, by the trapezoidal rule, of response(s), shape (s, receivers)."""
+def bromwich(transform: Response, highest: float, duration: float, times: Floats) -> Floats:
+    """The inverse of a Laplace transform, by the trapezoidal rule.
+
+    `transform` takes s of shape (n, 1) to shape (n, receivers), and is negligible above the
+    frequency `highest`, in cycles. The data that drive it are over after `duration`.
+    """
+    period = 3 * max(times.max(), duration)
+    s = (24 + 2j * np.pi * np.arange(int(highest * period))) / period
+    values = transform(s[:, None])
+    values[0] /= 2
+    return 2 / period * (np.exp(np.outer(times, s)) @ values).real
+
+
+def ricker_transform(pulse: Pulse, s: np.ndarray) -> np.ndarray:
     frequency, delay = pulse
-    period = 3 * max(times.max(), 2 * delay, 4 / frequency)
-    s = (24 + 2j * np.pi * np.arange(int(5.5 * frequency * period))) / period
     width = np.pi * frequency
-    ricker = -np.sqrt(np.pi) * s**2 / (2 * width**3) * np.exp((s / (2 * width)) ** 2 - s * delay)
-    ricker[0] /= 2
-    return 2 / period * (np.exp(np.outer(times, s)) @ (ricker[:, None] * response(s[:, None]))).real
+    return -np.sqrt(np.pi) * s**2 / (2 * width**3) * np.exp((s / (2 * width)) ** 2 - s * delay)
+
+
+def invert(response: Response, pulse: Pulse, times: Floats) -> Floats:
+    """The traces of a Ricker source, from their transfer function."""
+    frequency, delay = pulse
+    duration = max(2 * delay, 4 / frequency)
+    return bromwich(
+        lambda s: ricker_transform(pulse, s) * response(s), 5.5 * frequency, duration, times
+    )
 
 
 def weight(rock: Rock, field: str) -> float:
@@ -33,10 +51,18 @@ def weight(rock: Rock, field: str) -> float:
     return {"displacement": density, "pressure": 1 / (density * rock[0] ** 2)}[field]
 
 
-def _modulus_and_wavenumber(rock: Rock, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def modulus_and_wavenumber(rock: Rock, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     speed, gamma, eta = rock[:3]
     modulus = speed**2 + s * eta
     return modulus, np.sqrt(s * (s + gamma) / modulus)
+
+
+def green(rock: Rock, dim: int, r: Floats, s: np.ndarray) -> np.ndarray:
+    """The transfer function of unbounded rock, at distances r."""
+    modulus, k = modulus_and_wavenumber(rock, s)
+    if dim == 2:
+        return special.kv(0, k * r) / (2 * np.pi * modulus)
+    return np.exp(-k * r) / modulus / (2 * k if dim == 1 else 4 * np.pi * r)
 
 
 def uniform(
@@ -45,14 +71,7 @@ def uniform(
     """In unbounded rock, in one, two or three dimensions."""
     offsets = np.asarray(receivers) - np.asarray(source)
     r = np.linalg.norm(offsets, axis=1)
-
-    def response(s: np.ndarray) -> np.ndarray:
-        modulus, k = _modulus_and_wavenumber(rock, s)
-        if offsets.shape[1] == 2:
-            return special.kv(0, k * r) / (2 * np.pi * modulus)
-        return np.exp(-k * r) / modulus / (2 * k if offsets.shape[1] == 1 else 4 * np.pi * r)
-
-    return invert(response, pulse, times)
+    return invert(lambda s: green(rock, offsets.shape[1], r, s), pulse, times)
 
 
 def layered(
@@ -81,9 +100,7 @@ def layered(
         weights[0] /= 2
 
     def response(s: np.ndarray) -> np.ndarray:
-        moduli, wavenumbers = zip(
-            *(_modulus_and_wavenumber(rock, s) for rock in rocks), strict=True
-        )
+        moduli, wavenumbers = zip(*(modulus_and_wavenumber(rock, s) for rock in rocks), strict=True)
         # The source is scaled by its own rock's m, so only the ratios to that one matter.
         moduli = tuple(
             modulus * weight(rock, field) / weight(rocks[0], field)
