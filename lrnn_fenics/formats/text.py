@@ -28,8 +28,8 @@ def require_file(path: Path) -> None:
 def read_text(path: Path, *, words_matter: bool = True) -> str:
     """The file's text, with plain line ends.
 
-    A legacy code page cannot be identified. That is an error only if `words_matter`; digits are
-    the same in all of them.
+    A legacy code page cannot be identified. That is an error only if `words_matter`; otherwise
+    the Western one is assumed, since digits are the same in all of them.
     """
     require_file(path)
     if path.stat().st_size > _LARGEST:
@@ -47,13 +47,15 @@ def decode(data: bytes, path: Path, *, words_matter: bool = True) -> str:
     if encoding == "utf-8" and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding, "strict" if words_matter else "replace")
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = 1 + data[: error.start].count(b"\n")
-        raise InputError(
-            f"{path}, line {line}: byte {data[error.start]:#x} is not {encoding} text; "
-            "save the file as UTF-8"
-        ) from error
+        if words_matter:
+            line = 1 + data[: error.start].count(b"\n")
+            raise InputError(
+                f"{path}, line {line}: byte {data[error.start]:#x} is not {encoding} text; "
+                "save the file as UTF-8"
+            ) from error
+        text = data.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
     return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 

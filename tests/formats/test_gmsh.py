@@ -129,6 +129,12 @@ def test_damage_is_refused_in_order(tmp_path, layout):
     assert refusals(tmp_path / "a.msh", lambda p: load(tmp_path, p.read_bytes()), corrupted(data))
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig", "cp1252"])
+def test_an_editor_may_have_saved_the_file(tmp_path, encoding):
+    text = gmsh(*section_of_two_banks()).decode().replace("\n", " \r\n")
+    assert areas(load(tmp_path, text.encode(encoding)))["grès"] == pytest.approx(1)
+
+
 def test_what_is_left_out_or_renamed_is_said(tmp_path):
     points, entities = section_of_two_banks()
     with pytest.warns(AccuracyWarning, match="along y and z, which the case must call x and y"):

@@ -83,7 +83,7 @@ def read_numpy(path: Path, hints: Hints) -> StoredGrid:
 
 def read_matlab(path: Path, hints: Hints) -> StoredGrid:
     if h5py.is_hdf5(path):  # Version 7.3.
-        return read_hdf5(path, hints)
+        return read_hdf5(path, hints, matlab=True)
     from scipy.io import loadmat  # It is slow to import.
 
     def members(record: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, _Variable]]:
@@ -97,7 +97,7 @@ def read_matlab(path: Path, hints: Hints) -> StoredGrid:
     return _choose(path, dict(members(loadmat(path, simplify_cells=True), "")), {}, hints)
 
 
-def read_hdf5(path: Path, hints: Hints) -> StoredGrid:
+def read_hdf5(path: Path, hints: Hints, matlab: bool = False) -> StoredGrid:
     """Plain HDF5, and NetCDF-4 and MATLAB 7.3, which are built on it."""
     variables = {}
 
@@ -110,7 +110,8 @@ def read_hdf5(path: Path, hints: Hints) -> StoredGrid:
         if not (is_stub or name.startswith("#") or matlab_class in ("char", "logical")):
             labels = [axis[0].name[1:] if len(axis) else axis.label for axis in item.dims]
             dimensions = labels if any(labels) else ()
-            variables[name] = _Variable(item, item.attrs, dimensions, matlab_class is not None)
+            transposed = matlab or matlab_class is not None
+            variables[name] = _Variable(item, item.attrs, dimensions, transposed)
 
     with h5py.File(path, "r") as file:
         file.visititems(note)

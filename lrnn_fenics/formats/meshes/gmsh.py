@@ -111,7 +111,7 @@ class _Parser:
                 raise ValueError(f"it ends in the middle of ${name}")
             body, position = data[section.end() : end], end + len(f"$End{name}")
             if name == "PhysicalNames":
-                for dim, tag, text in _NAME.findall(body.decode(errors="replace")):
+                for dim, tag, text in _NAME.findall(decode(body, self._path, words_matter=False)):
                     self._names[int(dim), int(tag)] = text
             elif name in readers:
                 stream = self._stream(body)
