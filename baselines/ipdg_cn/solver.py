@@ -22,7 +22,7 @@ from ipdg_cn.probes import Probes, Record
 from ipdg_cn.settings import Settings
 from ipdg_cn.space import Space
 from ipdg_cn.stepper import Stepper
-from ipdg_cn.tuning import MOST_DIRECT_ENTRIES, SIMPLEX_DISPERSION
+from ipdg_cn.tuning import MOST_DIRECT_ENTRIES, SECOND_RESIDUAL, SIMPLEX_DISPERSION
 from lrnn_fenics.case.boxes import Meshing, read_corners
 from lrnn_fenics.case.document import read_document
 from lrnn_fenics.case.load import BASELINE_KEYS, Case, build_case, in_file
@@ -86,7 +86,7 @@ def solve_shots(
         runs = _Runs(task, space, medium, chosen.penalty_factor, options)
         marches, iterations = runs.solve(steps)
         with task.stopwatch("estimate"):
-            errors = runs.estimate([march.record for march in marches], steps)
+            errors = runs.estimate([march.record for march in marches], steps, chosen.tolerance)
         runs.close()
 
     resolved = {"penalty": chosen.penalty_factor, "steps": steps, "petsc_options": options}
@@ -143,13 +143,14 @@ class _Runs:
         stepper.close()
         return marches, iterations
 
-    def estimate(self, records: Sequence[Record], steps: int) -> list[Floats]:
+    def estimate(self, records: Sequence[Record], steps: int, tolerance: float) -> list[Floats]:
         """The errors of `estimate.py`, for each shot. This spoils the matrices."""
         task, geometry, probes = self._task, self._task.geometry, self._probes
         steps, gain = second_march(steps)
         on_simplices = SIMPLEX_DISPERSION[geometry.dim] if geometry.reference.is_simplex else 1.0
         self._matrices.burden_highest_modes(gain * on_simplices)
         stepper, errors = Stepper(self._matrices, task.problem.end / steps, self._options), []
+        stepper.relax(SECOND_RESIDUAL * tolerance / steps)
         for shot, heard, first in zip(task.shots, task.heard, records, strict=True):
             march = March(self._space, probes, task.problem.end, steps, np.zeros(0))
             march.run(stepper, self._loads, shot, Stopwatch(), task.progress)

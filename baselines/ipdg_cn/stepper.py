@@ -37,6 +37,10 @@ class Stepper:
         system.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._solver = create_solver(system, options)
 
+    def relax(self, rtol: float) -> None:
+        """Let iterations stop at this residual, unless they already stop sooner."""
+        self._solver.setTolerances(rtol=max(rtol, self._solver.rtol))
+
     def require_stability(self) -> None:
         """Conjugate gradients on K meet negative curvature early if there is any."""
         probe = PETSc.KSP().create(self._stiffness.comm)

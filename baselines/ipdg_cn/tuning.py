@@ -14,6 +14,8 @@ DEGREE_OVER_DIGITS, HIGHEST_FREE_DEGREE = 2, {1: 6, 2: 6, 3: 4}
 # The estimate's second march takes this many times fewer steps. More would be cheaper, but its
 # error grows as the square, and an error near 1 no longer tells its size.
 COARSENING = 3
+# The residuals of its steps add up to this part of the tolerance. Less costs iterations.
+SECOND_RESIDUAL = 0.1
 # How much more dispersion a simplex has than its highest modes account for, by dimension. It is
 # the price of joining the cells' gradients, and there is none in 1-D or on tensor cells.
 SIMPLEX_DISPERSION = {1: 1.0, 2: 1.5, 3: 2.0}
