@@ -1,74 +1,170 @@
-"""Damping layers, added outside the absorbing sides from which an echo could come back in time."""
+"""Rock that is added outside the absorbing sides from which an echo could come back in time.
 
-import warnings
-from dataclasses import replace
+Plain rock, so deep that no echo returns in time, is exact. A damping layer is used where one that
+meets the tolerance is thinner, as on long records.
+"""
+
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from lrnn_fenics.case.boxes import require_cells
 from lrnn_fenics.case.model import Domain, Model
-from lrnn_fenics.errors import AccuracyWarning
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.layer import Padding
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.geometry.mesh_arrays import SIDES, MeshArrays, find_rows, sweep
-from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.resolution import WAVELET_LEVEL, problem_spectrum
+from lrnn_fenics.geometry.reflection import Bounce, damping
+from lrnn_fenics.geometry.support import data_strengths
+from lrnn_fenics.geometry.travel import TravelTimes, front_speeds
+from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
+from lrnn_fenics.methods.resolution import (
+    TRACE_FLOOR,
+    TYPICAL_LEVEL,
+    WAVELET_LEVEL,
+    problem_spectrum,
+)
 from lrnn_fenics.problem.boundaries import Absorbing
+from lrnn_fenics.problem.material import Coefficients
 
+# The thinnest layer, in typical wavelengths. It is enough for pictures.
 _WAVELENGTHS = 3.0
-# Half of a wavelet's energy lies above the frequency of this level.
-_TYPICAL_LEVEL = np.sqrt(0.5)
-# Paths from cell to cell are longer than rays, by no more than this.
-_DETOUR = 1.1
+# A layer's echoes aim at this part of the tolerance. Less costs cells.
+_AIM = 0.25
+# Padding stops at this many cells on a side, for each dimension. The estimate counts what is left.
+_MOST_CELLS = {1: 4000, 2: 120, 3: 12}
 
 
-class _Echoes:
-    """For each outer facet: the earliest echo at any receiver, and the typical wavelength."""
+@dataclass(frozen=True)
+class _Plan:
+    """Plain rock outside a side, and then a damping layer."""
 
-    def __init__(self, model: Model, domain: Domain, tolerance: float, everywhere: bool) -> None:
+    plain: float
+    layer: float = 0.0
+    strength: float = 0.0
+
+    @property
+    def thickness(self) -> float:
+        return self.plain + self.layer
+
+
+class _Waves:
+    """When the waves reach the outer facets, and what they would send back from there."""
+
+    def __init__(self, model: Model, domain: Domain, tolerance: float) -> None:
+        self._model, self._tolerance, mesh = model, tolerance, domain.mesh
         problem = model.problem(domain, MPI.COMM_SELF)
         geometry = Geometry(problem.mesh)
-        medium = Medium(problem, geometry)
-        spectrum = problem_spectrum(problem, geometry, model.sources, tolerance)
-        driven = (*vars(problem.data).values(), *problem.boundary_fields)
-        self.is_survey = spectrum.tail[0] > 0 and all(field.constant == 0 for field in driven)
-        if not self.is_survey:
-            return
-        facets, holders = domain.mesh.boundary
-        cells = np.argsort(geometry.original_index)[holders]
-        typical, highest = (1j * spectrum.wavelet_limit(s) for s in (_TYPICAL_LEVEL, WAVELET_LEVEL))
-        self.wavelengths = 2 * np.pi / np.abs(medium.fastest.wavenumber(typical))[cells]
-        # Viscosity makes high frequencies travel faster than ξ.
-        speeds = np.maximum(
-            medium.fastest.speed, (highest.imag / medium.fastest.wavenumber(highest).imag)
-        )
-        self._geometry, self._speeds = geometry, speeds
-        centres = domain.mesh.points[facets].mean(axis=1)
-        ends = [np.array([source.position for source in model.sources])]
-        if model.receivers is not None and not everywhere:
-            ends.append(model.receivers.positions)
-        onset = min(source.wavelet.onset(tolerance) for source in model.sources)
-        self.arrivals = onset + sum(self._travel_times(p, cells, centres) for p in ends)
+        self._spectrum = spectrum = problem_spectrum(problem, geometry, model.sources, tolerance)
+        self._rock = rock = Medium(problem, geometry).fastest
+        highest = max(spectrum.wavelet_limit(WAVELET_LEVEL), spectrum.flat_frequency(rock).max())
+        self._speeds = front_speeds(rock, highest)
+        self._travel = TravelTimes(MPI.COMM_SELF, geometry.centres, self._speeds)
+        self._cells = np.argsort(geometry.original_index)[mesh.boundary[1]]
+        self._facets = mesh.points[mesh.boundary[0]]
+        self._sources = np.array([s.position for s in model.sources]).reshape(-1, mesh.dim)
+        # An echo counts from when it could spoil the faintest trace that is still measured.
+        level = TRACE_FLOOR * tolerance
+        self._onset = min((s.wavelet.onset(level) for s in model.sources), default=0.0)
+        self._driven = geometry.nodes[data_strengths(problem, geometry) > level]
 
-    def _travel_times(self, starts: Floats, cells: Ints, targets: Floats) -> Floats:
-        """Lower bounds on the time from any of `starts` to each target, which lies in its cell."""
-        geometry, speeds = self._geometry, self._speeds
-        tree = KDTree(geometry.centres)
-        lengths, others = tree.query(geometry.centres, min(geometry.count, 5**geometry.dim))
-        lengths, others = (a.reshape(geometry.count, -1) for a in (lengths, others))
-        times = 2 * lengths / (speeds[:, None] + speeds[others])
-        rows = np.repeat(np.arange(geometry.count), others.shape[1])
-        graph = coo_array((times.ravel(), (rows, others.ravel())), shape=(geometry.count,) * 2)
-        gaps, first = tree.query(starts)
-        arrival = dijkstra(graph, directed=False, indices=np.unique(first), min_only=True)
-        curved = np.nan_to_num(arrival[cells], posinf=0) / _DETOUR - (gaps / speeds[first]).max()
-        return np.maximum(curved, KDTree(starts).query(targets)[0] / speeds.max())
+    def plan(self, facets: Ints, side: int, everywhere: bool, most: float) -> _Plan:
+        """The thinnest padding that will do for the outer `facets` of a flat side."""
+        receivers, cells = self._model.receivers, self._cells[facets]
+        corners, speed = self._facets[facets], float(self._speeds[cells].max())
+        rock = Coefficients(
+            *(c[cells] for c in (self._rock.speed, self._rock.gamma, self._rock.eta))
+        )
+        if self._model.dim == 1 and not (rock.gamma.any() or rock.eta.any()):
+            return _Plan(0.0)  # There the condition is exact.
+        points = np.unique(np.vstack([*corners, corners.mean(axis=1)]), axis=0)
+        left = self._model.end - self._arrivals(points)
+        whole = min(speed * left.max(), _reach(rock, self._model.end, self._tolerance)) / 2
+        if whole <= 0:
+            return _Plan(0.0)
+        needed, plans = whole, [_Plan(whole)]
+        if receivers is not None:
+            back = self._travel.between(receivers.positions, points)
+            needed = min(whole, _depth(points, speed * left, speed * back))
+            plans = plans if everywhere else [_Plan(needed)]
+        # A stronger layer quietens the side behind it, and reflects more itself.
+        strength = max(1.4, np.log(0.1 / (_AIM * self._tolerance)) / 2)
+        omega = self._spectrum.wavelet_limit(TYPICAL_LEVEL)
+        # Other data hold waves of any length, and in 1-D plain rock is cheap.
+        if omega and not len(self._driven) and self._model.dim > 1:
+            layer = _WAVELENGTHS * 2 * np.pi / np.abs(rock.wavenumber(1j * omega)).min()
+            plans.append(_Plan(needed, layer, strength))
+            bounces = self._bounces(rock, side // 2, points[0, side // 2], speed, strength)
+            while layer < min(needed, most) and not self._is_quiet(bounces, layer):
+                layer *= 1.15
+            plans.append(_Plan(0.0, layer, strength))
+        best = min(plans, key=lambda plan: plan.thickness)
+        return best if best.thickness <= most else _Plan(0.0, most, strength)
+
+    def _arrivals(self, points: Floats) -> Floats:
+        arrivals = np.full(len(points), np.inf)
+        if len(self._sources):
+            arrivals = self._onset + self._travel.between(self._sources, points)
+        if len(self._driven):
+            nodes = self._driven.reshape(-1, points.shape[1])
+            arrivals = np.minimum(arrivals, self._travel.between(nodes, points))
+        return arrivals
+
+    def _bounces(
+        self, rock: Coefficients, axis: int, plane: float, speed: float, strength: float
+    ) -> list[Bounce]:
+        """The most oblique ray that arrives in time, and the shortest."""
+        receivers, sources = self._model.receivers, self._sources
+        ends = self._facets[:, 0] if receivers is None else receivers.positions
+        along = cdist(*(p * (np.arange(p.shape[1]) != axis) for p in (sources, ends))).ravel()
+        across = np.add.outer(*(np.abs(p[:, axis] - plane) for p in (sources, ends))).ravel()
+        across += 1e-9 * speed * self._model.end
+        lengths = np.hypot(along, across)
+        timely = lengths <= max(speed * (self._model.end - self._onset), lengths.min())
+        least = Coefficients(rock.speed.max(), rock.gamma.min(), rock.eta.min())
+        return [
+            Bounce(self._model.dim, least, along[ray], across[ray], 0.0, strength)
+            for ray in ((timely * along / across).argmax(), lengths.argmin())
+        ]
+
+    def _is_quiet(self, bounces: list[Bounce], layer: float) -> bool:
+        """Whether the wavelets' echoes from such a layer are small enough beside a mirror's."""
+        spectrum = self._spectrum
+        s = 2 / self._model.end + 1j * spectrum.frequencies[1:]
+        for bounce in (replace(bounce, layer=layer) for bounce in bounces):
+            # A point source's field is weighted towards low frequencies, and damping adds to that.
+            power = -np.diff(spectrum.tail**2) * np.abs(s) ** (bounce.dim - 3)
+            lost = damping(bounce.rock, s) * bounce.length
+            power *= np.exp(2 * (lost.min() - lost))
+            echo = bounce.off_the_side(s) ** 2 + bounce.off_the_layer(s) ** 2
+            if power @ echo > (_AIM * self._tolerance) ** 2 * power.sum():
+                return False
+        return True
+
+
+def _depth(points: Floats, left: Floats, back: Floats) -> float:
+    """How far out a mirror must be for every way by it, between two of the points, to be too long.
+
+    Args:
+        left: How far a wave can go on from each point of a side.
+        back: How far each is from the nearest receiver.
+    """
+    squares = 0.0
+    for rows in chunks(np.flatnonzero(left > back.min()), 1e6 / len(points)):
+        spare = np.maximum(left[rows, None] - back, 0)
+        squares = max(squares, (spare**2 - cdist(points[rows], points, "sqeuclidean")).max())
+    return float(np.sqrt(squares)) / 2
+
+
+def _reach(rock: Coefficients, end: float, tolerance: float) -> float:
+    """How far anything that matters gets: at any s > 0, it is below exp(s · end − κ(s) · way)."""
+    s = np.geomspace(0.1, 1e6, 100)[:, None] / end
+    ways = (s * end - np.log(TRACE_FLOOR * tolerance)) / rock.wavenumber(s).real
+    return float(ways.min(axis=0).max())
 
 
 def add_layers(
@@ -76,51 +172,44 @@ def add_layers(
 ) -> tuple[Domain, dict[str, float]]:
     """The padded domain, and the thickness added on each side.
 
+    Only the flat sides of a first-order mesh can be padded. The methods estimate what the others
+    reflect.
+
     Args:
         everywhere: Echoes matter anywhere in the mesh, and not only at the receivers.
     """
     mesh, labels = domain.mesh, domain.boundary_labels
     absorbing = np.array([isinstance(c, Absorbing) for c in domain.conditions])[labels]
     is_given = np.array([*("layer" in side.section for side in model.sides), False])[labels]
-    thickness = np.array([getattr(c, "layer", 0.0) for c in domain.conditions])[labels]
-    if (automatic := absorbing & ~is_given).any():
-        echoes = _Echoes(model, domain, tolerance, everywhere)
-        if not echoes.is_survey:
-            automatic[:] = False
-        else:
-            thickness[automatic] = _WAVELENGTHS * echoes.wavelengths[automatic]
-            automatic &= echoes.arrivals < model.end
-
-    wanted, plans = automatic | (is_given & (thickness > 0)), []
+    given = np.array([getattr(c, "layer", 0.0) for c in domain.conditions])[labels]
+    # A side with a value lets a wave in, and stands for no rock beyond.
+    is_open = np.array([c.value.constant == 0 for c in domain.conditions])[labels]
+    automatic = absorbing & ~is_given & is_open & ("exact" not in model.document)
+    waves, plans = _Waves(model, domain, tolerance) if automatic.any() else None, []
     for side in range(2 * mesh.dim):
-        flat = mesh.on_side(side)[mesh.boundary[0]].all(axis=1)
-        if (wanted & flat).any() and absorbing[flat].all() and mesh.degree == 1:
-            depths = np.ptp(mesh.points[mesh.cells[mesh.boundary[1][flat]], side // 2], axis=1)
-            plans.append((side, float(thickness[flat].max()), float(np.median(depths))))
-            automatic &= ~flat
-    if automatic.any():
-        warnings.warn(
-            f"echoes from {automatic.sum()} absorbing facets may arrive in time. They are not on a "
-            "flat side of a first-order mesh, so no damping layer could be added, and they reflect "
-            f"a third of a wave at 60°; set boundary.layer = {thickness[automatic].max():.2g} to "
-            "damp that much of the mesh, or 0 to accept the echoes",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-    growth = np.prod([1 + size / np.ptp(mesh.points[:, side // 2]) for side, size, _ in plans])
-    require_cells(growth * len(mesh.cells), comm, "set a thinner boundary.layer")
-    for plan in plans:
-        domain = _extrude(domain, *plan)
-    return domain, {SIDES[side]: size for side, size, _ in plans}
+        flat = np.flatnonzero(mesh.on_side(side)[mesh.boundary[0]].all(axis=1))
+        if not len(flat) or not absorbing[flat].all() or mesh.degree > 1:
+            continue
+        depths = np.ptp(mesh.points[mesh.cells[mesh.boundary[1][flat]], side // 2], axis=1)
+        depth, plan = float(np.median(depths)), _Plan(0.0, float(given[flat].max()))
+        if waves and automatic[flat].any() and not plan.layer:
+            plan = waves.plan(flat, side, everywhere, _MOST_CELLS[mesh.dim] * depth)
+        if plan.thickness > 0:
+            plans.append((side, plan, depth))
+    growth = [1 + plan.thickness / np.ptp(mesh.points[:, side // 2]) for side, plan, _ in plans]
+    require_cells(np.prod(growth) * len(mesh.cells), comm, "set a thinner boundary.layer")
+    for plan_of_side in plans:
+        domain = _extrude(domain, *plan_of_side)
+    return domain, {SIDES[side]: float(plan.thickness) for side, plan, _ in plans}
 
 
-def _extrude(domain: Domain, side: int, thickness: float, depth: float) -> Domain:
+def _extrude(domain: Domain, side: int, plan: _Plan, depth: float) -> Domain:
     """Add cells about `depth` deep outside a flat side."""
     mesh, (axis, end) = domain.mesh, divmod(side, 2)
     (facets, holders), on_side = mesh.boundary, mesh.on_side(side)
     flat, simplices = on_side[facets].all(axis=1), mesh.reference.is_simplex
     # Cells like those inside share their blocks, so the layer grows to a whole number of them.
-    count = int(np.ceil(thickness / depth - 1e-9))
+    count = int(np.ceil(plan.thickness / depth - 1e-9))
     nodes = np.flatnonzero(on_side)
     copies = np.tile(np.arange(len(mesh.points)), (count + 1, 1))
     copies[1:, nodes] = len(mesh.points) + np.arange(count * len(nodes)).reshape(count, -1)
@@ -138,7 +227,8 @@ def _extrude(domain: Domain, side: int, thickness: float, depth: float) -> Domai
         cells = _like_neighbours(cells, points, mesh)
     padded = MeshArrays(points, np.vstack([mesh.cells, cells]), mesh.cell_type)
 
-    outer = Absorbing(layer=count * depth)
+    layer = count * depth - plan.plain if plan.layer else 0.0
+    outer = Absorbing(layer=layer) if layer and not plan.strength else Padding(layer, plan.strength)
     sides = [(facets[~flat], domain.boundary_labels[~flat])]
     sides.append((copies[-1, facets[flat]], np.full(flat.sum(), len(domain.conditions))))
     if mesh.dim > 1:  # The sides that meet this one go on along the layer.

@@ -8,20 +8,32 @@ from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.boundaries import Absorbing
 from lrnn_fenics.problem.problem import Problem
 
-# A wave that crosses the layer at right angles loses a factor exp(−_STRENGTH).
+# A wave that crosses the layer at right angles loses a factor exp(−strength); by default:
 _STRENGTH = 1.4
+
+
+class Padding(Absorbing):
+    """The outside of rock that was added to a model, with a layer of a chosen strength or none."""
+
+    def __init__(self, layer: float, strength: float) -> None:
+        super().__init__(layer=layer)
+        self.strength = strength
+
+
+def strength_of(side: Absorbing) -> float:
+    return side.strength if isinstance(side, Padding) else _STRENGTH
 
 
 class DampingLayer:
     """The rate σ(x) at which amplitudes decay. It acts like 2σ added to γ. Collective."""
 
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
-        self._sides: list[tuple[float, Floats, Floats]] = []
+        self._sides: list[tuple[Absorbing, Floats, Floats]] = []
         for index, condition in enumerate(problem.conditions):
             if isinstance(condition, Absorbing) and condition.layer > 0:
                 marked = problem.condition_of_facet[geometry.facets[: geometry.owned]] == index
                 points, normals = facet_centres(geometry, marked)
-                self._sides += [(condition.layer, *side) for side in _sides(points, normals)]
+                self._sides += [(condition, *side) for side in _sides(points, normals)]
 
     def __bool__(self) -> bool:
         return bool(self._sides)
@@ -29,14 +41,15 @@ class DampingLayer:
     def rate(self, x: Floats, speed: Floats) -> Floats:
         """σ at points (..., dim) where the wave speed is `speed` (...)."""
         total = np.zeros(x.shape[:-1])
-        for thickness, points, normals in self._sides:
+        for side, points, normals in self._sides:
+            thickness, strength = side.layer, strength_of(side)
             nearest = KDTree(points).query(x)[1] if len(points) > 1 else 0
             distance = np.abs(((points[nearest] - x) * normals[nearest]).sum(axis=-1))
             if len(points) > 1:  # Far along a facet's plane is not near the facet.
                 reach = KDTree(points).query(points, 2)[0][:, 1]
                 far = np.linalg.norm(points[nearest] - x, axis=-1) - reach[nearest]
                 distance = np.maximum(distance, far)
-            total += 4 * _STRENGTH / thickness * np.clip(1 - distance / thickness, 0, None) ** 3
+            total += 4 * strength / thickness * np.clip(1 - distance / thickness, 0, None) ** 3
         return total * speed
 
 

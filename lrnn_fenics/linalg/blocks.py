@@ -27,7 +27,7 @@ class Layout:
     """
 
     def __init__(self, sizes: Ints, order: Ints) -> None:
-        self.sizes = sizes
+        self.sizes, self.order = sizes, order
         self.lanes = np.append(-(-sizes // LANE), 0)
         ends = np.cumsum(self.lanes[order])
         self.lane_count = int(self.lanes.sum())
@@ -48,6 +48,14 @@ class Layout:
         steps = np.arange(width)
         inside = steps < self.sizes[blocks, None]
         return np.where(inside, LANE * self.starts[blocks, None] + steps, LANE * self.lane_count)
+
+    def within(self, other: "Layout", skipped: Ints | int = 0) -> tuple[Ints, Ints]:
+        """The indices of all entries, here and where they follow `skipped` in `other`'s blocks."""
+        steps = np.arange(self.sizes.sum()) - np.repeat(
+            np.cumsum(self.sizes) - self.sizes, self.sizes
+        )
+        here, there = LANE * self.starts[:-1], LANE * other.starts[:-1] + skipped
+        return np.repeat(here, self.sizes) + steps, np.repeat(there, self.sizes) + steps
 
     def lanes_of(self, blocks: Ints) -> Ints:
         """For rows of blocks (n, k), their lanes end to end, padded with the zero lane."""
@@ -106,6 +114,7 @@ class BlockMatrix:
     ) -> None:
         self.dtype, self._threads = dtype, thread_count()
         self._source, self._columns, self._labels = source, columns, labels
+        self.blocks_in_a_row = columns.shape[1]
         self._position = np.full(len(target.sizes) + 1, ABSENT)
         self._position[rows] = np.arange(len(rows))
         colours = np.zeros(len(rows), dtype=int) if colours is None else colours
@@ -132,10 +141,10 @@ class BlockMatrix:
                 group = _Group(target.place[rows[members]], row_lanes, column_lanes, matrices)
                 self._groups.setdefault(colours[members[0]], []).append(group)
 
-    def store(self, rows: Ints, blocks: Sequence[Floats]) -> None:
+    def store(self, rows: Ints, blocks: Sequence[Floats], skipped: Ints | None = None) -> None:
         """Set these rows, and those that share them, from an array (rows, ·, ·) per column.
 
-        Rows given as ABSENT are skipped.
+        Rows given as ABSENT are left out, as are the first `skipped` entries of each source block.
         """
         for index, position in enumerate(self._position[rows]):
             if position == ABSENT:
@@ -143,7 +152,8 @@ class BlockMatrix:
             matrix, start = self._storage[self._labels[position]], 0
             for column, block in zip(self._columns[position], blocks, strict=True):
                 if column != ABSENT:
-                    part = block[index, : len(matrix), : self._source.sizes[column]]
+                    first = 0 if skipped is None else skipped[column]
+                    part = block[index, : len(matrix), first : first + self._source.sizes[column]]
                     matrix[: len(part), start : start + part.shape[1]] = part
                     start += LANE * self._source.lanes[column]
 
@@ -154,6 +164,10 @@ class BlockMatrix:
 
         `out` may be `x` if no row of this colour reads another.
         """
+        scale = None
+        if x.dtype != self.dtype:  # Single precision has little range.
+            scale = np.abs(x).max(axis=1)[:, None, None, None] + np.finfo(float).tiny
+            x = (x / scale[:, 0, 0]).astype(self.dtype)
         lanes, out_lanes = x.reshape(len(x), -1, LANE), out.reshape(len(out), -1, LANE)
         work = [
             (group, count, group.cost_of_row(len(x)))
@@ -168,12 +182,16 @@ class BlockMatrix:
             for group, count, cost in work:
                 rows = slice(max(low // cost, 0), min(high // cost, count))
                 low, high = low - count * cost, high - count * cost
-                if rows.start < rows.stop and add:
-                    out_lanes[:, group.rows[rows]] += group.product(lanes, rows)
-                elif rows.start < rows.stop:
-                    out_lanes[:, group.rows[rows]] = group.product(lanes, rows)
+                if rows.start >= rows.stop:
+                    continue
+                product = group.product(lanes, rows)
+                product = product if scale is None else scale * product
+                if add:
+                    out_lanes[:, group.rows[rows]] += product
+                else:
+                    out_lanes[:, group.rows[rows]] = product
 
-        side_by_side(apply_part, parts)
+        side_by_side(apply_part, range(parts))
 
     def copy_rows(self, x: Floats, out: Floats, colour: int) -> None:
         """Copy the blocks whose rows have this colour."""

@@ -22,7 +22,7 @@ class SlabSolver:
     """GMRES, preconditioned by coloured block Gauss–Seidel; MUMPS on request or if that fails.
 
     Attributes:
-        direct: Whether MUMPS is in use.
+        direct: Whether a factorisation is in use.
         sweeps: The number of sweeps so far.
     """
 
@@ -34,6 +34,8 @@ class SlabSolver:
         self._factorised: PETSc.KSP | None = None
         self._krylov: PETSc.KSP | None = None
         self._recycle = False
+        # MUMPS spends most of its time on a chain's tiny fronts; PETSc's own LU runs on one rank.
+        self._is_chain = halo.comm.size == 1 and coupling.blocks_in_a_row <= 2
         self.sweeps = 0
 
     def solve(self, b: Floats, active: int) -> Floats:
@@ -138,9 +140,9 @@ class SlabSolver:
             right.array_w[:] = given[:length]
             self._factorised.solve(right, solution)
             if self._factorised.getConvergedReason() < 0:
-                code = self._factorised.getPC().getFactorMatrix().getMumpsInfog(1)
+                code = self._factorised.getPC().getFailedReason()
                 raise SolveError(
-                    f"the direct solver failed on a slab (MUMPS error {code}); "
+                    f"the direct solver failed on a slab (PETSc's reason {code}); "
                     "use more slabs or a smaller width, or leave the quadrature to its default"
                 )
             row[:length] = solution.array_r
@@ -174,8 +176,9 @@ class SlabSolver:
         solver.setOperators(matrix)
         solver.setType("preonly")
         solver.getPC().setType("lu")
-        solver.getPC().setFactorSolverType("mumps")
-        solver.getPC().setFactorSetUpSolverType()
-        solver.getPC().getFactorMatrix().setMumpsIcntl(14, 60)  # Room for pivoting, in percent.
+        if not self._is_chain:
+            solver.getPC().setFactorSolverType("mumps")
+            solver.getPC().setFactorSetUpSolverType()
+            solver.getPC().getFactorMatrix().setMumpsIcntl(14, 60)  # Percent of room for pivoting.
         matrix.destroy()
         return solver

@@ -34,32 +34,40 @@ def blas_threads(count: int) -> AbstractContextManager[object]:
 
 
 def threaded[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """Map over this rank's threads."""
+    """Map over this rank's threads, with BLAS on one."""
     with blas_threads(1):
-        if thread_count() == 1 or len(items) < 2:
-            return [function(item) for item in items]
-        pool = ThreadPoolExecutor(thread_count())
+        return side_by_side(function, items)
+
+
+def side_by_side[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """The same with BLAS left as it is, which is quick enough for inner loops.
+
+    The caller works too, and waits only for helpers that have begun, so calls may nest.
+    """
+    if len(items) < 2 or (threads := thread_count()) == 1:
+        return [function(item) for item in items]
+    results: dict[int, R] = {}
+    waiting = iter(range(len(items)))
+
+    def work() -> None:
         try:
-            return list(pool.map(function, items))
+            for index in waiting:
+                results[index] = function(items[index])
         finally:
-            pool.shutdown(cancel_futures=True)
+            list(waiting)  # After a failure or an interrupt, the others take nothing more.
+
+    pool = _pool(threads - 1, os.getpid())
+    helpers = [pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        wait(begun := [helper for helper in helpers if not helper.cancel()])
+    for helper in begun:
+        helper.result()
+    return [results[index] for index in range(len(items))]
 
 
 @cache
-def _helpers(count: int, process: int) -> ThreadPoolExecutor:
+def _pool(count: int, process: int) -> ThreadPoolExecutor:
     """Each process has its own, because threads do not survive a fork."""
     return ThreadPoolExecutor(count)
-
-
-def side_by_side(function: Callable[[int], None], parts: int) -> None:
-    """Call with each of range(parts) at once. It is quick to start, for use in inner loops."""
-    if parts == 1:
-        return function(0)
-    helpers = _helpers(max(thread_count(), parts) - 1, os.getpid())
-    others = [helpers.submit(function, part) for part in range(1, parts)]
-    try:
-        function(0)
-    finally:
-        wait(others)
-    for other in others:
-        other.result()

@@ -18,13 +18,15 @@ from lrnn_fenics.problem.spectrum import Spectrum, measure_spectrum
 
 # The part of a wavelet that lies above its "highest" frequency.
 WAVELET_LEVEL = 1e-2
+# Half of its energy lies above the frequency of this level.
+TYPICAL_LEVEL = 0.5**0.5
 # Radians across a cell, at the highest frequency of the wavelets and of the other data.
 _WAVELET_PHASE = {1: 14.0, 2: 12.0, 3: 10.0}
 _DATA_PHASE = {1: 8.0, 2: 5.0, 3: 3.5}
 # A wave crosses this many cells in a slab. More would cost more sweeps than it saves slabs.
 _COURANT = 0.8
-# In slabs. Beyond the longest, the frequencies that can be worn down are gone.
-_SHORT_JOURNEY, _LONGEST_JOURNEY = 3.0, 300.0
+# A trace weaker than this part of its shot's strongest is measured against that floor.
+TRACE_FLOOR = 1e-3
 
 
 def problem_spectrum(
@@ -77,22 +79,6 @@ def slab_count(spectrum: Spectrum, geometry: Geometry, medium: Medium, end: floa
         # On a needlessly fine mesh, long slabs and a direct solver are the cheaper way.
         rate = np.clip(total / count / _COURANT, rate, 6 * rate)
     return max(1, int(np.ceil(end * rate - 1e-6)))
-
-
-def accumulation(
-    spectrum: Spectrum, geometry: Geometry, medium: Medium, end: float, slabs: int
-) -> float:
-    """How many times one slab's error a wavelet gathers on its way. Collective.
-
-    Each slab wears down its highest frequencies, unless the rock has already removed them.
-    """
-    if not (omega := spectrum.wavelet_limit(WAVELET_LEVEL)):
-        return 1.0
-    rock = medium.slowest
-    rates = (rock.gamma + rock.eta * np.abs(rock.wavenumber(1j * omega)) ** 2) / 2
-    weakest = min(geometry.comm.allgather(rates.min(initial=np.inf)))
-    journey = min(slabs / (1 + weakest * end), _LONGEST_JOURNEY)
-    return float(max(1.0, journey / _SHORT_JOURNEY) ** 0.6)
 
 
 def warn_if_unresolved(

@@ -1,13 +1,15 @@
 """How fast a problem's data vary, in time and in space."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import fft, special
 
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.problem.fields import ANY_CELL, Field, FiniteElementField
+from lrnn_fenics.problem.features import narrow_points, sample_anywhere
+from lrnn_fenics.problem.fields import Field, FiniteElementField
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, Wavelet
@@ -16,7 +18,10 @@ from lrnn_fenics.problem.sources import PointSource, Wavelet
 # frequency below which nine tenths of the energy lie.
 _LONGEST_TAIL = 5.0
 _NODES, _RESOLVED_DEGREE, _LINES = 24, 12, 8
-_MOST_HALVINGS = 12
+_MOST_HALVINGS, _MOST_ZOOMS = 12, 26
+_WINDOW = (1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+# Halving a window shrinks the tail of its series by more than this, unless it holds a kink.
+_SMOOTH_GAIN = 16.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,11 @@ class Spectrum:
     tail: Floats
     data_frequency: float
     data_wavenumber: float
+
+    def widened(self, factor: float) -> "Spectrum":
+        """With the highest frequency and wavenumber of the data multiplied by `factor`."""
+        frequency, wavenumber = factor * self.data_frequency, factor * self.data_wavenumber
+        return replace(self, data_frequency=frequency, data_wavenumber=wavenumber)
 
     def wavelet_weight(self, omega: Floats) -> Floats:
         return np.interp(omega, self.frequencies, self.tail, right=0.0)
@@ -76,7 +86,10 @@ def measure_spectrum(
             wavenumber = max(wavenumber, degree / cell_radius)
         elif field.constant is None:
             end = problem.end if field in timed else 0.0
-            rates = _bandwidths(field, np.append(0.0, box[0]), np.append(end, box[1]), level)
+            low, high = np.append(0.0, box[0]), np.append(end, box[1])
+            # With an exact solution, the error that a missed feature causes is measured.
+            spots = narrow_points(field, low, high, level) if not problem.exact else low[None][:0]
+            rates = _bandwidths(field, low, high, level, spots)
             frequency = max(frequency, rates[0])
             wavenumber = max(wavenumber, float(np.linalg.norm(rates[1:])))
     if any(field.constant != 0 for field in (*timed, data.initial_u, data.initial_velocity)):
@@ -95,52 +108,80 @@ def _tail(wavelet: Wavelet, end: float) -> tuple[Floats, Floats]:
     return frequencies[kept], tail[kept]
 
 
-def _bandwidths(field: Field, low: Floats, high: Floats, level: float) -> Sequence[float]:
+def _bandwidths(
+    field: Field, low: Floats, high: Floats, level: float, spots: Floats
+) -> Sequence[float]:
     """For time and each axis, the rate of a sine that is as hard to approximate as the field."""
     rng = np.random.default_rng(0)
-    scattered = rng.uniform(low, high, (20000, len(low)))
-    sizes = np.abs(np.nan_to_num(_sample(field, scattered)))
-    if not sizes.any():
-        return [0.0] * len(low)
+    scattered = np.vstack([rng.uniform(low, high, (20000, len(low))), spots])
+    sizes = np.abs(np.nan_to_num(sample_anywhere(field, scattered)))
+    rates = [0.0] * len(low)
     # Lines through the strongest points find pulses; the others find weak, fine detail.
     anchors = np.vstack([scattered[np.argsort(-sizes)[: _LINES // 2]], scattered[: _LINES // 2]])
-    return [
-        _bandwidth(field, anchors, axis, (low[axis], high[axis]), sizes.max(), level)
-        if high[axis] > low[axis]
-        else 0.0
-        for axis in range(len(low))
-    ]
+    for axis in (axis for axis in range(len(low)) if high[axis] > low[axis] and sizes.any()):
+        arguments = axis, (low[axis], high[axis]), sizes.max(), level
+        rates[axis] = _bandwidth(field, anchors, *arguments)
+        if len(spots):
+            rates[axis] = max(rates[axis], _hidden_bandwidth(field, spots, *arguments))
+    return rates
 
 
 def _bandwidth(
     field: Field, anchors: Floats, axis: int, span: tuple[float, float], size: float, level: float
 ) -> float:
-    nodes = (1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
-    degrees = np.arange(1, _NODES)
     rough_answer = None
     for windows in (2**n for n in range(_MOST_HALVINGS + 1)):
         length = (span[1] - span[0]) / windows
         points = np.tile(anchors[:, None, None], (1, windows, _NODES, 1))
-        points[..., axis] = span[0] + length * (np.arange(windows)[:, None] + nodes)
-        values = _sample(field, points)
+        points[..., axis] = span[0] + length * (np.arange(windows)[:, None] + _WINDOW)
+        values = sample_anywhere(field, points)
         # Outside the mesh, data may be undefined.
         series = np.nan_to_num(np.abs(fft.dct(values))[..., 1:]) / (_NODES * size)
         if np.nanmax(np.abs(values), initial=0) < size / 2:
             continue  # The nodes stepped over a narrow pulse.
-        # Chebyshev coefficients of sin(bx) fall like 2 (b/2)ⁿ / n!.
         largest = series.max(axis=(0, 1))
-        rates = 4 / length * (largest * special.factorial(degrees) / 2) ** (1 / degrees)
         if largest[_RESOLVED_DEGREE:].max() <= level:
-            return float(rates[largest > level / 10].max(initial=0))
+            return _rate(largest, length, level)
         typical = np.sqrt((series**2).mean(axis=(0, 1)))
         if rough_answer is None and typical[_RESOLVED_DEGREE:].max() <= 0.02:
             rough_answer = _RESOLVED_DEGREE / length
     return rough_answer or _RESOLVED_DEGREE / length
 
 
-def _sample(field: Field, points: Floats) -> Floats:
-    x = points[..., 1:]
-    normal = np.ones(x.shape[-1]) / np.sqrt(x.shape[-1])
-    with np.errstate(all="ignore"):
-        values = np.real(field.evaluate(points[..., 0], x, np.asarray(ANY_CELL), normal))
-    return np.broadcast_to(np.where(np.isfinite(values), values, np.nan), x.shape[:-1])
+def _hidden_bandwidth(
+    field: Field, anchors: Floats, axis: int, span: tuple[float, float], size: float, level: float
+) -> float:
+    """The same in windows that close in on each anchor, so that their nodes cannot miss it."""
+    lengths = (span[1] - span[0]) / 2.0 ** np.arange(_MOST_ZOOMS)
+    starts = np.clip(anchors[:, axis, None] - lengths / 2, span[0], span[1] - lengths)
+    points = np.tile(anchors[:, None, None], (1, len(lengths), _NODES, 1))
+    points[..., axis] = starts[..., None] + lengths[:, None] * _WINDOW
+    series = np.nan_to_num(fft.dct(sample_anywhere(field, points))) / (_NODES * size)
+    series[..., 0] /= 2
+    places = np.clip(2 * (anchors[:, axis, None] - starts) / lengths - 1, -1, 1)
+    predicted = np.vecdot(series, chebyshev.chebvander(places, _NODES - 1))
+    missed = np.abs(predicted - np.nan_to_num(sample_anywhere(field, anchors))[:, None] / size)
+    rough = np.abs(series[..., 1 + _RESOLVED_DEGREE :]).max(axis=-1)
+    rate = 0.0
+    for coefficients, gaps, tails in zip(np.abs(series[..., 1:]), missed, rough, strict=True):
+        # Wider windows may have stepped over what a narrower one sees.
+        zoom = 1 + np.flatnonzero((gaps > 10 * level) | (tails > level)).max(initial=-1)
+        if not zoom:
+            continue
+        jumps = zoom == len(lengths) or coefficients[zoom].max() < 1e-2 * tails[zoom - 1]
+        # Beside a kink or a jump, the data are suddenly simple. No mesh would resolve those.
+        if not jumps and (tails[zoom:] <= level).all() and _is_smooth(tails[: zoom + 1]):
+            rate = max(rate, _rate(coefficients[zoom], lengths[zoom], level))
+    return rate
+
+
+def _is_smooth(tails: Floats) -> bool:
+    """Whether the last halving of a window gained what it would for an analytic function."""
+    return bool(tails[-1] < tails[-2] / _SMOOTH_GAIN)
+
+
+def _rate(sizes: Floats, length: float, level: float) -> float:
+    """Chebyshev coefficients of sin(bx) fall like 2 (b/2)ⁿ / n!; `sizes` start at n = 1."""
+    degrees = np.arange(1, _NODES)
+    rates = 4 / length * (sizes * special.factorial(degrees) / 2) ** (1 / degrees)
+    return float(rates[sizes > level / 10].max(initial=0))

@@ -16,8 +16,8 @@ from problems import KINDS, cubic, manufactured, orders, shot, smooth, solve_cas
 import lrnn_fenics as lrnn
 from lrnn_fenics.features.base import RATE, VALUE, gradient
 from lrnn_fenics.linalg import slab_solver
+from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.methods.causal.march.run import March
-from lrnn_fenics.methods.causal.slab import system as slab
 from lrnn_fenics.methods.solution import internals
 
 # These tests use small bases on purpose.
@@ -195,7 +195,7 @@ def test_defaults_meet_the_tolerance_on_distributed_data(cell_type, tolerance):
 def test_gmres_falls_back_to_mumps_with_the_same_result(monkeypatch):
     problem = manufactured(box("quadrilateral", 4), smooth(2), rock=(1.0, 30, 0.01))
     method, points = lrnn.Causal(width=56, slabs=3, tolerance=1e-5), [[0.3, 0.6], [0.9, 0.1]]
-    monkeypatch.setattr(slab, "_MOST_DIRECT_UNKNOWNS", 0)
+    monkeypatch.setattr(tuning, "MOST_DIRECT_UNKNOWNS", 0)
     iterative = lrnn.solve(problem, method)
     monkeypatch.setattr(slab_solver, "MOST_SWEEPS", 2)
     direct = lrnn.solve(problem, method)

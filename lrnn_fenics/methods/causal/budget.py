@@ -9,38 +9,42 @@ from lrnn_fenics.features.sizing import polynomial_count
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.causal import tuning
+from lrnn_fenics.methods.causal.scene import Scene
 from lrnn_fenics.methods.kinds import CellKinds
+from lrnn_fenics.methods.resolution import WAVELET_LEVEL
 from lrnn_fenics.methods.settings import NetworkMethod
-
-# Basis directions are dropped below this part of the tolerance.
-_THRESHOLD = {1: 0.03, 2: 0.18, 3: 0.12}
-# Single precision halves the cost of a sweep, and is good to about this residual.
-_SINGLE_PRECISION_RESIDUAL = 9e-7
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The relative size of the basis directions that are dropped, and the solver's residual."""
+    """The relative size of the basis directions that are dropped, and the solvers' residuals."""
 
     threshold: float
+    reach: float
+    """Multiplies the highest frequency of the other data: a pulse's spectrum has no end."""
     residual: float
+    companion_residual: float | None
+    """None if there is to be no companion."""
 
     @classmethod
-    def of(cls, settings: NetworkMethod, dim: int, slabs: int, deltas: bool, margin: float) -> Self:
-        tolerance = settings.tolerance
-        # Each slab loses about the square of its error in energy, and the losses add up.
-        threshold = min(_THRESHOLD[dim] * tolerance, 0.06 * np.sqrt(tolerance / slabs)) / margin
-        # A user who fixes the width may be after more than the tolerance.
-        residual = tolerance / (1e5 if settings.own_width(dim) else 30 * margin)
-        residual = min(residual, 3 * tolerance / slabs)
-        if deltas:
+    def of(cls, settings: NetworkMethod, task: Task, scene: Scene, margin: float) -> Self:
+        """With a `margin` above 1, for a second, finer attempt. Collective."""
+        tolerance, dim, slabs = settings.tolerance, task.geometry.dim, scene.slabs
+        rock, spectrum = scene.medium.slowest, scene.spectrum
+        fixed = settings.own_width(dim) is not None
+        wear = _wear(task, scene, spectrum.flat_frequency(rock))
+        reach = 1.0 if fixed else (margin * wear) ** tuning.REACH
+        margin *= _wear(task, scene, np.array(spectrum.wavelet_limit(WAVELET_LEVEL)))
+        losses = tuning.THRESHOLD_FOR_LOSSES * np.sqrt(tolerance / slabs)
+        threshold = min(tuning.THRESHOLD[dim] * tolerance, losses) / margin
+        part = tuning.RESIDUAL_AT_A_FIXED_WIDTH if fixed else tuning.RESIDUAL / margin
+        residual = tolerance * min(part, 3 / slabs)
+        if task.geometry.comm.allreduce(bool(scene.disturbed.any())):
             residual /= 10  # The field at a delta dwarfs the one that the receivers see.
-        return cls(threshold, max(residual, 1e-13))
-
-    @property
-    def dtype(self) -> type:
-        """The precision of the sweeps."""
-        return np.float32 if self.residual > _SINGLE_PRECISION_RESIDUAL else np.float64
+        companion = min(tuning.COMPANION_RESIDUAL, tuning.COMPANION_DRIFT / slabs)
+        alone = fixed and task.problem.receivers is None
+        return cls(threshold, reach, max(residual, 1e-13), None if alone else companion)
 
     def require_memory(
         self, task: Task, kinds: CellKinds, widths: Floats, degree: int, points: int, slabs: int
@@ -52,15 +56,29 @@ class Budget:
             for labels in (kinds.rows, kinds.transfers)
         )
         kept = slabs if task.keep is None else len(task.keep)
-        blocks = rows * (geometry.reference.facet_count * np.dtype(self.dtype).itemsize + 10)
+        each = 4.0 if self.residual > tuning.SINGLE_PRECISION_RESIDUAL else 8
+        if self.companion_residual is not None:
+            each += 4 * tuning.COMPANION
+        blocks = rows * (geometry.reference.facet_count * each + 10)
         vectors = widths.sum() * len(task.shots) * (kept + 80)
         columns = min(widest, polynomial_count(degree, 1 + geometry.dim))
         tables = 12.0 * points ** (1 + geometry.dim) * columns + 30 * widest**2
         with collective(geometry.comm):
             require_memory(
-                blocks + 8 * (transfers + vectors + tables + 30.0 * slabs),
+                blocks + 12 * transfers + 8 * (vectors + tables + 30.0 * slabs),
                 f"the causal method on {geometry.owned:,} cells of about {widest:.0f} features, "
                 f"with {kept:,} of {slabs:,} slabs kept,",
                 "keep fewer times, loosen the tolerance, use fewer cells, slabs, features or "
                 "quadrature points, or spread the run over more machines",
             )
+
+
+def _wear(task: Task, scene: Scene, omega: Floats) -> float:
+    """About how many times one slab's error a wave gathers before the rock damps it."""
+    rock = scene.medium.slowest
+    rates = (rock.gamma + rock.eta * np.abs(rock.wavenumber(1j * omega)) ** 2) / 2
+    weakest = min(
+        task.geometry.comm.allgather(np.where(omega > 0, rates, np.inf).min(initial=np.inf))
+    )
+    journey = min(scene.slabs / (1 + weakest * task.problem.end), tuning.LONGEST_JOURNEY)
+    return float(max(1.0, journey / tuning.SHORT_JOURNEY) ** tuning.WEAR)

@@ -17,23 +17,15 @@ from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.threads import threaded
+from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.methods.causal.bases.families import Family, Recipe
-from lrnn_fenics.methods.causal.bases.network_plan import MOST_DEGREE, NetworkPlan, SourcePlan
+from lrnn_fenics.methods.causal.bases.network_plan import NetworkPlan, SourcePlan
 from lrnn_fenics.methods.causal.bases.reduction import reduce_family
-from lrnn_fenics.methods.causal.bases.wave_plan import MOST_WAVE_DEGREE, WavePlan
+from lrnn_fenics.methods.causal.bases.wave_plan import WavePlan
 from lrnn_fenics.methods.integrals import Sampler
 from lrnn_fenics.methods.resolution import WAVELET_LEVEL
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem
-
-# Cells share a family if their logarithmic sizes and stretches round to the same multiples.
-_SIZE_STEP, _STRETCH_STEP = 0.15, {1: 1.0, 2: 0.25, 3: 0.55}
-# Detail in the rock is followed down to this multiple of the threshold.
-_ROUGHNESS_TO_THRESHOLD = 8.0
-# General features spend most of their principal directions on what is not a wave.
-_GENERAL_MARGIN = 0.2
-# With more kinds of rock or of cell than these, drawing or reducing each costs more than it saves.
-_MOST_ROCKS, _MOST_REDUCTIONS = 64, 32
 
 
 @dataclass(frozen=True)
@@ -47,6 +39,10 @@ class Design:
     @cached_property
     def kept(self) -> Ints:
         return np.array([family.kept for family in self.families])[self.spaces.basis_of_cell]
+
+    @cached_property
+    def leading(self) -> Ints:
+        return np.array([family.leading for family in self.families])[self.spaces.basis_of_cell]
 
     @cached_property
     def solves_equation(self) -> Flags:
@@ -86,9 +82,13 @@ class Planner:
     def can_refine(self) -> bool:
         """Whether the bases are free to grow, and the rock smooth enough for that to help."""
         recipe, dim = self._recipe, self._geometry.dim
-        most = {WavePlan: MOST_WAVE_DEGREE[dim], NetworkPlan: MOST_DEGREE[dim], SourcePlan: np.inf}
+        most = {
+            WavePlan: tuning.MOST_WAVE_DEGREE[dim],
+            NetworkPlan: tuning.MOST_DEGREE[dim],
+            SourcePlan: np.inf,
+        }
         capped = any(max(plan.degrees) >= most[type(plan)] for plan in self.plans)
-        rough = not self._medium.resolves(recipe.threshold * _ROUGHNESS_TO_THRESHOLD)
+        rough = not self._medium.resolves(recipe.threshold * tuning.ROUGHNESS_TO_THRESHOLD)
         return not (
             self._geometry.comm.allreduce(rough) or capped or recipe.settings.own_width(dim)
         )
@@ -109,7 +109,7 @@ class Planner:
             return ~self._at_delta
         tuned = settings.activation or settings.width or settings.weight_range or settings.depth > 1
         rocks, _ = _distinct_rows(comm, medium.rock(medium.uniform))
-        if tuned or settings.network is not None or forced or len(rocks) > _MOST_ROCKS:
+        if tuned or settings.network is not None or forced or len(rocks) > tuning.MOST_ROCKS:
             return np.zeros_like(self._at_delta)
         suitable = medium.uniform & ~self._at_delta
         if data.initial_u.constant is None or data.initial_velocity.constant != 0:
@@ -127,8 +127,8 @@ class Planner:
         sizes = np.log(lengths).mean(axis=1)
         largest = max(geometry.comm.allgather(sizes.max(initial=-np.inf)))
         stretches = right.mT * (np.log(lengths) - sizes[:, None])[:, None] @ right
-        sizes = largest + _snap(sizes - largest, _SIZE_STEP)
-        stretches = _snap(stretches, _STRETCH_STEP[dim]).reshape(len(cells), dim**2)
+        sizes = largest + _snap(sizes - largest, tuning.SIZE_STEP)
+        stretches = _snap(stretches, tuning.STRETCH_STEP[dim]).reshape(len(cells), dim**2)
         keys, index = _distinct_rows(
             geometry.comm, np.column_stack([self._medium.rock(cells), sizes, stretches])
         )
@@ -141,14 +141,16 @@ class Planner:
 
     def _plan_networks(self, cells: Ints, plan: type[NetworkPlan]) -> None:
         geometry, medium = self._geometry, self._medium
-        recipe = replace(self._recipe, threshold=_GENERAL_MARGIN * self._recipe.threshold)
+        recipe = replace(self._recipe, threshold=tuning.GENERAL_MARGIN * self._recipe.threshold)
         settings, spectrum = recipe.settings, recipe.spectrum
         half_sides = np.linalg.norm(geometry.jacobians[cells], axis=1)
         if geometry.reference.is_simplex:  # Its axes turn with the order of its vertices.
             half_sides[:] = np.linalg.norm(geometry.jacobians[cells], 2, axis=(1, 2))[:, None]
         omega = spectrum.wavelet_limit(WAVELET_LEVEL) or 1 / recipe.duration
         # ∇u takes on the detail of the rock, so u needs one degree more, and more for the wave.
-        degrees = medium.degrees_needed(self._recipe.threshold * _ROUGHNESS_TO_THRESHOLD)[cells]
+        degrees = medium.degrees_needed(self._recipe.threshold * tuning.ROUGHNESS_TO_THRESHOLD)[
+            cells
+        ]
         phases = np.where(degrees > 0, phase_of_degree(degrees + 2, recipe.threshold), 1e-3)
         detail = phases / half_sides.max(axis=1, initial=0)
         scales = np.column_stack(
@@ -161,7 +163,9 @@ class Planner:
         )
         largest = np.max(geometry.comm.allgather(scales.max(axis=0, initial=0)), axis=0)
         ratios = np.divide(scales, largest, out=np.ones_like(scales), where=largest > 0)
-        keys, index = _distinct_rows(geometry.comm, _snap(np.log(ratios), 2 * _SIZE_STEP, up=True))
+        keys, index = _distinct_rows(
+            geometry.comm, _snap(np.log(ratios), 2 * tuning.SIZE_STEP, np.ceil)
+        )
         activation = "sine" if settings.activation in (None, "wave") else settings.activation
         if settings.network is not None or (settings.depth > 1 and not settings.activation):
             activation = "tanh" if settings.network is None else "network"
@@ -208,7 +212,7 @@ class Planner:
                 ]
             ),
         )
-        if not 0 < len(keys) <= _MOST_REDUCTIONS:
+        if not 0 < len(keys) <= tuning.MOST_REDUCTIONS:
             return design
         # Each kind is reduced once, by the first rank that has one, so that all see one basis.
         example = dict(zip(index.tolist(), cells.tolist(), strict=True))
@@ -218,7 +222,9 @@ class Planner:
 
         def reduce_kind(kind: int) -> tuple[int, Family]:
             cell = example[kind]
-            return kind, reduce_family(design.family(cell), design.sampler, cell, forced)
+            return kind, reduce_family(
+                design.family(cell), design.sampler, cell, forced, self._recipe.graded
+            )
 
         with collective(comm):
             local = threaded(reduce_kind, mine)
@@ -232,9 +238,9 @@ class Planner:
         return Design(families, spaces, replace(design.sampler, spaces=spaces))
 
 
-def _snap(values: Floats, step: float, up: bool = False) -> Floats:
-    """Round to multiples of `step`, with edges that round numbers do not fall on."""
-    return step * np.floor(values / step + (0.8123 if up else 0.4877))
+def _snap(values: Floats, step: float, whole: Callable[[Floats], Floats] = np.round) -> Floats:
+    """Round to multiples of `step`. Values that differ by rounding error stay together."""
+    return step * whole(np.round(values / step, 4))
 
 
 def _distinct_rows(comm: MPI.Comm, rows: Floats) -> tuple[Floats, Ints]:

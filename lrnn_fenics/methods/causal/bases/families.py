@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import rq
 
 from lrnn_fenics.features.base import Features
 from lrnn_fenics.features.orthonormal import NOISE, orthonormalise
+from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.features.spaces import Basis
 from lrnn_fenics.geometry.reference import ReferenceCell, quadrature
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.blocks import LANE
+from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.problem.spectrum import Spectrum
 
@@ -25,6 +28,7 @@ class Family:
         kept: How many of its functions are unknowns. The others carry the particular solution.
         solves_equation: Whether every function solves the homogeneous equation exactly.
         particular: (width, width − kept); takes the moments of f to the particular solution.
+        companion: How many of its functions the companion has, if not the usual part.
     """
 
     basis: Basis
@@ -34,6 +38,12 @@ class Family:
     solves_equation: bool = False
     weight_range: float | None = None
     particular: Floats | None = None
+    companion: int | None = None
+
+    @property
+    def leading(self) -> int:
+        """How many functions the companion has. They come in order of their importance."""
+        return self.companion or max(1, int(tuning.COMPANION * self.kept))
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,8 @@ class Recipe:
     spectrum: Spectrum
     duration: float
     threshold: float
+    graded: bool
+    """Whether a companion needs the functions of each basis in order of their importance."""
 
     def orthonormalise(
         self,
@@ -55,7 +67,7 @@ class Recipe:
         width: int | None = None,
     ) -> Basis:
         points, weights = quadrature(self.reference.cell_type, degrees[1] + 1)
-        return orthonormalise(
+        basis = orthonormalise(
             features,
             degrees[0] + 1,
             self.reference.to_regular(points) @ stretch,
@@ -65,3 +77,9 @@ class Recipe:
             width=width,
             multiple_of=1 if importance is None or width else LANE,
         )
+        if not (self.graded and isinstance(features, Polynomials)):
+            return basis
+        # Principal directions mix the degrees. A triangular combination keeps their order.
+        assert basis.combination is not None and basis.offset is not None
+        rotation = rq(basis.combination[1:], mode="economic")[1].T
+        return Basis(features, basis.combination @ rotation, basis.offset @ rotation)

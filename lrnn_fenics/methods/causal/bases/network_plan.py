@@ -15,12 +15,8 @@ from lrnn_fenics.features.sizing import (
 )
 from lrnn_fenics.features.waves import stratified
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.methods.causal.bases.families import SAMPLES, Family, Recipe
-
-MOST_DEGREE = {1: 32, 2: 15, 3: 9}
-# Sines fit worst at the edge of their range. Only in 1-D are there enough to spread them wider.
-_HEADROOM = {1: 1.15, 2: 1.0, 3: 1.0}
-_MOST_SOURCE_DEGREES = {1: (24, 24), 2: (10, 13), 3: (5, 7)}
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,7 @@ class NetworkPlan:
         length = self.half_sides[axis - 1] if axis else recipe.duration / 2
         slowness, flat = (self.slowness, self.flat[1]) if axis else (1.0, self.flat[0])
         top = max(spectrum.wavelet_limit(recipe.threshold) * slowness, flat, 0.5 / length)
-        rates = min(top, 1.5 * MOST_DEGREE[len(self.half_sides)] / length) * SAMPLES
+        rates = min(top, 1.5 * tuning.MOST_DEGREE[len(self.half_sides)] / length) * SAMPLES
         is_flat = rates <= max(flat, 0.5 / length) * (1 + 1e-9)
         return rates * length, np.maximum(spectrum.wavelet_weight(rates / slowness), is_flat)
 
@@ -55,7 +51,7 @@ class NetworkPlan:
         if width := self.recipe.settings.own_width(dim):
             return (int(np.ceil(degree_of_width(width, 1 + dim))),) * 2
         in_time, *in_space = (
-            degree_needed(*self._content(axis), self.recipe.threshold, MOST_DEGREE[dim])
+            degree_needed(*self._content(axis), self.recipe.threshold, tuning.MOST_DEGREE[dim])
             for axis in range(1 + dim)
         )
         return max(in_time, 3), max(*in_space, 3)
@@ -92,7 +88,7 @@ class NetworkPlan:
             max(omega * self.slowness, self.flat[1]) * self.half_sides,
         )
         if self.activation == "sine":
-            ranges = _HEADROOM[len(self.half_sides)] * np.minimum(phases, 0.6 * degree)
+            ranges = tuning.HEADROOM[len(self.half_sides)] * np.minimum(phases, 0.6 * degree)
             return np.maximum(ranges, phase_of_degree(np.array(degree), 1e-11))
         return np.clip(phases / 4, min(1.5, 2.5 * 1e-9 ** (1 / degree)), 1.5)
 
@@ -127,7 +123,7 @@ class SourcePlan(NetworkPlan):
     def degrees(self) -> tuple[int, int]:
         """A delta samples the basis at a point, where it is less accurate than on average."""
         in_time, in_space = super().degrees
-        most = _MOST_SOURCE_DEGREES[len(self.half_sides)]
+        most = tuning.MOST_SOURCE_DEGREES[len(self.half_sides)]
         return min(in_time, most[0]), min(in_space + 2, most[1])
 
     def estimated_width(self) -> float:
@@ -138,4 +134,6 @@ class SourcePlan(NetworkPlan):
         dim, (in_time, in_space) = len(self.half_sides), self.degrees
         features = Polynomials.product(dim, in_time, in_space)
         basis = self.recipe.orthonormalise(features, (in_time, in_space), np.eye(dim))
-        return Family(basis, basis.width, in_time + 1, in_space + 1)
+        return Family(
+            basis, basis.width, in_time + 1, in_space + 1, companion=int((~highest).sum())
+        )

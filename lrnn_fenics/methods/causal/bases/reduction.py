@@ -6,19 +6,18 @@ import numpy as np
 
 from lrnn_fenics.features.sizing import degree_of_width, wave_count
 from lrnn_fenics.features.spaces import Basis
+from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.methods.causal.bases.families import Family
 from lrnn_fenics.methods.integrals import START, Sampler
 
-# Random features are not quite polynomials, so a few more are kept than those would need.
-# In 1-D they are few, and many more cost little and make the error depend less on the draw.
-_MARGIN = {1: 3.0, 2: 1.1, 3: 1.1}
 
-
-def reduce_family(family: Family, sampler: Sampler, cell: int, forced: bool) -> Family:
+def reduce_family(
+    family: Family, sampler: Sampler, cell: int, forced: bool, graded: bool
+) -> Family:
     """The family's basis, rotated so that near-solutions on `cell` come first.
 
     The rest carry a least-squares particular solution if the problem is `forced`, and are dropped
-    if not.
+    if not. If `graded`, the near-solutions come in order of their importance.
     """
     basis, dim, cells = family.basis, sampler.geometry.dim, np.array([cell])
     assert basis.combination is not None and basis.offset is not None
@@ -29,7 +28,9 @@ def reduce_family(family: Family, sampler: Sampler, cell: int, forced: bool) -> 
     start = sampler.jet(sampler.instant(inside, START))
     cauchy_data = np.vstack([start.u[0, :, 0], inside.duration / 2 * start.t[0, :, 0]])
     values = np.linalg.svd(cauchy_data, compute_uv=False)
-    by_degree = _MARGIN[dim] * wave_count(degree_of_width(basis.width, 1 + dim), dim)
+    by_degree = tuning.REDUCTION_MARGIN[dim] * wave_count(
+        degree_of_width(basis.width, 1 + dim), dim
+    )
     kept = int(max(by_degree, (values > 0.1 * np.median(values[: int(by_degree)])).sum()))
     if kept > 0.9 * basis.width:
         return family
@@ -48,6 +49,10 @@ def reduce_family(family: Family, sampler: Sampler, cell: int, forced: bool) -> 
     # The constant stays first. Singular vectors come largest first, so they are reversed.
     left, values, right = np.linalg.svd(to_orthonormal.T @ operator[0, :, 1:], full_matrices=False)
     left, values, rotation = left[:, ::-1], values[::-1], right[::-1].T
+    if graded:  # A solution's weights in the family's own basis fall off about geometrically.
+        sizes = np.geomspace(1, 1e-6, len(rotation))[:, None]
+        near = rotation[:, : kept - 1]
+        near[:] = near @ np.linalg.svd(sizes * near, full_matrices=False)[2].T
     if not forced:
         rotation = rotation[:, : kept - 1]
     rotated = Basis(basis.features, basis.combination @ rotation, basis.offset @ rotation)

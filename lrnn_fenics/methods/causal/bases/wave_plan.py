@@ -12,11 +12,9 @@ from lrnn_fenics.features.sizing import (
 )
 from lrnn_fenics.features.waves import PlaneWaves, directions, stratified
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.methods.causal.bases.families import SAMPLES, Family, Recipe
 from lrnn_fenics.problem.material import Coefficients
-
-MOST_WAVE_DEGREE = {1: 60, 2: 22, 3: 12}
-_FREQUENCIES_FOR_VISCOSITY = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class WavePlan:
         return np.abs(self.rock.wavenumber(1j * omega)) * self.size * radius
 
     def _top_frequency(self) -> float:
-        recipe, most = self.recipe, float(MOST_WAVE_DEGREE[len(self.stretch)])
+        recipe, most = self.recipe, float(tuning.MOST_WAVE_DEGREE[len(self.stretch)])
         if recipe.settings.width:
             most = self.degrees[1] / 2
         top = max(
@@ -64,7 +62,9 @@ class WavePlan:
         if dim == 1:  # Two directions give no more functions than the frequencies do.
             phases = (phases[0] + phases[1],) * 2
         in_time, in_space = (
-            degree_needed(phase, self._weight(omega), recipe.threshold, MOST_WAVE_DEGREE[dim])
+            degree_needed(
+                phase, self._weight(omega), recipe.threshold, tuning.MOST_WAVE_DEGREE[dim]
+            )
             for phase in phases
         )
         return max(in_time, 4), max(in_space, 3)
@@ -76,7 +76,7 @@ class WavePlan:
         """k(ω) is singular at iξ²/η, so viscous rock needs more frequencies, and more low ones."""
         top = self._top_frequency()
         crowding = max(float(np.arcsinh(top * self.rock.eta / self.rock.speed**2)), 1e-9)
-        extra = int(-_FREQUENCIES_FOR_VISCOSITY * crowding * np.log(self.recipe.threshold))
+        extra = int(-tuning.FREQUENCIES_FOR_VISCOSITY * crowding * np.log(self.recipe.threshold))
         parts = stratified(max(self.degrees) // 2 + 2 + extra, rng)
         return float(top) * np.sinh(crowding * parts) / np.sinh(crowding)
 

@@ -36,8 +36,8 @@ class Front:
         self._spread = -2 * eta * np.log(level)
         self._onset = min((source.wavelet.onset(level) for source in sources), default=0.0)
 
-    def reached(self, time: float) -> int:
-        """How many of the cells in `order` can be moving by this time."""
-        elapsed = max(0.0, time - self._onset)
+    def reached(self, times: Floats) -> Ints:
+        """How many of the cells in `order` can be moving by each time."""
+        elapsed = np.maximum(0.0, times - self._onset)
         radius = self._speed * elapsed + np.sqrt(self._spread * elapsed)
-        return int(self._distances.searchsorted(radius, side="right"))
+        return self._distances.searchsorted(radius, side="right")

@@ -1,58 +1,63 @@
 """Solving slab after slab, and gathering what was asked for."""
 
 import hashlib
-import warnings
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from lrnn_fenics.errors import AccuracyWarning, format_point
 from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.geometry.reference import interval_of
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.causal import tuning
+from lrnn_fenics.methods.causal.bases.design import Design
+from lrnn_fenics.methods.causal.budget import Budget
+from lrnn_fenics.methods.causal.estimate.monitor import Monitor
+from lrnn_fenics.methods.causal.estimate.traces import Estimate
 from lrnn_fenics.methods.causal.march.checkpoint import Checkpoints
-from lrnn_fenics.methods.causal.march.estimate import JumpEstimate
-from lrnn_fenics.methods.causal.march.recorder import Recorder
+from lrnn_fenics.methods.causal.march.front import Front
+from lrnn_fenics.methods.causal.scene import Scene
 from lrnn_fenics.methods.causal.slab.system import SlabSystem
 from lrnn_fenics.methods.norms import ErrorNorms
-from lrnn_fenics.methods.solution import Report, Solution
+from lrnn_fenics.methods.resolution import TRACE_FLOOR
+from lrnn_fenics.methods.solution import Report, Solution, Traces
 from lrnn_fenics.problem.fingerprint import sample_problem
 
 
 class March:
-    """One pass through the slabs. All methods are collective."""
+    """One pass through the slabs. All methods are collective.
 
-    def __init__(self, system: SlabSystem, task: Task) -> None:
-        self._system, self._task, self._comm = system, task, task.geometry.comm
-        problem, geometry, layouts = task.problem, task.geometry, system.layouts
-        self._spaces, shots = system.design.spaces, len(task.shots)
-        self._weights = layouts.weights.zeros(shots)
-        owned = np.arange(geometry.owned)
-        self._by_cell = layouts.weights.entries(owned, self._spaces.widths.max(initial=1))
-        kept = np.arange(system.design.kept.max(initial=0)) < system.design.kept[:, None]
-        cells = np.arange(geometry.count)
-        self._from, self._to = (
-            layout.entries(cells, kept.shape[1])[kept]
-            for layout in (layouts.unknowns, layouts.weights)
-        )
+    Args:
+        settings: Those that were chosen, as they are reported.
+    """
+
+    def __init__(
+        self, task: Task, scene: Scene, design: Design, budget: Budget, settings: dict[str, Any]
+    ) -> None:
+        self._task, self._scene, self._settings = task, scene, settings
+        self._sampler, self._spaces, self._comm = design.sampler, design.spaces, task.geometry.comm
+        problem, geometry = task.problem, task.geometry
+        sources = [source for shot in task.shots for source in shot]
+        level = TRACE_FLOOR * settings["tolerance"]
+        with task.stopwatch("assembly"):
+            self._front = Front(geometry, scene.medium, sources, level)
+            self._system = SlabSystem(scene, design, budget, settings["penalty"], self._front.order)
+        with task.stopwatch("estimate"):
+            self._monitor = Monitor(task, scene, design.sampler, self._system, level)
+        entries = self._system.full.size * len(task.shots) / self._comm.size
+        self._window = int(np.clip(tuning.WINDOW_ENTRIES / entries, 1, tuning.LONGEST_WINDOW))
+        widest = self._spaces.widths.max(initial=1)
+        self._by_cell = self._system.layout.entries(np.arange(geometry.owned), widest)
         self._wanted = None
         if task.keep is not None:
-            self._wanted = set(interval_of(task.keep, self._spaces.duration, system.slabs).tolist())
+            self._wanted = set(interval_of(task.keep, self._spaces.duration, scene.slabs).tolist())
         self._kept: dict[int, Floats] = {}
-        self._estimate = JumpEstimate(system.matrices, layouts, system.jumps_are_errors())
         self._norms = [ErrorNorms(problem.exact, geometry) for _ in task.shots if problem.exact]
-        self._recorder = None
-        if problem.receivers is not None:
-            sampler = system.design.sampler
-            self._recorder = Recorder(
-                problem.receivers, sampler, layouts.weights, shots, system.slabs
-            )
-            self._warn_of_receivers_at_deltas(self._recorder)
 
-    def run(self) -> list[Solution]:
-        system, task = self._system, self._task
+    def run(self) -> tuple[list[Solution], list[Estimate]]:
+        task, slabs = self._task, self._scene.slabs
         checkpoints, first = None, 0
         if task.checkpoint is not None:
             checkpoints = Checkpoints(task.checkpoint, self._comm, self._fingerprint())
@@ -61,127 +66,97 @@ class March:
                 self._restore(saved[1])
         silent = not task.progress or self._comm.rank > 0
         try:
-            with tqdm(
-                total=system.slabs, initial=first, unit="slab", delay=3, disable=silent
-            ) as bar:
-                for start in range(first, system.slabs, system.window):
-                    stop = min(start + system.window, system.slabs)
+            with tqdm(total=slabs, initial=first, unit="slab", delay=3, disable=silent) as bar:
+                for start in range(first, slabs, self._window):
+                    stop = min(start + self._window, slabs)
                     self._solve_window(np.arange(start, stop), bar)
-                    if checkpoints and stop < system.slabs and checkpoints.is_due():
+                    if checkpoints and stop < slabs and checkpoints.is_due():
                         checkpoints.save(stop, self._state())
         finally:
-            system.solver.close()
+            self._system.close()
             self._spaces.forget()
-        solutions = self._solutions(first)
+        with task.stopwatch("estimate"):
+            results = self._monitor.results()
         if checkpoints:
             checkpoints.clear()
-        return solutions
+        solutions = [self._solution(shot, *result, first) for shot, result in enumerate(results)]
+        return solutions, [estimate for _, estimate in results]
 
     def _solve_window(self, slabs: Ints, bar: tqdm) -> None:
-        system, stopwatch, owned = self._system, self._task.stopwatch, self._task.geometry.owned
-        matrices, history = system.matrices, []
-        with stopwatch("loads"):
-            with collective(self._comm):
-                loads, particular = system.loads.compute(slabs)
-            sides = np.zeros_like(loads)
-            flat = (array.reshape(-1, array.shape[-1]) for array in (loads, sides))
-            matrices.inverse.apply(*flat, active=owned, add=False)
-        # Standing waves repeat themselves; a spreading front does not. Forgetting at the start of
-        # each window makes a resumed run the same as an unbroken one.
-        system.solver.begin(recycle=not system.loads.local)
-        with stopwatch("slabs"):
-            for index, (slab, right) in enumerate(zip(slabs.tolist(), sides, strict=True)):
-                end = (slab + 1) * self._spaces.duration
-                active = system.front.reached(end) if system.loads.local else owned
-                matrices.transfer.apply(self._weights, right, active=active)
-                if matrices.lift is None:
-                    self._weights = system.solver.solve(right, active)
-                else:
-                    self._weights[:] = particular[index]
-                    system.halo.update(self._weights)
-                    matrices.lift.apply(self._weights, right, active=active)
-                    self._weights[:, self._to] = system.solver.solve(right, active)[:, self._from]
-                self._estimate.add(self._weights, active)
-                if self._recorder:
-                    self._recorder.add(slab, self._weights)
-                if self._wanted is None or slab in self._wanted:
-                    self._kept[slab] = self._weights[:, self._by_cell]
-                if self._norms:
-                    history.append(self._weights[:, self._by_cell])
-                bar.update()
+        system, stopwatch, history = self._system, self._task.stopwatch, []
+        reached = self._front.reached((slabs + 1) * self._spaces.duration)
+        for slab, active in system.march(slabs, reached, stopwatch):
+            self._monitor.add(slab, system.weights, system.difference, active)
+            if self._wanted is None or slab in self._wanted:
+                self._kept[slab] = system.weights[:, self._by_cell]
+            if self._norms:
+                history.append(system.weights[:, self._by_cell])
+            bar.update()
         for shot, norms in enumerate(self._norms):
             with stopwatch("errors"), collective(self._comm):
                 norms.add_slabs(
                     self._spaces,
                     slabs[0],
                     np.stack([weights[shot] for weights in history]),
-                    max(system.design.sampler.time_points, system.design.sampler.space_points),
-                    last=slabs[-1] == system.slabs - 1,
+                    max(self._sampler.time_points, self._sampler.space_points),
+                    last=slabs[-1] == self._scene.slabs - 1,
                 )
 
-    def _solutions(self, resumed_at: int) -> list[Solution]:
-        system, task = self._system, self._task
-        estimates = self._estimate.result(self._comm, system.accumulation * system.faintness)
-        settings = system.settings()
+    def _solution(
+        self, shot: int, values: Floats | None, estimate: Estimate, resumed_at: int
+    ) -> Solution:
+        task, slabs, full = self._task, self._scene.slabs, self._system.full
+        receivers, end = task.problem.receivers, task.problem.end
+        weights = {slab: kept[shot] for slab, kept in self._kept.items()}
+        field = NetworkField(slabs, [self._spaces], weights, self._scene.near_fields(shot))
         diagnostics = {
-            "solver": "mumps" if system.solver.direct else "gmres",
-            "sweeps": system.solver.sweeps,
-            "attempts": 1,
+            "solver": "mumps" if full.solver.direct else "gmres",
+            "sweeps": full.solver.sweeps,
             "resumed_at_slab": resumed_at,
         }
-        solutions = []
-        for shot, estimate in enumerate(estimates.tolist()):
-            near_fields = system.near_fields(shot)
-            weights = {slab: kept[shot] for slab, kept in self._kept.items()}
-            field = NetworkField(system.slabs, [self._spaces], weights, near_fields)
-            traces = self._recorder.traces(shot, near_fields) if self._recorder else None
-            errors = self._norms[shot].result() if self._norms else None
-            unknowns, seconds = system.unknowns * system.slabs, task.stopwatch.seconds()
-            report = Report(dict(settings), unknowns, seconds, errors, estimate, dict(diagnostics))
-            solutions.append(Solution(task.geometry, task.problem.end, field, traces, report))
-        return solutions
-
-    def _warn_of_receivers_at_deltas(self, recorder: Recorder) -> None:
-        location = recorder.location
-        near = location.points[self._system.disturbed()[:, location.cells].any(axis=0)]
-        if receivers := sorted(set(self._comm.allreduce(near.tolist()))):
-            assert self._task.problem.receivers is not None
-            first = format_point(self._task.problem.receivers.positions[receivers[0]])
-            warnings.warn(
-                f"{len(receivers)} receivers, the first number {receivers[0]} at {first}, are "
-                "within about a cell of a source that lies in varying rock or by an interface or "
-                "an absorbing or Robin side, so their traces are rough; use smaller cells there",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+        report = Report(
+            dict(self._settings),
+            full.size * slabs,
+            task.stopwatch.seconds(),
+            self._norms[shot].result() if self._norms else None,
+            float(estimate.total.max()),
+            diagnostics,
+        )
+        if estimate.total.max() > self._settings["tolerance"]:
+            diagnostics["advice"] = estimate.advice()
+        traces = None
+        if receivers is not None and values is not None:
+            traces = Traces(receivers.times(end), receivers.positions, values)
+            report.trace_estimates = estimate.total.tolist()
+        return Solution(task.geometry, end, field, traces, report)
 
     def _state(self) -> dict[str, np.ndarray]:
-        state = {
-            "weights": self._weights,
-            "last_end": self._estimate.last_end,
-            "history": np.array(self._estimate.history),
+        system = self._system
+        state = self._monitor.state() | {
+            "weights": system.weights,
             "squares": np.array([norms.squares for norms in self._norms]),
-            "direct": np.array(self._system.solver.direct),
-            "traces": self._recorder.values if self._recorder else np.zeros(0),
+            "direct": np.array(system.full.solver.direct),
         }
+        if system.difference is not None:
+            state["difference"] = system.difference
         return state | {f"kept{slab}": weights for slab, weights in self._kept.items()}
 
     def _restore(self, state: dict[str, np.ndarray]) -> None:
-        self._weights, self._system.solver.direct = state["weights"], bool(state["direct"])
-        self._estimate.last_end, self._estimate.history = state["last_end"], list(state["history"])
+        system = self._system
+        system.weights, system.full.solver.direct = state["weights"], bool(state["direct"])
+        system.difference = state.get("difference", system.difference)
+        self._monitor.restore(state)
         for norms, squares in zip(self._norms, state["squares"], strict=True):
             norms.squares = squares
-        if self._recorder:
-            self._recorder.values = state["traces"]
         self._kept = {int(name[4:]): kept for name, kept in state.items() if name[:4] == "kept"}
 
     def _fingerprint(self) -> str:
         """A digest of all that the state depends on."""
-        system, task = self._system, self._task
-        digest = hashlib.sha256(repr((system.settings(), system.window, self._wanted)).encode())
+        task, slabs = self._task, self._scene.slabs
+        digest = hashlib.sha256(repr((self._settings, self._window, self._wanted)).encode())
         bases = (basis.combination for basis in self._spaces.bases)
         with collective(self._comm):
-            samples = sample_problem(task.problem, task.shots, task.geometry.nodes, system.slabs)
+            samples = sample_problem(task.problem, task.shots, task.geometry.nodes, slabs)
             for array in (*bases, *samples):
                 digest.update(np.ascontiguousarray(array).tobytes())
         return hashlib.sha256(b"".join(self._comm.allgather(digest.digest()))).hexdigest()[:16]

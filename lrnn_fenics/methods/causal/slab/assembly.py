@@ -1,7 +1,7 @@
 """The matrices of a slab, computed once for each kind of cell and used for all slabs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,6 +14,7 @@ from lrnn_fenics.linalg.blocks import ABSENT, LANE, BlockMatrix, Layout
 from lrnn_fenics.machine.threads import thread_count, threaded
 from lrnn_fenics.methods.causal.bases.design import Design
 from lrnn_fenics.methods.causal.slab import form
+from lrnn_fenics.methods.causal.slab.operator import SlabOperator
 from lrnn_fenics.methods.integrals import END, START, Jet, Region
 from lrnn_fenics.methods.kinds import CellKinds
 from lrnn_fenics.problem.boundaries import Robin
@@ -23,22 +24,11 @@ from lrnn_fenics.problem.material import Coefficients
 _TABLE_ENTRIES, _BLOCK_ENTRIES = 4e5, 1.2e6
 
 
-@dataclass(frozen=True)
-class Layouts:
-    """Vectors of a slab's unknowns, of all its weights, and of one or two lanes for each cell."""
-
-    unknowns: Layout
-    weights: Layout
-    one_lane: Layout
-    two_lanes: Layout
-
-
 class SlabMatrices:
-    """With D a cell's own block, a slab is  x = coupling x + transfer x⁻ + lift p + D⁻¹ load.
+    """Integrates the form, and stores it in the `full` operator and in its `companion`.
 
     Attributes:
-        inverse: D⁻¹, on the `loaded` cells.
-        lift: The effect of the particular solution p, if there is one.
+        inverse: That of a cell's own block, on the `loaded` cells.
         facet_jumps: Random projections of the jumps across facets, for the error estimate.
         ends: Those of the state at the start and at the end of the slab, in the energy norm.
     """
@@ -49,27 +39,25 @@ class SlabMatrices:
         fluxes: form.Fluxes,
         kinds: CellKinds,
         layer: DampingLayer,
-        layouts: Layouts,
-        colours: Ints,
+        weights: Layout,
+        full: SlabOperator,
+        companion: SlabOperator | None,
         loaded: Flags,
-        dtype: type,
     ) -> None:
         self._design, self._fluxes, self._kinds, self._layer = design, fluxes, kinds, layer
         self._sampler, self._geometry = design.sampler, design.sampler.geometry
-        unknowns, weights = layouts.unknowns, layouts.weights
+        self._full, self._companion, unknowns = full, companion, full.unknowns
         cells = np.arange(self._geometry.owned)
-        own, others = cells[:, None], self._geometry.neighbours
-        both, rows = np.hstack([own, others]), kinds.rows
-        self.coupling = BlockMatrix(unknowns, unknowns, cells, others, rows, dtype, colours)
-        self.transfer = BlockMatrix(unknowns, weights, cells, own, kinds.transfers, float)
+        own, rows = cells[:, None], kinds.rows
+        both = np.hstack([own, self._geometry.neighbours])
         self.inverse = BlockMatrix(
             unknowns, unknowns, cells[loaded], own[loaded], rows[loaded], float
         )
-        self.lift = None
-        if weights is not unknowns:
-            self.lift = BlockMatrix(unknowns, weights, cells, both, rows, float)
-        self.facet_jumps = BlockMatrix(layouts.one_lane, weights, cells, both, rows, float)
-        self.ends = BlockMatrix(layouts.two_lanes, weights, cells, own, kinds.cells[cells], float)
+        one_lane, two_lanes = (
+            Layout(np.full(self._geometry.count, n * LANE), weights.order) for n in (1, 2)
+        )
+        self.facet_jumps = BlockMatrix(one_lane, weights, cells, both, rows, float)
+        self.ends = BlockMatrix(two_lanes, weights, cells, own, kinds.cells[cells], float)
 
         # Where there is a choice, a loaded cell stands for its kind, so that its inverse is stored.
         examples = _first_of_each(kinds.transfers, np.argsort(~loaded, kind="stable"))
@@ -129,13 +117,19 @@ class SlabMatrices:
 
         kept = self._design.kept[cells[0]]
         inverse = self._invert(own[:, :kept, :kept], cells)
-        coupling = [-inverse @ block[:, :kept] for block in across]
         stored = np.where(self._stores_row[cells], cells, ABSENT)
-        self.coupling.store(stored, coupling)
-        self.transfer.store(cells, [inverse @ past[:, :kept]])
+        itself = np.zeros_like(own[:, :kept])
+        itself[..., kept:] = -inverse @ own[:, :kept, kept:]
+        blocks = [inverse @ past[:, :kept], itself, *(-inverse @ b[:, :kept] for b in across)]
+        self._full.store(cells, stored, blocks[0], blocks[1:])
+        if self._companion is not None:
+            # The inverse of the leading block follows from that of the whole by a Schur complement.
+            lead, rest = slice(n := self._design.leading[cells[0]]), slice(n, kept)
+            mixing = inverse[:, lead, rest] @ np.linalg.inv(inverse[:, rest, rest])
+            itself[:, rest, rest] = -np.eye(kept - n)
+            blocks = [block[:, lead] - mixing @ block[:, rest] for block in blocks]
+            self._companion.store(cells, stored, blocks[0], blocks[1:])
         self.inverse.store(stored, [inverse])
-        if self.lift is not None:
-            self.lift.store(stored, [-inverse @ own[:, :kept], *coupling])
         self.facet_jumps.store(stored, [own_jumps, *jumps_across])
         self.ends.store(np.where(self._stores_ends[cells], cells, ABSENT), [ends])
 

@@ -8,11 +8,10 @@ import numpy as np
 from lrnn_fenics.features.base import RATE, VALUE, gradient
 from lrnn_fenics.features.green import NearField
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups
-from lrnn_fenics.linalg.blocks import ABSENT
+from lrnn_fenics.linalg.blocks import ABSENT, Layout
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.causal.bases.design import Design
 from lrnn_fenics.methods.causal.slab import form
-from lrnn_fenics.methods.causal.slab.assembly import Layouts
 from lrnn_fenics.methods.causal.slab.sources import Delta
 from lrnn_fenics.methods.integrals import START, Jet, Region, Trace, kappa
 from lrnn_fenics.methods.kinds import CellKinds
@@ -43,10 +42,12 @@ class Loads:
         design: Design,
         fluxes: form.Fluxes,
         kinds: CellKinds,
-        layouts: Layouts,
+        unknowns: Layout,
+        weights: Layout,
         shots: Sequence[Sequence[NearField | Delta]],
     ) -> None:
-        self._design, self._fluxes, self._kinds, self._layouts = design, fluxes, kinds, layouts
+        self._design, self._fluxes, self._kinds = design, fluxes, kinds
+        self._unknowns, self._weights = unknowns, weights
         self._sampler, self._shots = design.sampler, len(shots)
         self._problem, self._geometry = self._sampler.problem, self._sampler.geometry
         data, everywhere = self._problem.data, np.ones(self._geometry.owned, dtype=bool)
@@ -67,7 +68,7 @@ class Loads:
 
     def compute(self, slabs: Ints) -> tuple[Floats, Floats]:
         """The loads (slabs, shots, unknowns), and the particular solution (slabs, weights)."""
-        unknowns, weights = self._layouts.unknowns, self._layouts.weights
+        unknowns, weights = self._unknowns, self._weights
         loads = unknowns.zeros(len(slabs), self._shots)
         particular = weights.zeros(len(slabs) if weights is not unknowns else 0)
 

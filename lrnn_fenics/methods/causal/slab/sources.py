@@ -10,14 +10,10 @@ from lrnn_fenics.geometry.layer import facet_centres
 from lrnn_fenics.geometry.locate import Location, search
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.linalg.arrays import Flags, Floats
+from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.problem.boundaries import Dirichlet, Robin
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
-
-# Distances from a source to the centre of a cell, in radii of that cell.
-_PATCH = 3.0  # Cells nearer than this take the near field.
-_CLEARANCE = 1.5  # Cells nearer than this must be of the source's rock.
-_DISTURBED = {1: 1.0, 2: 2.6, 3: 1.7}  # Cells nearer than this to a delta need general features.
 
 
 @dataclass(frozen=True)
@@ -45,11 +41,11 @@ class SourcePlanner:
         densities = self._medium.slowest.density
         alike &= densities == np.concatenate(comm.allgather(densities[location.cells]))[0]
         size = max(comm.allgather(geometry.radii[location.cells].max(initial=0)))
-        obstructed = ~alike & (distances < _CLEARANCE)
-        patch = alike & (distances < _PATCH + max(0, np.log10(1e-3 / tolerance)) / 2)
+        obstructed = ~alike & (distances < tuning.CLEARANCE)
+        patch = alike & (distances < tuning.PATCH + max(0, np.log10(1e-3 / tolerance)) / 2)
         images = self._images(source.position, patch, size)
         if comm.allreduce(bool(obstructed.any())) or images is None:
-            return Delta(source, location, distances < _DISTURBED[geometry.dim])
+            return Delta(source, location, distances < tuning.DISTURBED[geometry.dim])
         series = laplace_series(source, self._problem.end, tolerance / 100)
         return NearField(patch, *images, rocks[0], *series, core=1e-6 * size)
 
@@ -82,6 +78,6 @@ class SourcePlanner:
                 mirrors.append((normal, depth, sign))
                 positions = np.vstack([positions, positions + 2 * depth * normal])
                 signs = np.concatenate([signs, sign * signs])
-            elif on_side if geometry.dim == 1 else distance < _CLEARANCE - 0.3:
+            elif on_side if geometry.dim == 1 else distance < tuning.CLEARANCE - 0.3:
                 return None
         return positions, signs

@@ -1,175 +1,106 @@
-"""Setting up the causal method for a task: all that is done once for all slabs."""
+"""The matrices, loads and solvers of a slab: all that is made once for all slabs."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from lrnn_fenics.features.green import NearField
-from lrnn_fenics.geometry.cells import NO_NEIGHBOUR
-from lrnn_fenics.geometry.layer import DampingLayer
-from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.linalg.arrays import Flags
-from lrnn_fenics.linalg.blocks import LANE, Layout
+from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.blocks import Layout
 from lrnn_fenics.linalg.distribution import Halo, colour_blocks
-from lrnn_fenics.linalg.slab_solver import SlabSolver
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.causal.bases.design import Planner
-from lrnn_fenics.methods.causal.bases.families import Recipe
+from lrnn_fenics.methods.base import Stopwatch
+from lrnn_fenics.methods.causal import tuning
+from lrnn_fenics.methods.causal.bases.design import Design
 from lrnn_fenics.methods.causal.budget import Budget
-from lrnn_fenics.methods.causal.march.free_surface import faintness
-from lrnn_fenics.methods.causal.march.front import Front
-from lrnn_fenics.methods.causal.slab.assembly import Layouts, SlabMatrices
+from lrnn_fenics.methods.causal.scene import Scene
+from lrnn_fenics.methods.causal.slab.assembly import SlabMatrices
 from lrnn_fenics.methods.causal.slab.form import Fluxes
 from lrnn_fenics.methods.causal.slab.loads import Loads
-from lrnn_fenics.methods.causal.slab.sources import Delta, SourcePlanner
+from lrnn_fenics.methods.causal.slab.operator import SlabOperator
 from lrnn_fenics.methods.kinds import CellKinds
-from lrnn_fenics.methods.resolution import (
-    accumulation,
-    problem_spectrum,
-    slab_count,
-    warn_if_unresolved,
-)
-from lrnn_fenics.methods.settings import NetworkMethod
-
-# A larger penalty round a delta keeps its unresolved detail from leaking out through the jumps.
-_STIFFENING = 8.0
-_MOST_DIRECT_UNKNOWNS = 1500
-_WINDOW_ENTRIES, _LONGEST_WINDOW = 1e7, 32
 
 
 class SlabSystem:
-    """The spaces, matrices, loads and solver of one slab. Creating it is collective.
+    """Takes the weights from slab to slab. All methods are collective.
+
+    A companion solution has only the leading functions of each basis. Its difference from the
+    full one solves the same equations with no load, and with the functions that it lacks
+    prescribed. So it needs no new integrals, and only two digits.
 
     Args:
-        margin: Divides the threshold for basis directions, for a second, finer attempt.
+        order: That of the local cells in a vector.
 
     Attributes:
-        accumulation: The final error over that of one slab.
-        faintness: The relative error of the weakest trace over that of the field.
-        can_refine: Whether a lower threshold is likely to give a smaller error.
-        window: The number of slabs whose loads are computed at a time.
+        layout: That of the weights.
+        weights: (shots, entries), of the last slab.
+        difference: The companion's weights less those, or None if the budget has no companion.
     """
 
-    def __init__(self, settings: NetworkMethod, penalty: float, task: Task, margin: float) -> None:
-        self._settings, self._penalty, self._task = settings, penalty, task
-        self._sources = [source for shot in task.shots for source in shot]
-        with task.stopwatch("features"):
-            self._medium = Medium(task.problem, task.geometry)
-            self._layer = DampingLayer(task.problem, task.geometry)
-            budget = self._choose_spaces(margin)
-        with task.stopwatch("assembly"):
-            self._assemble(budget)
-        longest = _WINDOW_ENTRIES * task.geometry.comm.size / (self.unknowns * len(self.shots))
-        self.window = int(np.clip(longest, 1, _LONGEST_WINDOW))
-
-    def _choose_spaces(self, margin: float) -> Budget:
-        problem, geometry = self._task.problem, self._task.geometry
-        settings, medium = self._settings, self._medium
-        spectrum = problem_spectrum(problem, geometry, self._sources, settings.tolerance)
-        self.slabs: int = settings.slabs or slab_count(spectrum, geometry, medium, problem.end)
-        plan = SourcePlanner(problem, geometry, medium).plan
-        self.shots = [[plan(s, settings.tolerance) for s in shot] for shot in self._task.shots]
-        planned = [source for shot in self.shots for source in shot]
-        deltas = any(isinstance(source, Delta) for source in planned)
-        self.faintness = faintness(problem, geometry, planned)
-        # In rough rock, larger bases would cost much and gain little.
-        if not geometry.comm.allreduce(not medium.uniform.all()):
-            margin *= self.faintness
-        self.accumulation = accumulation(spectrum, geometry, medium, problem.end, self.slabs)
-        budget = Budget.of(settings, geometry.dim, self.slabs, deltas, margin * self.accumulation)
-        duration = problem.end / self.slabs
-        recipe = Recipe(settings, geometry.reference, spectrum, duration, budget.threshold)
-        planner = Planner(problem, geometry, medium, recipe, self.disturbed().any(axis=0))
-
-        widths, degrees = planner.estimated_widths(), planner.degrees()
-        kinds = CellKinds(problem, geometry, medium, self._layer, widths)
-        degree = int(degrees.max(initial=0))
-        points = settings.quadrature or degree + 2
-        budget.require_memory(
-            self._task, kinds, widths[: geometry.owned], degree, points, self.slabs
-        )
-        warn_if_unresolved(spectrum, geometry, medium, duration, degrees)
-        self.can_refine, self.design = planner.can_refine(), planner.draw()
-        return budget
-
-    def _assemble(self, budget: Budget) -> None:
-        geometry, comm, design = self._task.geometry, self._task.geometry.comm, self.design
-        self.front = Front(geometry, self._medium, self._sources, self._settings.tolerance / 100)
-        unknowns = weights = Layout(design.kept, self.front.order)
-        if any(family.particular is not None for family in design.families):
-            weights = Layout(design.spaces.widths, self.front.order)
-        lanes = (Layout(np.full(geometry.count, n * LANE), self.front.order) for n in (1, 2))
-        self.layouts = layouts = Layouts(unknowns, weights, *lanes)
-        bases = design.spaces.basis_of_cell
-        self.kinds = kinds = CellKinds(
-            self._task.problem, geometry, self._medium, self._layer, bases
-        )
-        neighbours, with_ghosts = geometry.neighbours, geometry.with_ghosts
+    def __init__(
+        self, scene: Scene, design: Design, budget: Budget, penalty: float, order: Ints
+    ) -> None:
+        problem, geometry, spaces = design.sampler.problem, design.sampler.geometry, design.spaces
+        comm, neighbours, with_ghosts = geometry.comm, geometry.neighbours, geometry.with_ghosts
+        self._comm, self._owned = comm, geometry.owned
+        self.layout = layout = Layout(spaces.widths, order)
+        kinds = CellKinds(problem, geometry, scene.medium, scene.layer, spaces.basis_of_cell)
         colours = colour_blocks(comm, neighbours, geometry.original_index, with_ghosts)
-        stiffening = np.where(self.disturbed().any(axis=0), _STIFFENING, 1)
-        fluxes = Fluxes(
-            self._penalty * stiffening, design.spaces.duration, self._task.problem.field
+        forced = any(family.particular is not None for family in design.families)
+        common, kept = (geometry, kinds, colours, layout), design.kept
+        self._halo = Halo(comm, layout, neighbours, with_ghosts) if forced else None
+        self.full = SlabOperator(
+            *common, kept, spaces.widths - kept if forced else None, budget.residual
         )
+        self.weights, self.difference, self._companion = layout.zeros(len(scene.shots)), None, None
+        if (residual := budget.companion_residual) is not None:
+            self.difference, leading = self.weights.copy(), design.leading
+            self._companion = SlabOperator(*common, leading, kept - leading, residual, rough=True)
+        self._solvers = [level.solver for level in (self.full, self._companion) if level]
+
+        stiffening = np.where(scene.disturbed.any(axis=0), tuning.STIFFENING, 1)
+        fluxes = Fluxes(penalty * stiffening, spaces.duration, problem.field)
         with collective(comm):
-            self.loads = Loads(design, fluxes, kinds, layouts, self.shots)
+            self._loads = Loads(design, fluxes, kinds, self.full.unknowns, layout, scene.shots)
             self.matrices = SlabMatrices(
-                design,
-                fluxes,
-                kinds,
-                self._layer,
-                layouts,
-                colours,
-                self.loads.loaded,
-                budget.dtype,
-            )
-        self.unknowns: int = comm.allreduce(int(design.kept[: geometry.owned].sum()))
-        self.halo = Halo(comm, weights, neighbours, with_ghosts)
-        self.solver = SlabSolver(
-            self.matrices.coupling,
-            Halo(comm, unknowns, neighbours, with_ghosts),
-            colours=1 + max(comm.allgather(colours.max(initial=0))),
-            tolerance=budget.residual,
-            direct=geometry.dim == 1 or self.unknowns <= _MOST_DIRECT_UNKNOWNS,
-        )
+                design, fluxes, kinds, scene.layer, layout, self.full, self._companion,
+                self._loads.loaded,
+            )  # fmt: skip
+        self.damped = kinds.damped
 
-    def near_fields(self, shot: int) -> list[NearField]:
-        return [source for source in self.shots[shot] if isinstance(source, NearField)]
+    def march(self, slabs: Ints, reached: Ints, stopwatch: Stopwatch) -> Iterator[tuple[int, int]]:
+        """Solve consecutive slabs. After each, yield its number and how many cells it solved.
 
-    def disturbed(self) -> Flags:
-        """(shots, local cells): next to a source that enters as a delta."""
-        flags = np.zeros((len(self.shots), self._task.geometry.count), dtype=bool)
-        for row, shot in zip(flags, self.shots, strict=True):
-            for source in shot:
-                row |= source.disturbed if isinstance(source, Delta) else False
-        return flags
+        Args:
+            reached: For each slab, how many cells the waves of the point sources can have reached.
+        """
+        with stopwatch("loads"):
+            with collective(self._comm):
+                loads, particular = self._loads.compute(slabs)
+            sides = np.zeros_like(loads)
+            flat = (array.reshape(-1, array.shape[-1]) for array in (loads, sides))
+            self.matrices.inverse.apply(*flat, active=self._owned, add=False)
+        # Standing waves repeat themselves; a spreading front does not. Forgetting at the start of
+        # each call makes a resumed run the same as an unbroken one.
+        for solver in self._solvers:
+            solver.begin(recycle=not self._loads.local)
+        with stopwatch("slabs"):
+            for index, right in enumerate(sides):
+                active = int(reached[index]) if self._loads.local else self._owned
+                given = particular[index : index + 1]
+                if self._halo is not None:
+                    self._halo.update(given)
+                self.weights = self.full.advance(self.weights, given, right, active)
+                if self._companion is not None and self.difference is not None:
+                    self.difference = _follow(
+                        self._companion, self.difference, self.weights, active
+                    )
+                yield int(slabs[index]), active
 
-    def jumps_are_errors(self) -> Flags:
-        """(shots, owned cells): where the exact field, less the near fields, is smooth."""
-        neighbours = self._task.geometry.neighbours
-        owned, inner = len(neighbours), neighbours != NO_NEIGHBOUR
-        flags = ~self.disturbed()[:, :owned] & ~self.kinds.damped
-        for shot, row in enumerate(flags):
-            for patch in (near_field.patch for near_field in self.near_fields(shot)):
-                row &= ~(inner & (patch[neighbours] != patch[:owned, None])).any(axis=1)
-        return flags
+    def close(self) -> None:
+        for solver in self._solvers:
+            solver.close()
 
-    def settings(self) -> dict[str, Any]:
-        """What was chosen. Widths are the largest over the cells. Collective."""
-        geometry, settings, sampler = self._task.geometry, self._settings, self.design.sampler
-        in_use = set(geometry.comm.allreduce(np.unique(sampler.spaces.basis_of_cell).tolist()))
-        families = [self.design.families[label] for label in sorted(in_use)]
-        kinds = sorted({family.basis.features.activation for family in families})
-        return {
-            "name": "causal",
-            "tolerance": settings.tolerance,
-            "slabs": self.slabs,
-            "width": settings.width or max(f.basis.features.width for f in families),
-            "kept": max(family.kept for family in families),
-            "depth": settings.depth,
-            "activation": "+".join(kinds),
-            "weight_range": max((f.weight_range for f in families if f.weight_range), default=None),
-            "seed": settings.seed,
-            "penalty": self._penalty,
-            "quadrature": max(sampler.time_points, sampler.space_points),
-        }
+
+def _follow(companion: SlabOperator, difference: Floats, weights: Floats, active: int) -> Floats:
+    no_load = companion.unknowns.zeros(len(weights))
+    return companion.advance(difference, -weights, no_load, active)

@@ -1,0 +1,44 @@
+"""Where in a mesh the forcing, the initial data and the boundary data act."""
+
+import numpy as np
+
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.linalg.arrays import Floats, chunks
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.problem.problem import Problem
+
+_POINTS_PER_AXIS, _TIMES = 3, 23
+
+
+def data_strengths(problem: Problem, geometry: Geometry) -> Floats:
+    """For each owned cell, the largest part of its own peak that any of the data reach in it.
+
+    It is an upper bound for data that have `bounds`, and is sampled for the others. Collective.
+    """
+    cells, data = np.arange(geometry.owned), problem.data
+    conditions = problem.condition_of_facet[geometry.facets[cells]]
+    places = [(data.initial_u, cells, 0.0), (data.initial_velocity, cells, 0.0)]
+    places.append((data.forcing, cells, problem.end))
+    for label, field in enumerate(problem.boundary_fields):
+        places.append((field, cells[(conditions == label).any(axis=1)], problem.end))
+    strengths = np.zeros(geometry.owned)
+    for field, members, end in places:
+        if field.constant == 0:
+            continue
+        sizes, times = np.zeros(geometry.owned), np.linspace(0, end, _TIMES if end else 1)
+        with collective(geometry.comm), np.errstate(all="ignore"):
+            for part in chunks(members, 2000):
+                x = geometry.cell_rule(part, _POINTS_PER_AXIS).points[:, :, None]
+                values = field.evaluate(times, x, part[:, None, None], np.ones(geometry.dim))
+                values = np.broadcast_to(values, (*x.shape[:2], len(times)))
+                sizes[part] = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=(1, 2))
+        peak = max(geometry.comm.allgather(sizes.max(initial=0))) or np.finfo(float).tiny
+        nodes = geometry.nodes[members]
+        low, high = (
+            np.insert(corner, 0, time, axis=1)
+            for corner, time in ((nodes.min(axis=1), 0.0), (nodes.max(axis=1), end))
+        )
+        if (bounds := field.bounds(low, high)) is not None:
+            sizes[members] = np.minimum(np.abs(bounds).max(axis=0), peak)
+        strengths = np.maximum(strengths, sizes / peak)
+    return strengths

@@ -1,0 +1,1 @@
+"""Stage four: how wrong the result may be, and why."""

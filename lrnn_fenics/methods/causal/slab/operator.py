@@ -1,0 +1,91 @@
+"""The equations of one slab, for the leading weights of each cell."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.blocks import BlockMatrix, Layout
+from lrnn_fenics.linalg.distribution import Halo
+from lrnn_fenics.linalg.slab_solver import SlabSolver
+from lrnn_fenics.methods.causal import tuning
+from lrnn_fenics.methods.kinds import CellKinds
+
+
+class SlabOperator:
+    """x = coupling x + transfer w⁻ + lift p + right, with rows divided by each cell's own block.
+
+    A cell's weights w are its unknowns x, then any that are prescribed, p, and then zeros.
+    Creating it is collective.
+
+    Args:
+        kept: The length of x in each local cell.
+        prescribed: The length of p in each, or None if there is no p on any rank.
+        residual: The relative residual at which the sweeps stop.
+        rough: Single precision will do for all the matrices, and not only for the sweeps.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        kinds: CellKinds,
+        colours: Ints,
+        weights: Layout,
+        kept: Ints,
+        prescribed: Ints | None,
+        residual: float,
+        rough: bool = False,
+    ) -> None:
+        comm, cells, others = geometry.comm, np.arange(geometry.owned), geometry.neighbours
+        self._weights, self._kept, self._lift = weights, kept, None
+        self.unknowns = unknowns = weights if prescribed is None else Layout(kept, weights.order)
+        self.size: int = comm.allreduce(int(kept[cells].sum()))
+        self._dtype = dtype = np.float32 if rough else np.float64
+        sweeps = np.float32 if residual > tuning.SINGLE_PRECISION_RESIDUAL else dtype
+        self._coupling = BlockMatrix(unknowns, unknowns, cells, others, kinds.rows, sweeps, colours)
+        self._transfer = BlockMatrix(
+            unknowns, weights, cells, cells[:, None], kinds.transfers, dtype
+        )
+        if prescribed is not None:
+            self._given = Layout(prescribed, weights.order)
+            both = np.column_stack([cells, others])
+            self._lift = BlockMatrix(unknowns, self._given, cells, both, kinds.rows, dtype)
+            self._x_in_w, self._p_in_w = unknowns.within(weights), self._given.within(weights, kept)
+        self.solver = SlabSolver(
+            self._coupling,
+            Halo(comm, unknowns, others, geometry.with_ghosts),
+            colours=1 + max(comm.allgather(colours.max(initial=0))),
+            tolerance=residual,
+            direct=geometry.dim == 1 or self.size <= tuning.MOST_DIRECT_UNKNOWNS,
+        )
+
+    def store(self, cells: Ints, rows: Ints, past: Floats, present: Sequence[Floats]) -> None:
+        """Set the rows of `cells` from what multiplies all the weights.
+
+        Args:
+            rows: The same cells, with ABSENT for those whose `present` another cell stores.
+            past: The matrices (cells, ·, ·) on the cell's own weights in the slab before.
+            present: Those on its own weights in this slab, and on each neighbour's.
+        """
+        self._transfer.store(cells, [past])
+        self._coupling.store(rows, present[1:])
+        if self._lift is not None:
+            self._lift.store(rows, present, skipped=self._kept)
+
+    def advance(self, before: Floats, given: Floats, right: Floats, active: int) -> Floats:
+        """The weights (shots, entries), with their ghosts, from those of the slab `before`.
+
+        Args:
+            given: Weights, with their ghosts, from which p is taken.
+            right: (shots, entries of the unknowns); it is overwritten.
+            active: How many cells the waves have reached.
+        """
+        self._transfer.apply(before, right, active=active)
+        if self._lift is None:
+            return self.solver.solve(right, active)
+        weights, prescribed = self._weights.zeros(len(before)), self._given.zeros(len(before))
+        weights[:, self._p_in_w[1]] = prescribed[:, self._p_in_w[0]] = given[:, self._p_in_w[1]]
+        self._lift.apply(prescribed, right, active=active)
+        weights[:, self._x_in_w[1]] = self.solver.solve(right, active)[:, self._x_in_w[0]]
+        return weights
