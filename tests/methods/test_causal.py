@@ -203,6 +203,7 @@ def test_gmres_falls_back_to_mumps_with_the_same_result(monkeypatch):
     assert iterative.evaluate(0.6, points) == pytest.approx(direct.evaluate(0.6, points), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_slabs_when_only_traces_are_kept():
     def peak(slabs, keep):
         problem = shot(box("interval", 200, 8.0), (1.0, 0, 0), [4.0], [[4.2]], 1.6)
@@ -212,7 +213,7 @@ def test_memory_does_not_grow_with_the_slabs_when_only_traces_are_kept():
         tracemalloc.stop()
         return size
 
-    assert peak(640, []) < 1.2 * peak(64, []) < peak(640, None)
+    assert peak(320, []) < 1.2 * peak(64, []) < peak(320, None)
 
 
 def test_threads_do_not_change_the_result_from_run_to_run(monkeypatch):

@@ -67,8 +67,9 @@ class Causal(NetworkMethod):
         return solutions
 
     def _curable_error(self, estimate: Estimate) -> float:
-        """The bases' largest error in a trace that misses the tolerance mainly through them."""
-        curable = (estimate.total > self.tolerance) & (estimate.bases > estimate.total / 2)
+        """The bases' largest error in a trace that may miss the tolerance mainly through them."""
+        doubtful = estimate.total > tuning.DOUBT * self.tolerance
+        curable = doubtful & (estimate.bases > estimate.total / 2)
         return float(estimate.bases[curable].max(initial=0))
 
     def _attempt(

@@ -84,6 +84,9 @@ SIDE_PROBES = 400
 # With a fixed width and no receivers there is no companion. Jumps measure the error of u_t and ∇u,
 # which is larger than that of u by about the inverse of this. Fitted.
 VALUE_TO_ENERGY_ERROR = 0.2
-# An estimate above the tolerance leads to another solve, whose threshold aims at AIM times the
-# tolerance but falls by at most LARGEST_STEP. That goes on while each gains WORTHWHILE_GAIN.
+# An estimate above this part of the tolerance leads to another solve. Less costs needless solves;
+# more lets errors just above the tolerance through.
+DOUBT = 0.75
+# Its threshold aims at AIM times the tolerance, but falls by at most LARGEST_STEP. That goes on
+# while each attempt gains WORTHWHILE_GAIN.
 MOST_ATTEMPTS, AIM, LARGEST_STEP, WORTHWHILE_GAIN = 4, 1 / 3, 100.0, 2.0

@@ -134,6 +134,6 @@ class SourcePlan(NetworkPlan):
         dim, (in_time, in_space) = len(self.half_sides), self.degrees
         features = Polynomials.product(dim, in_time, in_space)
         basis = self.recipe.orthonormalise(features, (in_time, in_space), np.eye(dim))
-        return Family(
-            basis, basis.width, in_time + 1, in_space + 1, companion=int((~highest).sum())
-        )
+        # The companion lacks the last degree in time. One in space would only change the detail.
+        companion = int((features.degrees[0] < in_time).sum())
+        return Family(basis, basis.width, in_time + 1, in_space + 1, companion=companion)

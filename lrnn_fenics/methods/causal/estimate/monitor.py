@@ -133,7 +133,7 @@ def _smooth(geometry: Geometry, scene: Scene, damped: Flags) -> Flags:
     in_time = ~scene.disturbed[:, : geometry.owned] & ~damped
     in_space = in_time.copy()
     for shot, row in enumerate(in_space):
-        for patch in (near_field.patch for near_field in scene.near_fields(shot)):
+        for patch in (scene.disturbed[shot], *(near.patch for near in scene.near_fields(shot))):
             rim = (neighbours != NO_NEIGHBOUR) & (patch[neighbours] != patch[: len(row), None])
             row &= ~rim.any(axis=1)
     return np.stack([in_space, in_time])
