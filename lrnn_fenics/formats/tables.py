@@ -50,7 +50,7 @@ def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Flo
     ]
     header = _header(path, hidden + above, body[0], columns)
     if header:
-        candidates, width = _find(header[1], columns), max(len(header[1]), len(body[0][1]))
+        candidates, width = _find(header[1], columns), len(header[1])
     else:
         body = [(number, _without_remark(cells, len(columns))) for number, cells in body]
         candidates, width = _in_order(path, body[0], columns), len(body[0][1])

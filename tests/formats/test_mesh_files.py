@@ -158,6 +158,20 @@ def test_xdmf_from_meshio_with_curved_cells_and_a_facet_file(case_file, tmp_path
     assert areas_by_speed(case.problem) == pytest.approx({1.0: 0.5, 3.0: 0.6})
 
 
+@pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "a.mesh"])
+def test_vtk_and_medit(case_file, tmp_path, name):
+    points = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [3, 0, 0], [3, 1, 0]])
+    cells = [("line", [[0, 1]]), ("quad", [[0, 1, 2, 3], [1, 4, 5, 2]])]
+    meshio.write(tmp_path / name, meshio.Mesh(points, cells, cell_data={"tag": [[5], [1, 2]]}))
+    changes = [f"mesh.file = {name}", "boundary.on = 5", "material[0].on = 1"]
+    case = lrnn.load_case(case_file(CASE), [*changes, "material[1].speed = 3"])
+    assert areas_by_speed(case.problem) == pytest.approx({1.0: 1, 3.0: 2})
+    assert "5 of 6 outer facets" in case.remarks[0]
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:150])
+    with pytest.raises(lrnn.InputError, match=name):
+        lrnn.load_case(case_file(CASE), changes)
+
+
 @pytest.mark.slow
 def test_loading_a_mesh_needs_neither_gmsh_nor_pytorch():
     script = f"import sys, lrnn_fenics; lrnn_fenics.load_case({str(DIPPING)!r})\n"

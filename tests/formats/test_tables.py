@@ -77,6 +77,7 @@ def test_dialects_give_the_clean_result(tmp_path, content):
         ("x,y\nnan,2\n", "'nan' is not a number"),
         ("x,y\n1,2\ntotal,2\n", "'total' is not a number"),
         ("name,x,y\nA,1,2\nTotal,1,2\n", "line 3 is a spreadsheet's 'Total'"),
+        ("x,y\n1,2,by the well\n1,5,2\n", "line 3 has 3 values"),
         ("north,x\n1,2\n", "header .* is unclear"),
         ("x,y\n", "no rows of numbers"),
         ("x,y,z\n1,2,3\n4,5,6\n", "values under y and z"),

@@ -72,9 +72,10 @@ def test_sets_that_overwrote_each_other_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("writer", ["tags only", "mesh and tags", "other numbering"])
-def test_a_facet_file_adds_to_the_tags_of_any_mesh_file(tmp_path, writer):
+def test_a_facet_file_adds_to_the_tags_of_the_mesh_and_overrides_them(tmp_path, writer):
     mesh = box("triangle", 2)
-    write(tmp_path / "a.xdmf", mesh, tag_set(mesh, "floor", 1, lambda x: x[1] == 0))
+    own = tag_set(mesh, "floor", 1, lambda x: (x[1] == 0) + 2 * (x[1] == 1))
+    write(tmp_path / "a.xdmf", mesh, own)
     if writer == "other numbering":
         points, lines = [[1.0, 1], [1, 0], [1, 0.5]], [("line", [[0, 2], [2, 1]])]
         meshio.write(tmp_path / "b.xdmf", meshio.Mesh(points, lines, cell_data={"tag": [[2, 2]]}))

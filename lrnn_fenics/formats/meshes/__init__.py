@@ -1,7 +1,7 @@
-"""Gmsh and XDMF files, as plain arrays.
+"""Mesh files, as plain arrays.
 
 Gmsh's own library needs graphics libraries that servers lack, and meshio loses or refuses much that
-Gmsh and DOLFINx write, so both formats are parsed here.
+Gmsh and DOLFINx write, so Gmsh and XDMF files are parsed here.
 """
 
 from lrnn_fenics.formats.meshes.reader import MeshFile, read_mesh

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lrnn_fenics.errors import InputError
+from lrnn_fenics.formats.meshes import others
 from lrnn_fenics.formats.meshes.elements import USABLE, Block
 from lrnn_fenics.formats.meshes.gmsh import read_gmsh
 from lrnn_fenics.formats.meshes.xdmf import read_xdmf
@@ -20,6 +21,7 @@ from lrnn_fenics.machine.parallel import require_memory
 
 type Groups = dict[str | int, Ints]
 
+_FORMATS = {".msh": "Gmsh", ".msh2": "Gmsh", ".msh4": "Gmsh", ".xdmf": "XDMF", ".xmf": "XDMF"}
 # Of the shortest edge: far below any gap that is meant, and above the rounding of an export.
 _SAME_PLACE = 1e-4
 
@@ -49,7 +51,7 @@ class MeshFile:
 
 
 def read_mesh(path: Path, facet_path: Path | None = None) -> MeshFile:
-    """The mesh with its tags and physical names, and those of `facet_path`."""
+    """The mesh with its tags and physical names; those of `facet_path` take precedence."""
     blocks = _read(path)
     dim = max((block.dim for block in blocks), default=0)
     bodies = [block for block in blocks if block.dim == dim]
@@ -63,20 +65,16 @@ def read_mesh(path: Path, facet_path: Path | None = None) -> MeshFile:
     # Gmsh 2 repeats a cell for each group that it is in, and XDMF for each set of tags.
     cells = distinct_rows(listed)
 
+    extra = [] if facet_path is None else _read(facet_path, source)
+    surfaces = _surfaces(path, nodes, blocks, dim - 1)
     if facet_path is not None:
-        extra = _read(facet_path, source)
-        if not any(block.dim == dim - 1 and block.groups for block in extra):
+        if not (given := _surfaces(facet_path, nodes, extra, dim - 1)):
             raise InputError(f"{facet_path} has no tags on {dim - 1}-D facets; check the file")
-        if not any(_lies_on(nodes, block) for block in extra if block.dim == dim - 1):
+        if not any((rows >= 0).all(axis=1).any() for rows in given.values()):
             raise InputError(f"{facet_path} has other nodes than {path}; write both from one mesh")
-        blocks += extra
-    bodies = [block for block in blocks if block.dim == dim]
-    sides = [block for block in blocks if block.dim == dim - 1 and block.groups]
+        surfaces |= given
+    bodies = [block for block in blocks + extra if block.dim == dim]
     regions = _groups(zip(bodies, _cell_numbers(path, nodes, bodies, cells), strict=True))
-    corners = max((block.vertices.shape[1] for block in sides), default=0)
-    if any(block.vertices.shape[1] != corners for block in sides):
-        raise InputError(f"{path} has both triangles and quadrilaterals as facets; {USABLE}")
-    surfaces = _groups((block, nodes.numbers(block)[block.vertices]) for block in sides)
     axes = _axes(path, nodes.points, dim)
     return MeshFile(
         nodes.points[:, axes],
@@ -92,12 +90,19 @@ def read_mesh(path: Path, facet_path: Path | None = None) -> MeshFile:
 
 def _read(path: Path, points: Floats | None = None) -> list[Block]:
     require_file(path)
-    if path.suffix.lower() not in (".msh", ".msh2", ".msh4", ".xdmf", ".xmf"):
-        raise InputError(f"{path} is not a .msh or .xdmf file; convert it, with meshio for one")
+    suffix = path.suffix.lower()
+    kind = _FORMATS.get(suffix) or others.READERS.get(suffix)
+    if kind is None:
+        known = ", ".join([*_FORMATS, *others.READERS])
+        raise InputError(
+            f"{path} has none of the suffixes {known}; convert it, with meshio for one"
+        )
     require_memory(20.0 * path.stat().st_size, f"the mesh {path}", "use a coarser one")
-    is_gmsh = path.suffix.lower().startswith(".msh")
-    with reading(path, "Gmsh" if is_gmsh else "XDMF"):
-        blocks = read_gmsh(path) if is_gmsh else read_xdmf(path, points)
+    with reading(path, kind):
+        if kind == "XDMF":
+            blocks = read_xdmf(path, points)
+        else:
+            blocks = read_gmsh(path) if kind == "Gmsh" else others.read_with_meshio(path)
     return [block for block in blocks if len(block.nodes)]
 
 
@@ -134,8 +139,11 @@ class _Nodes:
         return points
 
 
-def _lies_on(nodes: _Nodes, block: Block) -> bool:
-    return bool((nodes.numbers(block)[block.vertices] >= 0).all(axis=1).any())
+def _surfaces(path: Path, nodes: _Nodes, blocks: Sequence[Block], dim: int) -> Groups:
+    sides = [block for block in blocks if block.dim == dim and block.groups]
+    if len({block.cell_type for block in sides}) > 1:
+        raise InputError(f"{path} has both triangles and quadrilaterals as facets; {USABLE}")
+    return _groups((block, nodes.numbers(block)[block.vertices]) for block in sides)
 
 
 def _cell_numbers(path: Path, nodes: _Nodes, bodies: Sequence[Block], cells: Ints) -> list[Ints]:

@@ -8,16 +8,23 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from mpi4py import MPI  # noqa: F401  (MPI must start before DOLFINx is imported)
-
 import h5py
 import numpy as np
-from dolfinx import cpp
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.formats.meshes.elements import DIMENSION, NODE_COUNTS, USABLE, Block, Group
+from lrnn_fenics.formats.meshes.elements import (
+    DIMENSION,
+    NODE_COUNTS,
+    USABLE,
+    Block,
+    Group,
+    from_vtk_order,
+    is_tag_set,
+    is_whole,
+    tag_groups,
+)
 from lrnn_fenics.formats.text import decode, require_file
-from lrnn_fenics.linalg.arrays import Floats, Ints, groups
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import require_memory
 
 _SHAPES = {
@@ -69,24 +76,18 @@ class _Document:
         count = sum(len(rows) for _, _, rows in parts)
         tag_sets, named = list(self._tag_sets(grid, count)), dict(self._sets(grid))
         for cell_type, nodes, rows in parts:
-            if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(points):
-                raise ValueError("an element has a node that is not listed")
             dim, members = DIMENSION[cell_type], []
             for name, values in tag_sets:
                 # DOLFINx calls every set "mesh_tags" unless it is told otherwise.
                 self._set_names[dim, name] += 1
                 label = name + str(n if (n := self._set_names[dim, name]) > 1 else "")
-                tags = dict(groups(values[rows]))
-                if name == "gmsh:physical":
-                    tags.pop(0, None)
-                members += [Group(tag, part, label) for tag, part in tags.items()]
-                members += [Group(key, tags[tag]) for key, tag in self._names(dim) if tag in tags]
+                tagged = tag_groups(name, values[rows], label)
+                names = self._names(dim)
+                members += tagged + [Group(names[g.key], g.rows) for g in tagged if g.key in names]
             if tag_sets and grid.get("Name") and (self._points is not None or not is_first):
                 members.append(Group(grid.attrib["Name"], np.arange(len(rows))))
             members += [Group(key, np.flatnonzero(np.isin(rows, s))) for key, s in named.items()]
-            if nodes.shape[1] > 2:
-                nodes = nodes[:, cpp.io.perm_vtk(cpp.mesh.to_type(cell_type), nodes.shape[1])]
-            yield Block(cell_type, nodes, points, members)
+            yield Block(cell_type, from_vtk_order(cell_type, nodes, len(points)), points, members)
 
     def _geometry(self, grid: Element) -> Floats:
         """The grid's own, the one that it points to, or else the first."""
@@ -146,12 +147,11 @@ class _Document:
         """The attributes that give each element a whole number."""
         for attribute in grid.findall("Attribute[DataItem]"):
             name = attribute.get("Name", "tags")
-            is_internal = name.startswith("gmsh:") and name != "gmsh:physical"
-            if attribute.get("Center", "").lower() == "cell" and not is_internal:
+            if attribute.get("Center", "").lower() == "cell" and is_tag_set(name):
                 values = self._data(attribute.findall("DataItem")[0]).ravel()
                 if len(values) % max(1, count):
                     raise ValueError(f"{name} has {len(values)} values for {count} elements")
-                if len(values) == count and _is_whole(values):
+                if len(values) == count and is_whole(values):
                     yield name, values.astype(np.int64)
 
     def _sets(self, grid: Element) -> Iterator[tuple[str, Ints]]:
@@ -159,12 +159,15 @@ class _Document:
             if (item.get("SetType") or item.get("Type", "")).lower() == "cell":
                 yield item.attrib["Name"], _indices(self._data(item.findall("DataItem")[0]))
 
-    def _names(self, dim: int) -> Iterator[tuple[str, int]]:
-        """Gmsh's physical names, which some converters keep as XML in an Information."""
-        for information in self._root.iter("Information"):
-            if "<map" in (text := information.text or ""):
-                for entry in ElementTree.fromstring(text.strip()).findall(f"map[@dim='{dim}']"):
-                    yield entry.attrib["key"], int(entry.text or "")
+    def _names(self, dim: int) -> dict[str | int, str]:
+        """Gmsh's physical names by tag, which some converters keep as XML in an Information."""
+        texts = ((item.text or "").strip() for item in self._root.iter("Information"))
+        return {
+            int(entry.text or ""): entry.attrib["key"]
+            for text in texts
+            if "<map" in text
+            for entry in ElementTree.fromstring(text).findall(f"map[@dim='{dim}']")
+        }
 
     def _data(self, item: Element) -> np.ndarray:
         if reference := item.get("Reference"):
@@ -198,11 +201,7 @@ class _Document:
         return path if path.is_file() else moved
 
 
-def _is_whole(values: np.ndarray) -> bool:
-    return bool(((np.abs(values) < 2.0**53) & (values == np.round(values))).all())
-
-
 def _indices(values: np.ndarray) -> Ints:
-    if not _is_whole(values):
+    if not is_whole(values):
         raise ValueError("an index is not a whole number")
     return values.astype(np.int64)
