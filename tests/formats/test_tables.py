@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from damage import corrupted, cut, refusals
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import LINE, solve_case
@@ -113,6 +114,12 @@ def test_a_level_line_of_a_section_keeps_its_depth(tmp_path):
 def test_no_remark_loses_the_first_row(tmp_path_factory, words, mark):
     text = mark.join(["1250.5", "-0.25", *words]) + f"\n3{mark}1e-3\n"
     assert read(tmp_path_factory.mktemp("csv"), text).tolist() == VALUES
+
+
+def test_damage_is_refused_in_order(tmp_path):
+    data = b'Line 7\n# x y\nname;x;y;z\n"A";1250,5;0;-0,25 # well\nB;3;0;1e-3;by the road\n'
+    versions = [*cut(data), *corrupted(data, 300)]
+    assert refusals(tmp_path / "a.csv", lambda path: read_table(path, COLUMNS), versions)
 
 
 def test_the_decimal_mark_can_be_stated(tmp_path):
