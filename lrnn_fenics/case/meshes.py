@@ -49,12 +49,14 @@ def _joined(path: Path, mesh: MeshArrays, tolerance: float) -> MeshArrays:
     welded = weld(mesh, tolerance)
     if len(distinct_rows(welded.cells)) < len(welded.cells):
         raise InputError(f"{path} has cells that lie on top of each other. {_GLUE}")
+    # Finding the boundary also checks the topology, before DOLFINx is given it.
+    closed = (len(mesh.boundary[0]) - len(welded.boundary[0])) // 2
     if len(points := contacts(welded)):
         raise InputError(
             f"{path} has regions that touch or overlap near {format_point(points[0])}, but share "
             f"no nodes there, so waves could not cross. {_GLUE}"
         )
-    if closed := (len(mesh.boundary[0]) - len(welded.boundary[0])) // 2:
+    if closed:
         warn(
             f"{path} has regions that touch but share no nodes; their nodes match, so they are "
             f"joined along {closed:,} facets. {_GLUE}"

@@ -46,7 +46,13 @@ class MeshArrays:
 
     @cached_property
     def boundary(self) -> tuple[Ints, Ints]:
-        """The outer facets, as rows of vertices in Basix's order, and the cell of each."""
+        """The outer facets, as rows of vertices in Basix's order, and the cell of each.
+
+        It refuses the topologies on which DOLFINx would crash.
+        """
+        if (repeats := (np.diff(np.sort(self.cells), axis=1) == 0).any(axis=1)).any():
+            where = format_point(self.points[self.cells[repeats][0]].mean(axis=0))
+            raise InputError(f"the cell at {where} has a node twice; repair the mesh")
         facets = self.cells[:, self.reference.facet_vertices]
         rows = facets.reshape(-1, facets.shape[-1])
         labels = label_rows(np.sort(rows, axis=1))

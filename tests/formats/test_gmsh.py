@@ -147,6 +147,15 @@ def test_what_is_left_out_or_renamed_is_said(tmp_path):
     assert {key: len(rows) for key, rows in mesh.surfaces.items()} == {1: 2, "west": 2}
 
 
+@pytest.mark.parametrize(
+    ("cell", "complaint"), [([0, 0, 1], "a node twice"), ([0, 6, 14], "more than two cells")]
+)
+def test_a_broken_topology_is_refused(tmp_path, cell, complaint):
+    points, entities = section_of_two_banks()
+    with pytest.raises(InputError, match=complaint):
+        load(tmp_path, gmsh(points, [*entities, (2, [1], [cell])]))
+
+
 def two_blocks(dim, rows, start):
     """Unit blocks with nodes of their own; the second has `rows` and starts at x = `start`."""
     first = box_mesh([np.linspace(0, 1, 3)] * dim, True)

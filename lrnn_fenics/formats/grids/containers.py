@@ -71,14 +71,16 @@ type _Variables = Mapping[str, _Variable]
 
 def read_numpy(path: Path, hints: Hints) -> StoredGrid:
     with path.open("rb") as file:
-        if not file.read(6).startswith((b"\x93NUMPY", b"PK")):
-            raise InputError(f"{path} is not a whole NumPy array; save it again")
-    loaded = np.load(path, mmap_mode="r", allow_pickle=False)
-    if isinstance(loaded, np.ndarray):
-        require_room(path, loaded.shape, loaded.itemsize)
-        return StoredGrid(np.array(loaded))
-    with loaded:
-        return _choose(path, {name: _Variable(loaded[name]) for name in loaded}, {}, hints)
+        signature = file.read(6)
+        if signature.startswith(b"PK"):
+            file.seek(0)
+            arrays = np.load(file, allow_pickle=False)
+            return _choose(path, {name: _Variable(arrays[name]) for name in arrays}, {}, hints)
+    if signature != b"\x93NUMPY":
+        raise InputError(f"{path} is not a whole NumPy array; save it again")
+    mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+    require_room(path, mapped.shape, mapped.itemsize)
+    return StoredGrid(np.array(mapped))
 
 
 def read_matlab(path: Path, hints: Hints) -> StoredGrid:
