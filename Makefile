@@ -28,7 +28,7 @@ comparisons: .venv/installed-tests devito
 	done
 	$(BIN)/python -m comparisons.update_docs
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/installed: pyproject.toml constraints.txt lrnn_fenics/linalg/frontal.c
 	$(BIN)/python -m pip --version >/dev/null 2>&1 || \
 		{ python=$$(sh scripts/find-python) && "$$python" -m venv --clear .venv; }
 	$(INSTALL) '.[dolfinx]'

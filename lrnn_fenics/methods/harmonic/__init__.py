@@ -1,0 +1,1 @@
+"""The harmonic method: networks times exp(st), with one factorisation for each s."""

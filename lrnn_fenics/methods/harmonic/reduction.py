@@ -1,0 +1,57 @@
+"""Shrinking a cell's interior once, for all frequencies.
+
+It keeps the static response to each function of λ, and the block Lanczos sequence that inertia and
+damping start from those. A trace's error goes as the square of where that sequence is cut.
+"""
+
+import numpy as np
+
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.native import Cholesky
+
+
+def reduce_interior(
+    terms: Floats,
+    shift: Floats,
+    likelihood: Floats,
+    loads: Floats,
+    frequency: float,
+    cut: float,
+) -> Floats:
+    """The cell's unknowns as sums of fewer: (inside + λ, modes + λ).
+
+    Args:
+        terms: The matrices that 1, s and s² multiply, with u's `len(shift)` unknowns first.
+        shift: The part of itself by which each of u's diagonal entries is raised.
+        likelihood: How large a share of a wave's energy each function of λ may have.
+        loads: Further columns (inside, k) whose responses matter: sources, receivers and forcing.
+        frequency: The highest angular frequency that matters.
+    """
+    inside = len(shift)
+    stiffness, damping, mass = terms
+    factor = Cholesky(stiffness[:inside, :inside], shift)
+    coupling = factor.forward(stiffness[:inside, inside:])
+    static = np.vstack([-factor.backward(coupling), np.eye(len(likelihood))])
+    inertia, friction = frequency**2 * (mass @ static), frequency * (damping[:inside] @ static)
+    energies = stiffness.diagonal()[inside:] - (coupling**2).sum(axis=0)
+    energies += (static * inertia).sum(axis=0)
+    scale = np.tile(likelihood / np.sqrt(energies), 2)
+    block = factor.forward(np.hstack([np.hstack([inertia[:inside], friction]) * scale, loads]))
+    sizes = np.linalg.norm(block[:, len(scale) :], axis=0)
+    block[:, len(scale) :] /= np.where(sizes > 0, sizes, 1)
+
+    directions, modes = np.zeros((2, inside, 0))
+    while directions.shape[1] < inside:
+        for _ in range(2):
+            block -= directions @ (directions.T @ block)
+        squares, vectors = np.linalg.eigh(block.T @ block)
+        if not (kept := squares > max(cut**2, 1e-13 * squares[-1])).any():
+            break
+        sizes = np.sqrt(squares[kept])
+        new = block @ (vectors[:, kept] / sizes)
+        shapes = factor.backward(new)
+        directions, modes = np.hstack([directions, new]), np.hstack([modes, shapes])
+        shapes = shapes * np.minimum(sizes, 1)
+        forces = (frequency**p * (terms[p, :inside, :inside] @ shapes) for p in (1, 2))
+        block = factor.forward(np.hstack(list(forces)))
+    return np.hstack([np.pad(modes, ((0, len(likelihood)), (0, 0))), static])

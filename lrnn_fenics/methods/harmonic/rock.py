@@ -1,0 +1,168 @@
+"""Quadrature on a cell or a part of its boundary, and the rock at its points.
+
+Where the rock varies between the points, each takes the average over the pixel that it stands
+for. Fine layers conduct in parallel along themselves and in series across, so the moduli have two
+averages, as in Backus's theory.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lrnn_fenics.geometry.subdivision import Subdivision
+from lrnn_fenics.geometry.whole import WholeMesh
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.problem.material import Coefficients
+
+type Sampler = Callable[[int, Floats], Floats]
+"""The rows of `moduli` at points (n, dim) in a cell of the whole mesh that this rank owns."""
+
+MASS, FRICTION, STIFFNESS, VISCOSITY = range(4)
+
+
+def moduli(rock: Coefficients, field: str) -> Floats:
+    """m, mγ, mξ² and mη, along a new first axis."""
+    return rock.weight(field) * np.stack([np.ones_like(rock.speed), *_parts(rock)])
+
+
+def _parts(rock: Coefficients) -> tuple[Floats, ...]:
+    return rock.gamma, rock.speed**2, rock.eta
+
+
+def wavenumber_squared(rock: Floats, s: np.ndarray) -> np.ndarray:
+    return s * (s * rock[MASS] + rock[FRICTION]) / (rock[STIFFNESS] + s * rock[VISCOSITY])
+
+
+class Stencil:
+    """A rule on an entity of the reference cell, given by its vertices, or else on all of it.
+
+    Attributes:
+        axes: The entity's edges, (its dimension, dim).
+        points: In the cell's coordinates, (n, dim), piece by piece.
+    """
+
+    def __init__(
+        self,
+        whole: WholeMesh,
+        entity: tuple[int, ...] | None,
+        counts: tuple[int, ...],
+        points_per_axis: int,
+        samples: int = 1,
+    ) -> None:
+        self._whole, reference = whole, whole.geometry.reference
+        corners = reference.vertices if entity is None else reference.vertices[list(entity)]
+        steps = range(1, len(corners)) if reference.is_simplex else (1, 2, 4)
+        self.axes: Floats = corners[[i for i in steps if i < len(corners)]] - corners[0]
+        along = tuple(counts[axis] for axis in np.abs(self.axes).argmax(axis=1))
+        pieces = Subdivision(along, reference.is_simplex)
+        points, self.weights = pieces.rule(points_per_axis)
+        self.points: Floats = corners[0] + points @ self.axes
+        self.samples = samples if along else 1
+        self._pixels = points[:, None]
+        if self.samples > 1:
+            self._pixels = pieces.pixels(points_per_axis, samples)
+        probes = (corners[0] + self._pixels @ self.axes).reshape(-1, reference.dim)
+        # Rock may jump at a facet, so it is sampled just inside.
+        probes += 1e-9 * (reference.vertices.mean(axis=0) - probes)
+        self.probe_map: Floats = whole.shape_functions(probes, 0)[0]
+        self._map = whole.shape_functions(self.points, 1)
+
+    @cached_property
+    def slope_fit(self) -> Floats:
+        """From a pixel's samples to their mean slope along `axes`: (n, axes, samples)."""
+        return np.linalg.pinv(self._pixels - self._pixels.mean(axis=1, keepdims=True))
+
+    def on(self, cell: int) -> "Patch":
+        nodes = self._whole.geometry.nodes[cell]
+        mapped = self._map @ (nodes - nodes[0])
+        jacobians = mapped[1:].transpose(1, 2, 0)
+        if np.abs(jacobians - jacobians[0]).max() < 1e-11 * np.abs(jacobians[0]).max():
+            jacobians = jacobians[:1]
+        tangents = jacobians @ self.axes.T
+        metric = tangents.mT @ tangents
+        weights = self.weights * np.sqrt(np.linalg.det(metric))
+        duals = np.linalg.solve(metric, tangents.mT)
+        return Patch(nodes[0] + mapped[0], weights, jacobians, duals)
+
+    def probes(self, cell: int) -> Floats:
+        """Where the rock is sampled, (n · samples, dim)."""
+        return self.probe_map @ self._whole.geometry.nodes[cell]
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A stencil on a cell. On an affine cell, the matrices are given once for all points.
+
+    Attributes:
+        jacobians: Of the cell's map, (n or 1, dim, dim).
+        duals: The gradients of the entity's own coordinates, (n or 1, axes, dim).
+    """
+
+    points: Floats
+    weights: Floats
+    jacobians: Floats
+    duals: Floats
+
+
+@dataclass(frozen=True)
+class Rock:
+    """The rock at the points of a patch.
+
+    Attributes:
+        samples: The rows of `moduli` in each pixel, (4, n, samples).
+        normals: Across the layering, (n, dim); None if each pixel is one point.
+    """
+
+    samples: Floats
+    normals: Floats | None
+
+    @classmethod
+    def sample(cls, sampler: Sampler, stencil: Stencil, cell: int, patch: Patch) -> "Rock":
+        samples = sampler(cell, stencil.probes(cell)).reshape(4, len(patch.weights), -1)
+        if stencil.samples == 1:
+            return cls(samples, None)
+        slopes = (np.matvec(stencil.slope_fit, samples[STIFFNESS])[:, None] @ patch.duals)[:, 0]
+        return cls(samples, slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300))
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self.samples.mean(axis=2)
+
+    @cached_property
+    def in_series(self) -> Floats:
+        """1 / mean(1 / M), to first order in s: the stiffness and the viscosity, (2, n)."""
+        compliance = 1 / self.samples[STIFFNESS]
+        stiffness = 1 / compliance.mean(axis=1)
+        creep = (self.samples[VISCOSITY] * compliance**2).mean(axis=1)
+        return np.stack([stiffness, creep * stiffness**2])
+
+    def conductance(self, row: int, patch: Patch) -> Floats:
+        """Weights · modulus between derivatives along the patch's axes, (n, axes, axes)."""
+        tensor = (patch.weights * self.mean[row])[:, None, None] * (patch.duals @ patch.duals.mT)
+        if self.normals is None:
+            return tensor
+        across = patch.duals @ self.normals[..., None]
+        softening = patch.weights * (self.in_series[row - STIFFNESS] - self.mean[row])
+        return tensor + softening[:, None, None] * across * across.mT
+
+    def pull_back(self, patch: Patch, by_mean: Floats, by_conductance: Floats) -> Floats:
+        """Derivatives by `samples`, from those by `mean` and by both conductances."""
+        by_mean, count = by_mean.copy(), self.samples.shape[2]
+        metric = patch.duals @ patch.duals.mT
+        by_mean[STIFFNESS:] += patch.weights * (by_conductance * metric).sum(axis=(2, 3))
+        if self.normals is None:
+            return by_mean[..., None]
+        across = patch.duals @ self.normals[..., None]
+        by_series = patch.weights * (by_conductance * across * across.mT).sum(axis=(2, 3))
+        by_mean[STIFFNESS:] -= by_series
+        result = np.repeat(by_mean[..., None], count, axis=2)
+        (stiffness, viscosity), (by_stiffness, by_viscosity) = (
+            array[..., None] for array in (self.in_series, by_series)
+        )
+        share = (stiffness / self.samples[STIFFNESS]) ** 2
+        lag = viscosity / stiffness - self.samples[VISCOSITY] / self.samples[STIFFNESS]
+        result[STIFFNESS] += share * (by_stiffness + 2 * lag * by_viscosity)
+        result[VISCOSITY] += share * by_viscosity
+        return result / count
