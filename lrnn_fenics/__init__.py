@@ -22,6 +22,7 @@ __all__ = [  # noqa: F405
     "Causal",
     "Dirichlet",
     "ExactSolution",
+    "Harmonic",
     "InputError",
     "Material",
     "Neumann",

@@ -5,6 +5,7 @@
 from lrnn_fenics.case.load import Case, load_case
 from lrnn_fenics.geometry.surface import below_surface
 from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.published.c0 import C0DG
 from lrnn_fenics.methods.published.c1 import C1DG
 from lrnn_fenics.methods.published.dg import DG

@@ -98,6 +98,28 @@ class _Activation(torch.nn.Module):
         return ACTIVATIONS[self._name].sigma(torch, z)
 
 
+class _OfPosition(torch.nn.Module):
+    """Ignores the time. A module that takes one is held at 0."""
+
+    def __init__(self, module: Any, dim: int) -> None:
+        super().__init__()
+        self.module = copy.deepcopy(module).to("cpu", torch.float64).eval()
+        try:
+            self.module(torch.zeros((7, dim), dtype=torch.float64))
+            self._padding = 0
+        except (RuntimeError, TypeError, AttributeError, IndexError):
+            self._padding = 1
+
+    def forward(self, points: Any) -> Any:
+        return self.module(torch.nn.functional.pad(points[:, 1:], (self._padding, 0)))
+
+
+def spatial_features(module: Any, dim: int) -> ModuleFeatures:
+    """Features of position alone, from a module of (n, dim) or of (n, 1 + dim) inputs."""
+    is_module = isinstance(module, torch.nn.Module)
+    return ModuleFeatures(_OfPosition(module, dim) if is_module else module, dim)
+
+
 class DeepNetwork(ModuleFeatures):
     """The paper's fully connected network, from weights (inputs, outputs) and biases."""
 

@@ -9,16 +9,18 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError
+from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError, format_point
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.machine.parallel import reuse_freed_memory
 from lrnn_fenics.methods.base import Method, Stopwatch, Task
 from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.methods.checks import check_task
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.methods.solution import Solution, Traces, worst_estimate
+from lrnn_fenics.methods.solution import Solution, Traces
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, finite_array
+
+_MOST_NAMED = 8
 
 
 def solve(
@@ -64,16 +66,41 @@ def solve_shots(
     task = checked_task(problem, shots, keep, progress, checkpoint)
     solutions = method.run(task)
     keep_heard(solutions, task)
-    estimate = worst_estimate(solutions)
-    if estimate > method.tolerance:
-        warnings.warn(
-            f"the estimated error {estimate:.1e} exceeds the tolerance {method.tolerance:g}; use "
-            "smaller cells where the rock or the data are rough, more slabs, or a larger width",
-            AccuracyWarning,
-            stacklevel=3,
-        )
     require_finite(solutions)
+    warn_of_misses(solutions, method.tolerance)
     return solutions
+
+
+def warn_of_misses(solutions: Sequence[Solution], tolerance: float) -> None:
+    """Name the receivers whose estimates exceed the tolerance, the likely cause and the remedy."""
+    missed = [
+        i for i, each in enumerate(solutions) if (each.report.error_estimate or 0) > tolerance
+    ]
+    if not missed:
+        return
+    shot = max(missed, key=lambda index: solutions[index].report.error_estimate or 0)
+    report, traces, where = solutions[shot].report, solutions[shot].traces, ""
+    if traces is not None and report.trace_estimates is not None:
+        estimates = np.array(report.trace_estimates)
+        names = [f"r{index}" for index in np.flatnonzero(estimates > tolerance)]
+        listed = ", ".join(names[:_MOST_NAMED])
+        listed += f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+        worst = f"r{estimates.argmax()} at {format_point(traces.positions[estimates.argmax()])}"
+        where = (
+            f" at receivers {listed}, worst at {worst}" if names[1:] else f" at receiver {worst}"
+        )
+    if len(solutions) > 1:
+        where += f", in shot {shot + 1} of {len(solutions)} ({len(missed)} shots miss)"
+    advice = report.diagnostics.get(
+        "advice",
+        "use smaller cells where the rock or the data are rough, more slabs, or a larger width",
+    )
+    warnings.warn(
+        f"the estimated error {report.error_estimate:.1e} exceeds the tolerance {tolerance:g}"
+        f"{where}; {advice}",
+        AccuracyWarning,
+        skip_file_prefixes=(str(Path(__file__).parents[1]),),
+    )
 
 
 def checked_task(

@@ -85,7 +85,9 @@ def volume_term(tables: Tables, patch: Patch, rock: Rock, row: int) -> Floats:
 def face_term(face: Face, row: int, penalty: float) -> Floats:
     """The integral over a facet that the stiffness or the viscosity multiplies."""
     weights = (face.patch.weights * face.rock.mean[row])[:, None]
-    half = face.jump.T @ (weights * (penalty * face.closeness[:, None] / 2 * face.jump - face.slope))
+    half = face.jump.T @ (
+        weights * (penalty * face.closeness[:, None] / 2 * face.jump - face.slope)
+    )
     term = half + half.T
     if face.kappa.any():
         term += face.trace.T @ (weights * face.kappa[:, None] * face.trace)

@@ -12,7 +12,6 @@ from lrnn_fenics.linalg.native import Cholesky
 
 def reduce_interior(
     terms: Floats,
-    shift: Floats,
     likelihood: Floats,
     loads: Floats,
     frequency: float,
@@ -21,15 +20,14 @@ def reduce_interior(
     """The cell's unknowns as sums of fewer: (inside + λ, modes + λ).
 
     Args:
-        terms: The matrices that 1, s and s² multiply, with u's `len(shift)` unknowns first.
-        shift: The part of itself by which each of u's diagonal entries is raised.
+        terms: The matrices that 1, s and s² multiply, with u's unknowns first.
         likelihood: How large a share of a wave's energy each function of λ may have.
         loads: Further columns (inside, k) whose responses matter: sources, receivers and forcing.
         frequency: The highest angular frequency that matters.
     """
-    inside = len(shift)
+    inside = len(loads)
     stiffness, damping, mass = terms
-    factor = Cholesky(stiffness[:inside, :inside], shift)
+    factor = Cholesky(stiffness[:inside, :inside])
     coupling = factor.forward(stiffness[:inside, inside:])
     static = np.vstack([-factor.backward(coupling), np.eye(len(likelihood))])
     inertia, friction = frequency**2 * (mass @ static), frequency * (damping[:inside] @ static)

@@ -60,6 +60,13 @@ class Skeleton:
     def signature(self, cell: int) -> Signature:
         return tuple(self._ranks[cell].tolist()), tuple(self.degrees[cell].tolist())
 
+    def orders(self, cell: int) -> Floats:
+        """About the degree of each of a cell's functions."""
+        parts = zip(self.entities, self._counts[cell].tolist(), self.degrees[cell], strict=True)
+        return np.concatenate(
+            [_orders(len(entity), count, degree) for entity, count, degree in parts]
+        )
+
     def on_entity(self, cell: int, entity: tuple[int, ...]) -> Ints:
         """Which of a cell's functions do not vanish on one of its entities."""
         return np.flatnonzero(_within(self.reference.cell_type, entity).repeat(self._counts[cell]))
@@ -87,6 +94,14 @@ class Skeleton:
         stepped = (points + 1e-30j * directions[:, None]).reshape(-1, points.shape[1])
         table = self.tabulate(cell, entity, stepped).imag / 1e-30
         return table.reshape(len(directions), len(points), table.shape[1])
+
+
+@cache
+def _orders(corners: int, count: int, degree: int) -> Floats:
+    if corners <= 2:
+        return corners + np.arange(count)
+    spare = degree - corners + 1
+    return corners + np.array([i + j for i in range(spare) for j in range(spare - i)])
 
 
 @cache

@@ -1,0 +1,187 @@
+"""Each cell's reduced matrices, computed once for each kind of cell."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lrnn_fenics.errors import SolveError, format_point
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.frontal import pack
+from lrnn_fenics.machine.threads import threaded
+from lrnn_fenics.methods.harmonic import constants, form
+from lrnn_fenics.methods.harmonic.design import Design
+from lrnn_fenics.methods.harmonic.reduction import reduce_interior
+from lrnn_fenics.methods.harmonic.rock import (
+    FRICTION,
+    MASS,
+    STIFFNESS,
+    VISCOSITY,
+    Patch,
+    Rock,
+    Stencil,
+    wavenumber_squared,
+)
+from lrnn_fenics.methods.harmonic.scene import Scene, Side
+from lrnn_fenics.methods.harmonic.tables import Tables
+
+# More loads than this in a cell are mixed into this many, which span nearly the same.
+_MOST_LOADS = 64
+
+
+@dataclass(frozen=True)
+class Block:
+    """A cell's matrices, and the choices that they were made with.
+
+    Attributes:
+        terms: Packed, over `modes` inner unknowns and then those of λ.
+        basis: The cell's unknowns from those, if it is still needed.
+        normals: Across the rock's layering, in the cell and then on each facet.
+    """
+
+    terms: Floats
+    modes: int
+    basis: Floats | None
+    penalty: float
+    normals: list[Floats | None]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """All that the form needs of one cell."""
+
+    tables: Tables
+    patch: Patch
+    rock: Rock
+    faces: list[form.Face]
+
+
+class BlockMaker:
+    """For the cells of a scene that this rank owns, which have these `tables`."""
+
+    def __init__(self, scene: Scene, design: Design, tables: Mapping[int, Tables]) -> None:
+        self._scene, self._design, self.tables = scene, design, tables
+        self._shapes = scene.whole.geometry.shapes
+        self._is_common = np.bincount(self._shapes)[self._shapes] > 8
+        self._remembered: dict[Hashable, Floats] = {}
+
+    def blocks(
+        self, loads: Mapping[int, Floats], needs_basis: np.ndarray, anchors: Mapping[int, Block]
+    ) -> dict[int, Block]:
+        """Args:
+        loads: For some cells, columns whose responses the reduction must keep.
+        anchors: Earlier blocks, whose choices are to be kept.
+        """
+        kinds: dict[Hashable, list[int]] = {}
+        for cell in self.tables:
+            is_special = cell in loads or cell in anchors
+            kinds.setdefault(cell if is_special else self.kind(cell), []).append(cell)
+
+        def make(cells: list[int]) -> Block:
+            block = self._block(cells[0], loads.get(cells[0]), anchors.get(cells[0]))
+            return block if needs_basis[cells].any() else replace(block, basis=None)
+
+        made = zip(kinds.values(), threaded(make, list(kinds.values())), strict=True)
+        return {cell: block for cells, block in made for cell in cells}
+
+    def kind(self, cell: int) -> Hashable:
+        scene = self._scene
+        if not scene.uniform[cell] or (scene.sides[cell] == Side.ROBIN).any():
+            return cell
+        rock = tuple(f"{value:.12g}" for value in scene.slowest[:, cell])
+        absorbs = (scene.sides[cell] == Side.IMPEDANCE).tobytes()
+        signature = self._design.skeleton.signature(cell)
+        return rock, self._shapes[cell], id(self.tables[cell]), signature, absorbs
+
+    def cell(self, cell: int, anchor: Block | None = None) -> Cell:
+        scene, skeleton, tables = self._scene, self._design.skeleton, self.tables[cell]
+
+        def sampled(stencil: Stencil, index: int) -> tuple[Patch, Rock]:
+            patch = stencil.on(cell)
+            rock = Rock.sample(scene.rock_at, stencil, cell, patch)
+            return patch, rock if anchor is None else Rock(rock.samples, anchor.normals[index])
+
+        faces, signature = [], skeleton.signature(cell)
+        for index, facet in enumerate(tables.facets):
+            (patch, rock), side = sampled(facet.stencil, 1 + index), scene.sides[cell, index]
+            if (hats := self._remembered.get(key := (id(facet), signature))) is None:
+                hats = skeleton.tabulate(cell, facet.entity, facet.stencil.points)
+                self._remembered[key] = hats
+            outer = tables.space.size + skeleton.on_entity(cell, facet.entity)
+            traces = form.face_tables(facet, patch, skeleton.reference.normals[index], hats)
+            kappa = scene.kappa(cell, index, patch.points) if side == Side.ROBIN else np.zeros(1)
+            columns = np.concatenate([facet.columns, outer])
+            faces.append(form.Face(patch, rock, columns, *traces, kappa, side == Side.IMPEDANCE))
+        return Cell(tables, *sampled(tables.stencil, 0), faces)
+
+    def _block(self, number: int, loads: Floats | None, anchor: Block | None) -> Block:
+        cell = self.cell(number, anchor)
+        penalty = (
+            anchor.penalty if anchor else form.stable_penalty(cell.tables, cell.rock, cell.faces)
+        )
+        for _ in range(6):
+            terms = self._terms(number, cell, penalty)
+            try:
+                basis = anchor.basis if anchor else self._reduce(number, terms, loads)
+                break
+            except np.linalg.LinAlgError:  # A distorted cell has a larger trace constant.
+                penalty *= 4
+        else:
+            centre = format_point(self._scene.whole.geometry.centres[number])
+            raise SolveError(f"the cell at {centre} is too distorted; mend the mesh there")
+        assert basis is not None
+        modes = basis.shape[1] - (len(basis) - cell.tables.space.size)
+        normals = [part.rock.normals for part in (cell, *cell.faces)]
+        return Block(pack(basis.T @ (terms @ basis)), modes, basis, penalty, normals)
+
+    def _terms(self, number: int, cell: Cell, penalty: float) -> Floats:
+        inside = cell.tables.space.size
+        size = inside + len(self._design.skeleton.dofs[number])
+        terms, samples = np.zeros((3, size, size)), cell.rock.samples
+        for row, loss in ((MASS, FRICTION), (STIFFNESS, VISCOSITY)):
+            ratio = _constant(samples[loss] / samples[row])
+            for each in (row, loss) if ratio is None else (row,):
+                term = terms[form.POWER_OF_S[each]]
+                term[:inside, :inside] += self._volume_term(number, cell, each)
+                for face in cell.faces if each >= STIFFNESS else ():
+                    term[face.columns[:, None], face.columns] += form.face_term(face, each, penalty)
+            if ratio:
+                terms[1] += ratio * terms[form.POWER_OF_S[row]]
+        for face in cell.faces:
+            if face.absorbs:
+                terms[1][face.columns[:, None], face.columns] += form.absorbing_term(face)
+        # With this on the diagonal, the stiffness is definite although functions nearly repeat.
+        np.einsum("ii->i", terms[0])[:inside] *= 1 + cell.tables.shift
+        return terms
+
+    def _volume_term(self, number: int, cell: Cell, row: int) -> Floats:
+        """Cells of one shape share the integral of a constant modulus."""
+        value = _constant(cell.rock.samples[row])
+        if not value or not self._is_common[number]:
+            return form.volume_term(cell.tables, cell.patch, cell.rock, row)
+        key = (id(cell.tables), self._shapes[number], row >= STIFFNESS)
+        if (unit := self._remembered.get(key)) is None:
+            # The first cell of the shape, so that it does not matter which thread asks first.
+            patch = cell.tables.stencil.on(int(np.argmax(self._shapes == self._shapes[number])))
+            rock = Rock(np.ones((4, len(patch.weights), 1)), None)
+            unit = self._remembered[key] = form.volume_term(cell.tables, patch, rock, row)
+        return value * unit
+
+    def _reduce(self, number: int, terms: Floats, loads: Floats | None) -> Floats:
+        design, inside = self._design, self.tables[number].space.size
+        if inside < constants.SMALLEST_REDUCED:
+            np.linalg.cholesky(terms[0, :inside, :inside])
+            return np.eye(terms.shape[1])
+        loads = np.zeros((inside, 0)) if loads is None else loads
+        if loads.shape[1] > _MOST_LOADS:
+            mixes = np.random.default_rng(0).normal(size=(loads.shape[1], _MOST_LOADS))
+            loads = loads @ mixes
+        square = wavenumber_squared(self._scene.slowest[:, number], 1j * design.frequency)
+        phase = np.abs(square) ** 0.5 * self._scene.whole.geometry.radii[number]
+        likelihood = np.minimum(1, max(phase, 2) / design.skeleton.orders(number)) ** 2
+        return reduce_interior(terms, likelihood, loads, design.frequency, design.cut)
+
+
+def _constant(values: Floats) -> float | None:
+    low, high = values.min(), values.max()
+    return float(high) if high - low <= 1e-12 * high else None

@@ -1,0 +1,162 @@
+"""Which space each cell and facet gets, for an accuracy."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from lrnn_fenics.errors import TooLargeError, format_point
+from lrnn_fenics.features.sizing import phase_of_degree
+from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.methods.harmonic import constants
+from lrnn_fenics.methods.harmonic.rock import wavenumber_squared
+from lrnn_fenics.methods.harmonic.roughness import Roughness
+from lrnn_fenics.methods.harmonic.scene import Scene, Side
+from lrnn_fenics.methods.harmonic.signals import Content
+from lrnn_fenics.methods.harmonic.skeleton import Skeleton, entities_of
+
+
+@dataclass(frozen=True)
+class Design:
+    """The richness of each cell.
+
+    Attributes:
+        degrees: Each network is as rich as the polynomials of this degree.
+        enrichments: The degree of each cell's piecewise polynomials, or 0.
+        frequency: The highest angular frequency that matters.
+        cut: Where the reduction of the interiors stops.
+        unresolved: The error expected from rock that is too rough for any space.
+    """
+
+    accuracy: float
+    skeleton: Skeleton
+    degrees: Ints
+    enrichments: Ints
+    frequency: float
+    cut: float
+    unresolved: float
+
+
+class Designer:
+    """Args:
+    data_wavenumber: The highest one in the forcing and the boundary data.
+    """
+
+    def __init__(
+        self,
+        scene: Scene,
+        roughness: Roughness,
+        content: Content,
+        data_wavenumber: float,
+        end: float,
+    ) -> None:
+        self._scene, self._roughness, self._content, self._end = scene, roughness, content, end
+        self._data_wavenumber, geometry = data_wavenumber, scene.whole.geometry
+        self._most = constants.MOST_DEGREE[geometry.dim]
+        whole_cell = tuple(range(len(geometry.reference.vertices)))
+        self._entities = entities_of(geometry.reference.cell_type)
+        self._lengths = np.stack(
+            [_diameters(geometry.nodes[:, list(e)]) for e in (*self._entities, whole_cell)], axis=1
+        )
+        self._radians = max(1.0, content.limit(0.5) * end)
+
+    def design(
+        self, accuracy: float, coarser: Design | None = None, degree: int | None = None
+    ) -> Design:
+        """It is richer than `coarser` everywhere. With `degree`, all networks are that rich."""
+        scene, roughness, most = self._scene, self._roughness, self._most
+        wishes = self._for_waves(accuracy)
+        if degree is None and (worst := wishes.max(axis=1)).max() > most - (coarser is None):
+            self._refuse(int(worst.argmax()))
+        slack = 2 * accuracy / self._radians
+        wishes = np.maximum(wishes, self._for_corners(accuracy))
+        # Rough rock asks more of a facet, though never many times what the waves do.
+        rough = 1 + (roughness.smooth_defects > constants.ROUGH_FACET * slack).sum(axis=1)
+        longest = self._lengths[:, :-1].max(axis=1, keepdims=True) + 1e-300
+        rough = np.ceil(rough[:, None] * np.minimum(1, self._lengths / longest))
+        wishes = np.maximum(wishes, np.minimum(rough, 2 * wishes)).astype(int).clip(2, most)
+        if coarser is not None:
+            least = np.column_stack([coarser.skeleton.degrees, coarser.degrees]) + 1
+            wishes = np.maximum(wishes, least)
+        if degree is not None:
+            wishes[:] = max(1, degree - 1)
+        reference, vertices = scene.whole.geometry.reference, scene.whole.vertices
+        skeleton = Skeleton(reference, vertices, scene.entity_numbers, wishes[:, :-1])
+        degrees = np.maximum(
+            wishes[:, -1], skeleton.degrees.max(axis=1) + (not reference.is_simplex)
+        )
+        if degree is not None:
+            degrees[:] = degree
+
+        cells, fitted = np.arange(len(degrees)), roughness.smooth_defects.shape[1]
+        smooth = roughness.smooth_defects[cells, np.minimum(degrees, fitted) - 1, None]
+        defects = np.hstack([smooth, np.minimum(smooth, roughness.piecewise_defects)])
+        enrichments = (defects[:, :-1] > constants.ROUGH_CELL * slack).sum(axis=1)
+        enrichments[roughness.counts.max(axis=1) == 1] = 0
+        is_richest = enrichments == defects.shape[1] - 1
+        unresolved = self._radians / 2 * (defects[:, -1] * is_richest).mean()
+        cut = np.sqrt(constants.CUT * accuracy / self._radians)
+        frequency = self._content.limit(min(accuracy, 1e-2))
+        return Design(accuracy, skeleton, degrees, enrichments, frequency, cut, float(unresolved))
+
+    def _for_waves(self, accuracy: float) -> Ints:
+        """For each entity and then the cell, the degree that follows the waves along it."""
+        omega = np.linspace(0, self._content.limit(accuracy), 13)[1:]
+        squares = wavenumber_squared(self._scene.slowest[..., None], 1j * omega + 1 / self._end)
+        wavenumbers = np.abs(squares) ** 0.5
+        wavenumbers[:, 0] = np.maximum(wavenumbers[:, 0], self._data_wavenumber)
+        shares = self._content.above(omega)
+        shares[0], degrees = 1.0, np.arange(1, self._most + 2)
+        wishes = np.zeros(self._lengths.shape, dtype=int)
+        for wavenumber, share, radians in zip(
+            wavenumbers.T, shares, omega * self._end, strict=True
+        ):
+            level = accuracy / max(share, accuracy)
+            value = phase_of_degree(degrees + 1, constants.POINTWISE * level)
+            slope = phase_of_degree(degrees, np.sqrt(constants.DISPERSION * level / radians))
+            reach = np.maximum.accumulate(np.minimum(value, slope))
+            wishes = np.maximum(
+                wishes, 1 + reach.searchsorted(wavenumber[:, None] * self._lengths / 2)
+            )
+        return wishes
+
+    def _for_corners(self, accuracy: float) -> Ints:
+        """Near a corner u grows as r^λ. With λ below 1, the error falls only as degree^(−4λ)."""
+        scene, outline = self._scene, self._scene.outline
+        kinds = scene.sides[outline.cells, outline.facets]
+        ridges = scene.ridges(outline.cells, outline.facets)
+        wanted = np.zeros(scene.whole.vertices.max() + 1)
+        order = np.argsort(ridges.ravel(), kind="stable")
+        paired = np.flatnonzero(np.diff(ridges.ravel()[order]) == 0)
+        one, other = (order[paired + i] // max(1, ridges.shape[1]) for i in (0, 1))
+        turn = np.arccos(np.vecdot(outline.normals[one], outline.normals[other]).clip(-1, 1))
+        bend = np.vecdot(outline.centres[other] - outline.centres[one], outline.normals[one])
+        is_mixed = (kinds[one] == Side.FIXED) != (kinds[other] == Side.FIXED)
+        power = np.pi / (np.pi + np.sign(bend) * turn + 1e-9) / (1 + is_mixed)
+        is_singular = (power < 0.999) & (kinds[one] != Side.OPEN) & (kinds[other] != Side.OPEN)
+        corners = np.array(scene.whole.geometry.reference.facet_vertices)[outline.facets]
+        vertices = scene.whole.vertices[outline.cells[:, None], corners]
+        for a, b, exponent in zip(*(x[is_singular] for x in (one, other, power)), strict=True):
+            shared = np.intersect1d(vertices[a], vertices[b])
+            degree = (constants.CORNER * (1 - exponent) ** 2 / accuracy) ** (1 / (4 * exponent))
+            wanted[shared] = np.maximum(wanted[shared], min(degree, self._most))
+        at_vertices = wanted[scene.whole.vertices]
+        columns = [at_vertices[:, list(entity)].max(axis=1) for entity in self._entities]
+        return np.column_stack([*columns, at_vertices.max(axis=1)]).astype(int)
+
+    def _refuse(self, cell: int) -> None:
+        length, frequency = self._lengths[cell, -1], self._content.limit(1e-2)
+        wavenumber = np.abs(wavenumber_squared(self._scene.slowest[:, cell], 1j * frequency)) ** 0.5
+        geometry = self._scene.whole.geometry
+        size = constants.CELL_PHASE[geometry.dim] / max(wavenumber, self._data_wavenumber)
+        raise TooLargeError(
+            f"too few cells per wavelength for the harmonic method: the cell at "
+            f"{format_point(geometry.centres[cell])} is {length:.3g} across, and would need a "
+            f"degree above {self._most}; use cells of about {min(size, length / 3):.2g}"
+        )
+
+
+def _diameters(corners: Floats) -> Floats:
+    pairs = combinations(range(corners.shape[1]), 2)
+    gaps = [np.linalg.norm(corners[:, a] - corners[:, b], axis=1) for a, b in pairs]
+    return np.max([np.zeros(len(corners)), *gaps], axis=0)

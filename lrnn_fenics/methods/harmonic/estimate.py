@@ -1,0 +1,94 @@
+"""Each trace's error, measured.
+
+A richer level is solved at a few frequencies, with damping light enough to see the whole record.
+By Parseval's theorem, its differences there sample the error's energy. What the band leaves out
+shows in a second synthesis, with a lower taper.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.harmonic import constants
+from lrnn_fenics.methods.harmonic.band import Band
+from lrnn_fenics.methods.harmonic.level import Level
+from lrnn_fenics.methods.harmonic.sweep import synthesise
+
+FLOOR = 1e-3
+"""A trace weaker than this part of its shot's strongest is measured against that."""
+_TRACES_THAT_STEER = 256
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Relative errors (shots, heard), or (shots, 1) for the field: from space, and from the band."""
+
+    spatial: Floats
+    spectral: Floats
+
+    @property
+    def total(self) -> Floats:
+        return np.hypot(self.spatial, self.spectral)
+
+
+def estimate(level: Level, richer: Level, band: Band, spectra: np.ndarray) -> Estimate:
+    """Collective."""
+    job, end = level.job, level.job.end
+    count = 2 * band.count
+    times, step = end / count * (np.arange(count) + 0.5), end / count
+    damping, weights = constants.CHECK_DAMPING / end, band.weights()
+
+    def pooled(squares: Floats) -> Floats:
+        return squares if job.has_receivers else squares.sum(axis=1, keepdims=True)
+
+    def relative(errors: Floats, sizes: Floats) -> Floats:
+        errors, sizes = pooled(errors), pooled(sizes)
+        sizes = np.maximum(sizes, FLOOR**2 * sizes.max(axis=1, keepdims=True))
+        return np.sqrt(errors / np.where(sizes > 0, sizes, 1))
+
+    traces = synthesise(spectra, weights, band, times)
+    chosen = traces.reshape(count, -1)[:, :: 1 + traces[0].size // _TRACES_THAT_STEER]
+    top = min(job.drive.content.limit(level.design.accuracy), band.exponents[-1].imag)
+    omega, shares = _frequencies(chosen * (times * np.exp(-damping * times))[:, None], step, top)
+    squares = np.square(traces, out=traces)
+    energy = step * squares.sum(axis=0)
+    damped = step * np.tensordot(np.exp(-2 * damping * times), squares, 1)
+
+    coarse, fine = (each.spectra(damping + 1j * omega) for each in (level, richer))
+    error, sampled = (
+        np.tensordot(shares / np.pi, np.abs(x) ** 2, 1) for x in (fine - coarse, fine)
+    )
+    # The samples include what arrives after the end, in the error and so also in the size.
+    spatial = relative(error, np.maximum(damped, sampled))
+
+    lower = synthesise(spectra, weights - band.weights(band.width), band, times)
+    lost = (
+        step
+        * np.square(lower, out=lower).sum(axis=0)
+        * band.loss_over_difference(job.drive.content) ** 2
+    )
+    ringing = np.abs(weights[-1] * spectra[-1]) ** 2 * np.exp(2 * band.damping * end) / band.damping
+    wrapped = sampled * np.exp(2 * (damping - band.damping) * band.period)
+    return Estimate(spatial, relative(lost + ringing + wrapped, energy))
+
+
+def _frequencies(signals: Floats, step: float, top: float) -> tuple[Floats, Floats]:
+    """One angular frequency in each of equal intervals up to `top`, and what each stands for.
+
+    Errors gather at resonances, so each is where the signals (times, n) are strong in its interval.
+    """
+    count = 8 * len(signals)
+    power = np.abs(np.fft.rfft(signals, count, axis=0)) ** 2
+    totals = power.sum(axis=0)
+    density = power @ (1 / np.maximum(totals, FLOOR**2 * totals.max() + 1e-300))
+    grid = 2 * np.pi * np.fft.rfftfreq(count, step)
+    edges = np.linspace(0, top, constants.CHECK_FREQUENCIES + 1)
+    fine = np.linspace(edges[:-1], edges[1:], max(64, len(grid) // 2), axis=1)
+    density = np.interp(fine, grid, density)
+    # Errors grow steeply with the frequency, so the spectrum's smooth fall must not steer.
+    trend = np.polynomial.Polynomial.fit(fine.ravel(), np.log(density.ravel() + 1e-300), 4)
+    density = density / np.exp(trend(fine)) + 1e-300
+    cumulative = np.cumsum(density, axis=1)
+    at = np.arange(len(fine)), np.argmax(cumulative >= cumulative[:, -1:] / 2, axis=1)
+    return fine[at], np.diff(edges) * density.mean(axis=1) / density[at]

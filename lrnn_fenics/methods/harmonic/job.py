@@ -1,0 +1,135 @@
+"""A task as the harmonic method sees it: all that is found once, whatever the accuracy."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lrnn_fenics.geometry.whole import WholeMesh
+from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.harmonic.design import Design, Designer
+from lrnn_fenics.methods.harmonic.drive import Drive
+from lrnn_fenics.methods.harmonic.layer_steps import Steps, choose_steps
+from lrnn_fenics.methods.harmonic.points import Points
+from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, moduli, wavenumber_squared
+from lrnn_fenics.methods.harmonic.roughness import measure_roughness
+from lrnn_fenics.methods.harmonic.scene import Outline, Scene, Side, classify
+from lrnn_fenics.methods.harmonic.spaces import Spaces
+from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.problem.boundaries import Robin
+from lrnn_fenics.problem.problem import Problem
+
+# Without receivers, the field's error is measured at this many random points.
+_PROBES = 200
+# A straight facet's centre lies between its corners, to this part of its length.
+_STRAIGHT = 1e-5
+
+
+def rock_sampler(problem: Problem, whole: WholeMesh) -> Callable[[Ints, Floats], Floats]:
+    """The rows of `moduli` at points (cells, n, dim) in owned cells of the whole mesh."""
+    return lambda cells, x: moduli(problem.coefficients(x, whole.local[cells]), problem.field)
+
+
+class Job:
+    """Creating it is collective.
+
+    Attributes:
+        listeners: The receivers, or else points that probe the field.
+        heard: Which of them each shot is wanted at, (shots, count).
+        leaks: Absorbing facets that have no exact layer, and from which an echo can arrive.
+    """
+
+    def __init__(self, task: Task, settings: NetworkMethod) -> None:
+        problem, self.task, self.end = task.problem, task, task.problem.end
+        self.whole = whole = WholeMesh(task.geometry)
+        fields, sample = problem.material_fields, rock_sampler(problem, whole)
+        spacing = min((field.spacing for field in fields if field.spacing), default=np.inf)
+        is_constant = all(field.constant is not None for field in fields)
+        self.roughness = roughness = measure_roughness(whole, sample, spacing, is_constant)
+        conditions = whole.gather(
+            problem.condition_of_facet[task.geometry.facets[: task.geometry.owned]]
+        )
+
+        def kappa(cell: int, facet: int, points: Floats) -> Floats:
+            condition = problem.conditions[conditions[cell, facet]]
+            assert isinstance(condition, Robin)
+            return condition.kappa(0.0, points, whole.local[[cell]])
+
+        outline = Outline.of(whole)
+        sides, planes, normals, leaky = classify(whole, outline, problem.conditions, conditions)
+        self.scene = scene = Scene(
+            *(whole, outline, lambda cell, x: sample(np.array([cell]), x[None])[:, 0], kappa),
+            *(sides, planes, normals, np.ones(len(sides), dtype=bool)),
+            *(roughness.uniform, roughness.slowest),
+        )
+        self.drive = Drive(task, scene, conditions, settings.tolerance)
+        self.has_receivers = problem.receivers is not None
+        self.listeners = Points.at(
+            whole, problem.receivers.positions if problem.receivers else self._probes()
+        )
+        self.heard = (
+            task.heard if self.has_receivers else np.tile(np.arange(_PROBES), (len(task.shots), 1))
+        )
+        self.designer = Designer(
+            scene, roughness, self.drive.content, self.drive.wavenumber, self.end
+        )
+        self.spaces = Spaces(settings, whole, roughness)
+        self._is_open = sides[outline.cells, outline.facets] == Side.OPEN
+        self._paths = self._echo_paths()
+        self._is_late = self._paths > self._fastest_speed() * self.end
+        self.leaks = outline.centres[(leaky | (self._is_open & self._is_curved())) & ~self._is_late]
+
+    def _probes(self) -> Floats:
+        geometry, rng = self.whole.geometry, np.random.default_rng(0)
+        rule = geometry.cell_rule(np.arange(geometry.count), 5)
+        weights = rule.weights.ravel() / rule.weights.sum()
+        chosen = np.cumsum(weights).searchsorted(
+            (np.arange(_PROBES) + rng.random(_PROBES)) / _PROBES
+        )
+        return rule.points.reshape(-1, geometry.dim)[chosen.clip(0, len(weights) - 1)]
+
+    def _is_curved(self) -> np.ndarray:
+        geometry, outline = self.whole.geometry, self.scene.outline
+        corners = np.array(geometry.reference.facet_vertices)[outline.facets]
+        offsets = geometry.nodes[outline.cells[:, None], corners] - outline.centres[:, None]
+        heights = np.abs(np.matvec(offsets, outline.normals)).max(axis=1)
+        return heights > _STRAIGHT * geometry.radii[outline.cells]
+
+    def _echo_paths(self) -> Floats:
+        """For each outer facet, the shortest way from a source to its plane and on to a listener."""
+        outline, drive = self.scene.outline, self.drive
+        ends = [] if drive.forcing or drive.boundary else [drive.points.positions]
+        if self.has_receivers and self.task.keep is not None:
+            ends.append(self.listeners.positions)
+        normals, index = np.unique(outline.normals.round(9), axis=0, return_inverse=True)
+        heights, paths = np.vecdot(outline.centres, outline.normals), np.zeros(len(index))
+        for points in filter(len, ends):
+            reach = np.array([(points @ normal).max() for normal in normals])
+            paths += (heights - reach[index]).clip(0)
+        return paths
+
+    def _fastest_speed(self) -> float:
+        """Viscosity makes high frequencies faster than ξ."""
+        omega = self.drive.content.limit(1e-3)
+        return float(
+            (
+                omega
+                / np.sqrt(wavenumber_squared(self.roughness.fastest, 1j * omega) + 0j).imag.clip(
+                    1e-300
+                )
+            ).max()
+        )
+
+    def steps(self, design: Design) -> Steps:
+        """The layers' steps. Where no echo can arrive in time, any will do."""
+        cells, geometry = self.scene.outline.cells[self._is_open], self.whole.geometry
+        rocks = np.hstack([self.roughness.slowest[:, cells], self.roughness.fastest[:, cells]])
+        if not len(cells):
+            return Steps(np.ones(1), np.zeros(1), self.roughness.slowest[:, 0])
+        order = np.argsort(rocks[STIFFNESS] / rocks[MASS], kind="stable")
+        rocks = rocks[:, order[[0, len(order) // 2, -1]]]
+        if self._is_late[self._is_open].all():
+            return Steps(np.ones(1), np.zeros(1), rocks[:, 1])
+        finest = (design.degrees[cells] / geometry.radii[cells]).max() * (geometry.dim > 1)
+        clearance = self._paths[self._is_open].min()
+        return choose_steps(rocks, self.drive.content, self.end, design.accuracy, clearance, finest)

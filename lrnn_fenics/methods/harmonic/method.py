@@ -1,0 +1,195 @@
+"""The harmonic method's settings and its outline."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lrnn_fenics.errors import InputError, SolveError, TooLargeError, format_point
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.threads import blas_threads
+from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.harmonic import constants
+from lrnn_fenics.methods.harmonic.band import Band
+from lrnn_fenics.methods.harmonic.estimate import Estimate, estimate
+from lrnn_fenics.methods.harmonic.job import Job
+from lrnn_fenics.methods.harmonic.level import Level
+from lrnn_fenics.methods.harmonic.results import solutions
+from lrnn_fenics.methods.harmonic.spaces import Spaces
+from lrnn_fenics.methods.harmonic.sweep import Sweep, sweep
+from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.methods.solution import Solution
+from lrnn_fenics.problem.problem import Problem
+
+# About what the first-order absorbing condition sends back.
+_BARE_ECHO = 0.1
+
+
+def obstacle(problem: Problem, points: Floats, cells: np.ndarray) -> str | None:
+    """What keeps the harmonic method from a problem, if anything does."""
+    for field in (problem.data.initial_u, problem.data.initial_velocity):
+        if field.constant != 0 and (problem.exact is None or field(0.0, points, cells).any()):
+            return f"the harmonic method starts from rest, and {field.name} is not 0"
+    return None
+
+
+@dataclass(frozen=True)
+class Attempt:
+    level: Level
+    band: Band
+    swept: Sweep
+    estimate: Estimate
+    number: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Harmonic(NetworkMethod):
+    """Local networks times exp(st), coupled by hybrid DG: one factorisation for each s and all shots.
+
+    It suits surveys, rough rock and long offsets. The field must start from rest. Absorbing sides
+    are perfectly matched layers, and ranks and threads share out the frequencies.
+
+    It takes the settings of `NetworkMethod` but `slabs`. Its networks are functions of position,
+    so a `network` of your own may map (n, dim) inputs, as well as (n, 1 + dim).
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.slabs is not None:
+            raise InputError("the harmonic method has no time slabs; leave slabs out")
+
+    def run(self, task: Task) -> list[Solution]:
+        keep = None if task.problem.exact is not None else task.keep
+        with blas_threads(1):
+            job = self.prepare(task)
+            best = self.converge(job, keep)
+            estimates, diagnostics = self.verdict(best)
+            settings = self._settings(best)
+            found = solutions(
+                best.level, best.band, best.swept, keep, estimates, settings, diagnostics
+            )
+        job.whole.comm.Barrier()
+        for path in best.swept.files if job.whole.comm.rank == 0 else ():
+            path.unlink(missing_ok=True)
+        return found
+
+    def prepare(self, task: Task) -> Job:
+        """Collective."""
+        geometry, cells = task.geometry, np.arange(task.geometry.owned)
+        reason = obstacle(task.problem, geometry.cell_rule(cells, 4).points, cells[:, None])
+        if reason := next(filter(None, geometry.comm.allgather(reason)), None):
+            raise InputError(f"{reason}; use the causal method, or name no method")
+        with task.stopwatch("survey"):
+            return Job(task, self)
+
+    def converge(self, job: Job, keep: Floats | None, bases: bool = False) -> Attempt:
+        """Solve, check, and refine what misses the tolerance while that pays. Collective."""
+        task, designer, stopwatch = job.task, job.designer, job.task.stopwatch
+        fields, content = keep is None or len(keep) > 0, job.drive.content
+        design = designer.design(self.tolerance, degree=job.spaces.degree)
+        accuracy, is_fixed, files = self.tolerance, job.spaces.degree is not None, []
+        own_spaces = job.spaces
+        default_spaces = (
+            Spaces(Harmonic(seed=self.seed), job.whole, job.roughness) if is_fixed else own_spaces
+        )
+        with stopwatch("cells"):
+            level = Level(job, design, fields=fields, bases=bases)
+        best, richer = None, None
+        for number in range(1, 1 + constants.MOST_ATTEMPTS):
+            band = Band.covering(content, job.end, accuracy)
+            try:
+                with stopwatch("frequencies"):
+                    swept = sweep(level, band, keep, task.progress, task.checkpoint)
+                with stopwatch("estimate"):
+                    if richer is None:
+                        finer = designer.design(design.accuracy / constants.CHECK_MARGIN, design)
+                        richer = Level(job, finer, spaces=default_spaces)
+                    found = estimate(level, richer, band, swept.spectra)
+                level.system.release()
+                richer.system.release()
+                if not np.isfinite(found.total).all():
+                    raise SolveError(
+                        "the results are not finite; rescale the data to moderate sizes"
+                    )
+                files += swept.files
+                gain = np.inf if best is None else best.estimate.total.max() / found.total.max()
+                best = Attempt(level, band, replace(swept, files=files), found, number)
+                spatial, spectral = (
+                    e.max() / self.tolerance for e in (found.spatial, found.spectral)
+                )
+                if found.total.max() <= constants.ACCEPTED * self.tolerance or gain < 1.3:
+                    break
+                if spectral > 0.4:
+                    accuracy /= min(4 * spectral, 100)
+                    content = job.drive.content = replace(content, ceiling=2 * content.ceiling)
+                if spatial > 0.4 and not is_fixed:
+                    with stopwatch("cells"):
+                        target = design.accuracy / min(3 * spatial, 300)
+                        design = (
+                            richer.design
+                            if target > richer.design.accuracy
+                            else designer.design(target, design)
+                        )
+                        is_reusable = design is richer.design and not (fields or bases)
+                        level = (
+                            richer
+                            if is_reusable
+                            else Level(job, design, fields=fields, bases=bases)
+                        )
+                    richer = None
+                elif spectral <= 0.4:
+                    break
+            except TooLargeError:
+                if best is None:
+                    raise
+                break  # The caller warns that the estimate exceeds the tolerance.
+        assert best is not None
+        return best
+
+    def verdict(self, best: Attempt) -> tuple[Floats, dict[str, Any]]:
+        """The estimates, with what no richer level can see, and the diagnostics."""
+        job, found = best.level.job, best.estimate
+        estimates = np.maximum(found.total, best.level.design.unresolved)
+        diagnostics: dict[str, Any] = {
+            "attempts": best.number,
+            "resumed_frequencies": best.swept.resumed,
+            "unknowns_per_frequency": best.level.system.size,
+            "flops_per_frequency": best.level.system.plan.flops,
+        }
+        if len(job.leaks):
+            estimates = np.maximum(estimates, _BARE_ECHO)
+            diagnostics["advice"] = (
+                f"{len(job.leaks)} absorbing facets, the first at {format_point(job.leaks[0])}, "
+                "are curved or lie in a hollow, where no layer is exact, and their echoes may "
+                "arrive in time; make the absorbing sides straight and convex, or move them away"
+            )
+        elif estimates.max() > self.tolerance:
+            diagnostics["advice"] = (
+                "a wavelet or the data jump, are noisy, or arrive only after the end; smooth "
+                "them, or lengthen the run"
+                if found.spectral.max() > found.spatial.max()
+                else "the networks are too narrow; leave their width out"
+                if job.spaces.degree is not None
+                else "the field is too sharp for these cells; use smaller ones at corners, and "
+                "mesh along strong interfaces"
+            )
+        return estimates, diagnostics
+
+    def _settings(self, best: Attempt) -> dict[str, Any]:
+        level, comm = best.level, best.level.job.whole.comm
+        networks = [tables.space.network for tables in level.system.maker.tables.values()]
+        activation = "network" if self.network is not None else self.activation or "sine"
+        return {
+            "name": "harmonic",
+            "tolerance": self.tolerance,
+            "activation": activation,
+            "depth": self.depth,
+            "seed": self.seed,
+            "width": max(comm.allgather(max((network.width for network in networks), default=0))),
+            "enriched_cells": int((level.design.enrichments > 0).sum()),
+            "facet_degree": int(level.design.skeleton.degrees.max()),
+            "layer_steps": len(level.system.steps.slopes) if level.system.sweeps else 0,
+            "frequencies": best.band.count,
+            "period": best.band.period,
+            "damping": best.band.damping,
+        }

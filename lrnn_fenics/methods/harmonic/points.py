@@ -1,0 +1,61 @@
+"""Sources and receivers, as functionals of the cells' spaces."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrnn_fenics.geometry.locate import Location, search
+from lrnn_fenics.geometry.whole import WholeMesh
+from lrnn_fenics.linalg.arrays import Floats, groups
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.harmonic.scene import Scene
+from lrnn_fenics.methods.harmonic.system import Functionals
+from lrnn_fenics.methods.harmonic.tables import Tables
+
+
+@dataclass(frozen=True)
+class Points:
+    """Positions (n, dim), and their reference coordinates in each cell that holds them."""
+
+    positions: Floats
+    location: Location
+    coordinates: Floats
+
+    @classmethod
+    def at(cls, whole: WholeMesh, positions: Floats) -> "Points":
+        location = search(whole.geometry, positions)
+        return cls(
+            positions,
+            location,
+            whole.geometry.pull_back(location.cells, positions[location.points]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def functionals(self, tables: Mapping[int, Tables]) -> Functionals:
+        """u at the points, in those of their cells that have `tables`."""
+        location, found = self.location, {}
+        for cell, pairs in groups(location.cells):
+            if cell in tables:
+                values = tables[cell].space.tabulate(self.coordinates[pairs], slopes=False)[0]
+                found[cell] = location.points[pairs], values.T * location.shares[pairs]
+        return found
+
+    def probes(self, whole: WholeMesh) -> Floats:
+        """Where the rock is sampled, for each pair of a point and a cell."""
+        location = self.location
+        return whole.geometry.just_inside(location.cells, self.positions[location.points, None])[
+            :, 0
+        ]
+
+    def rock(self, scene: Scene) -> Floats:
+        """The rows of `moduli`, (4, n), averaged over the cells that meet. Collective."""
+        location, whole, probes = self.location, scene.whole, self.probes(scene.whole)
+        values = np.zeros((4, len(probes)))
+        with collective(whole.comm):
+            for cell, pairs in groups(location.cells):
+                if whole.local[cell] >= 0:
+                    values[:, pairs] = scene.rock_at(cell, probes[pairs])
+        return location.average(whole.comm, values)

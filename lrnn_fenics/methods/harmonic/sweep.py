@@ -1,0 +1,139 @@
+"""Solving at every frequency of a band. Ranks and threads share them out."""
+
+import hashlib
+import sys
+import threading
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from tqdm import tqdm
+
+from lrnn_fenics.features.harmonic_field import oscillations
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.atomic import atomic_file
+from lrnn_fenics.machine.parallel import collective, require_memory
+from lrnn_fenics.machine.threads import threaded
+from lrnn_fenics.methods.harmonic.band import Band
+from lrnn_fenics.methods.harmonic.level import Level
+
+CHECKPOINT_FORMAT = 1
+# Seconds between the progress bar's updates, when they go to a file.
+_LOG_INTERVAL = 60
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The result of a sweep.
+
+    Attributes:
+        spectra: (frequencies, shots, heard).
+        weights: (shots, rows of the level's whole route, k), as a `HarmonicField` has them.
+        resumed: How many frequencies came from checkpoints.
+        files: The checkpoints, to be removed when the run is done.
+    """
+
+    spectra: np.ndarray
+    weights: Floats | None
+    resumed: int
+    files: list[Path]
+
+
+def sweep(
+    level: Level, band: Band, keep: Floats | None, progress: bool, folder: Path | None
+) -> Sweep:
+    """The field is kept at the times `keep`, or at all times. Collective."""
+    comm, system, heard = level.job.whole.comm, level.system, level.job.heard
+    fields, tapers = keep is None or len(keep) > 0, band.weights()
+    columns = 2 * band.count if keep is None else len(keep)
+    with collective(comm):
+        require_memory(
+            8.0 * len(heard) * (system.size * columns + 6 * band.count * heard.shape[1]),
+            f"keeping {len(heard):,} shots at {band.count:,} frequencies"
+            + f", with {system.size:,} unknowns each," * fields,
+            "keep only the traces (keep=[]) or a few times, or solve fewer shots at once",
+        )
+    solve, excitations = level.solver(fields), level.excitations(band.exponents)
+    spectra = np.zeros((band.count, *heard.shape), dtype=complex)
+    weights = np.zeros((len(heard), level.whole_route.shape[0], columns)) if fields else None
+    in_time = (
+        None if keep is None else oscillations(band.exponents, keep).reshape(-1, band.count, 2)
+    )
+    files = _checkpoint_files(level, band, fields, folder) if folder else []
+    lock, resumed = threading.Lock(), []
+
+    def visit(k: int) -> None:
+        result = _load(files[k]) if files else None
+        if result is None:
+            at = excitations[k]
+            result = system.factorised(system.coefficients(at.s), lambda f: solve(at, f))
+            if files:
+                with atomic_file(files[k]) as draft, draft.open("wb") as file:
+                    np.savez(file, spectra=result[0], unknowns=result[1][: None if fields else 0])
+        else:
+            resumed.append(k)
+        spectra[k] = result[0]
+        with lock:
+            if weights is not None:
+                pairs = (tapers[k] * result[1].T.copy())[..., None].view(float)
+                if in_time is None:
+                    weights[..., 2 * k : 2 * k + 2] = pairs
+                else:
+                    weights[:] += pairs @ in_time[:, k].T
+            bar.update(min(comm.size, band.count - bar.n))
+
+    pace = (
+        {} if sys.stderr.isatty() else {"mininterval": _LOG_INTERVAL, "maxinterval": _LOG_INTERVAL}
+    )
+    silent = not progress or comm.rank > 0
+    with (
+        collective(comm),
+        tqdm(total=band.count, unit=" frequency", delay=3, disable=silent, **pace) as bar,
+    ):
+        threaded(visit, range(comm.rank, band.count, comm.size))
+    for array in (spectra, weights):
+        if array is not None and comm.size > 1:
+            for part in array:
+                comm.Allreduce(MPI.IN_PLACE, part)
+    return Sweep(spectra, weights, comm.allreduce(len(resumed)), files)
+
+
+def _checkpoint_files(level: Level, band: Band, fields: bool, folder: Path) -> list[Path]:
+    """Their names hold a digest of all that they depend on, so no other run reads them."""
+    comm, digest = level.job.whole.comm, hashlib.sha256(level.system.digest())
+    parts = [level.job.heard, level.near.differences, level.source_rock, np.array(fields)]
+    for matrix in (level.loads, level.readings):
+        parts += [matrix.data, matrix.indices, matrix.indptr]
+    drive = level.job.drive
+    parts += [drive.shots, drive.places, level.system.coefficients(band.exponents[-1])]
+    parts += [drive.source_strengths(band.exponents), drive.data_strengths(band.exponents)]
+    for part in parts:
+        digest.update(np.ascontiguousarray(part).tobytes())
+    with collective(comm):
+        folder.mkdir(parents=True, exist_ok=True)
+    stem = f"harmonic-{CHECKPOINT_FORMAT}-{comm.bcast(digest.hexdigest()[:16])}"
+    return [folder / f"{stem}-frequency{k}.npz" for k in range(band.count)]
+
+
+def _load(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
+    if not path.exists():
+        return None
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return archive["spectra"], archive["unknowns"]
+    except Exception as error:  # zipfile and NumPy raise many kinds for a damaged file.
+        warnings.warn(f"{path} is damaged ({error}); solving that frequency again", stacklevel=2)
+        return None
+
+
+def synthesise(spectra: np.ndarray, weights: np.ndarray, band: Band, times: Floats) -> Floats:
+    """(times, ...) from spectra (frequencies, ...)."""
+    kernel, flat = (
+        weights * np.exp(np.outer(times, band.exponents)),
+        spectra.reshape(band.count, -1),
+    )
+    values = np.hstack([kernel.real, -kernel.imag]) @ np.vstack([flat.real, flat.imag])
+    return values.reshape(len(times), *spectra.shape[1:])
