@@ -33,10 +33,10 @@ from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.machine.threads import blas_threads
-from lrnn_fenics.methods.base import Stopwatch, Task
+from lrnn_fenics.methods.base import Stopwatch, Task, keep_heard
 from lrnn_fenics.methods.resolution import problem_spectrum, warn_if_unresolved
 from lrnn_fenics.methods.solution import Report, Solution, Traces
-from lrnn_fenics.methods.solve import checked_task, keep_heard, require_finite
+from lrnn_fenics.methods.solve import checked_task, require_finite
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
 

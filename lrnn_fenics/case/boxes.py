@@ -17,6 +17,7 @@ from lrnn_fenics.geometry.mesh_arrays import MeshArrays, box_mesh
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import require_memory
 from lrnn_fenics.methods.resolution import problem_spectrum
+from lrnn_fenics.problem.features import switch_boxes
 from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.spectrum import Spectrum
 
@@ -27,6 +28,8 @@ _TENSOR_CELLS = ("interval", "quadrilateral", "hexahedron")
 _SIMPLICES = ("interval", "triangle", "tetrahedron")
 _SURVEY_CELLS = {1: 64, 2: 16, 3: 6}
 _MOST_INTERFACES = 2000
+# Each inclusion adds rows of cells across the whole box.
+_MOST_INCLUSIONS = 12
 # No method does with less.
 BYTES_PER_CELL = 2e4
 
@@ -38,6 +41,7 @@ class Meshing:
     sizes: CellSizes
     simplices: bool = False
     cells: Callable[[int], tuple[int, ...] | None] = lambda dim: None
+    is_harmonic: bool = False
 
 
 def read_corners(section: Section) -> Floats:
@@ -67,6 +71,8 @@ def generate_box(
         )
         counts = [_share(np.diff(b), total) for b, total in zip(breaks, totals, strict=True)]
     else:
+        if meshing.is_harmonic:
+            breaks = _around_inclusions(model, breaks, meshing.sizes, tolerance)
         counts = _counts_from_waves(model, breaks, meshing.sizes, tolerance)
         require_cells(
             np.prod([c.sum() for c in counts]) * (dim if simplices else 1),
@@ -76,6 +82,9 @@ def generate_box(
         )
         for axis in range(dim):
             breaks[axis], counts[axis] = _on_grid_lines(model, axis, breaks[axis], counts[axis])
+            if meshing.is_harmonic:
+                breaks[axis] = _snapped(model, axis, breaks[axis], counts[axis])
+                counts[axis] = np.ones(len(breaks[axis]) - 1, dtype=int)
     return box_mesh(list(map(_subdivide, breaks, counts)), simplices and dim > 1)
 
 
@@ -95,6 +104,44 @@ def _on_grid_lines(model: Model, axis: int, breaks: Floats, counts: Ints) -> tup
                 .astype(int)
             )
     return breaks, counts
+
+
+def _snapped(model: Model, axis: int, breaks: Floats, counts: Ints) -> Floats:
+    """The faces, moved onto a grid's nearest lines, so that the pieces of cells can match it."""
+    faces = _subdivide(breaks, counts)
+    if grids := [field for field in model.material_fields if isinstance(field, Grid)]:
+        grid = min(grids, key=lambda each: each.spacing)
+        origin, step = grid.origin[axis], grid.steps[axis]
+        is_free = ~np.isin(faces, breaks) & (np.gradient(faces) > 2 * step)
+        faces = np.where(is_free, origin + step * np.round((faces - origin) / step), faces)
+    return faces
+
+
+def _around_inclusions(
+    model: Model, breaks: list[Floats], sizes: CellSizes, tolerance: float
+) -> list[Floats]:
+    """Further faces, which grade the cells down to each body that is smaller than one."""
+    low, high = np.array([(edges[0], edges[-1]) for edges in breaks]).T
+    formulas = [field for field in model.material_fields if isinstance(field, Formula)]
+    conditions = [entry.where for entry in model.entries if entry.where in formulas]
+    if model.dim == 1 or not conditions:
+        return breaks
+    counts = _counts_from_waves(model, breaks, sizes, tolerance)
+    size = max((np.diff(edges) / count).max() for edges, count in zip(breaks, counts, strict=True))
+    boxes = np.vstack(
+        [switch_boxes(where, low, high, size / 2000) for where in conditions if where]
+    )
+    boxes = boxes[np.ptp(boxes, axis=1).max(axis=1) < size / 2][:_MOST_INCLUSIONS]
+    for box in boxes:
+        centre, reach = box.mean(axis=0), np.ptp(box, axis=0) * 0.7
+        while reach.max() < size / 2:
+            for axis, edges in enumerate(breaks):
+                new = centre[axis] + reach[axis] * np.array([-1, 1])
+                is_clear = np.abs(new[:, None] - edges).min(axis=1) > 0.2 * reach[axis]
+                is_inside = (new > low[axis]) & (new < high[axis])
+                breaks[axis] = np.union1d(edges, new[is_clear & is_inside])
+            reach = np.full(model.dim, 5 * reach.max())
+    return breaks
 
 
 def require_cells(count: float, comm: MPI.Comm, remedy: str) -> None:

@@ -24,9 +24,13 @@ from lrnn_fenics.case.survey import read_survey
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import search
+from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.geometry.mesh_arrays import MeshArrays, box_mesh
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.choice import Automatic, needs_harmonic
+from lrnn_fenics.methods.harmonic.cost import cell_sizes as harmonic_cell_sizes
+from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.registry import METHODS
 from lrnn_fenics.methods.resolution import cell_sizes
 from lrnn_fenics.methods.settings import NetworkMethod
@@ -39,6 +43,8 @@ _METHOD_KEYS = (
     *("name", "tolerance", "width", "depth", "activation", "weight_range", "seed", "penalty"),
     *("time_penalty", "quadrature", "collocation", "draws", "solver"),
 )
+_HARMONIC = Meshing(harmonic_cell_sizes, is_harmonic=True)
+_ON_THE_MESH = ("mesh", "material", "boundaries", "cell_tags", "facet_tags")
 BASELINE_KEYS = ("degree", "penalty", "steps", "cells", "petsc_options")
 
 
@@ -73,7 +79,7 @@ def load_case(
     try:
         with collective(comm):
             document = read_document(Path(path), overrides)
-        return build_case(document, Path(path).stem, Meshing(cell_sizes), comm)
+        return build_case(document, Path(path).stem, None, comm)
     except InputError as error:
         raise in_file(path, error) from error
 
@@ -82,7 +88,8 @@ def in_file(path: str | PathLike[str], error: InputError) -> InputError:
     return error if str(error).startswith(str(path)) else InputError(f"{path}: {error}")
 
 
-def build_case(document: Section, name: str, meshing: Meshing, comm: MPI.Comm) -> Case:
+def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.Comm) -> Case:
+    """Without `meshing`, the mesh suits the case's method. Collective."""
     remarks: list[str] = []
     with collective(comm):
         title = document.text("title") if "title" in document else name
@@ -103,17 +110,38 @@ def build_case(document: Section, name: str, meshing: Meshing, comm: MPI.Comm) -
             survey.stations,
         )
         _check_units(model, _outline(read_corners(section)) if mesh is None else mesh)
-        if mesh is None:
-            mesh = generate_box(section, model, meshing, method.tolerance, comm)
+        given, is_harmonic = mesh, isinstance(method, Harmonic | Automatic) and meshing is None
+        is_harmonic &= isinstance(method, Harmonic) or "exact" not in document
+        if mesh is None and is_harmonic:
+            mesh = generate_box(section, model, _HARMONIC, method.tolerance, comm)
+        if is_harmonic and isinstance(method, Automatic) and mesh is not None:
+            is_harmonic = _suits_harmonic(method, model, mesh)
+        meshing = meshing or Meshing(cell_sizes)
+        if mesh is None or not is_harmonic:
+            mesh = given or generate_box(section, model, meshing, method.tolerance, comm)
         left_out = describe_left_out(assign_sides(model.sides, mesh), mesh)
         _check_grids(model, mesh)
         survey = place_survey(survey, mesh, remarks)
         model = replace(model, sources=survey.sources, receivers=survey.stations)
-        domain, layers = add_layers(
-            model, model.on(mesh), method.tolerance, outputs.shows_field, comm
-        )
+        domain, layers = model.on(mesh), dict[str, float]()
+        if not is_harmonic:
+            domain, layers = add_layers(model, domain, method.tolerance, outputs.shows_field, comm)
     first = next(iter(survey.shots.values()))
     problem = replace(model.problem(domain, comm), sources=first, receivers=survey.receivers)
+
+    def remesh(changed: Problem) -> Problem:
+        if any(getattr(changed, name) is not getattr(problem, name) for name in _ON_THE_MESH):
+            return changed
+        with collective(comm):
+            finer = given or generate_box(section, model, meshing, method.tolerance, comm)
+            padded, _ = add_layers(
+                model, model.on(finer), method.tolerance, outputs.shows_field, comm
+            )
+        other = model.problem(padded, comm)
+        return replace(changed, _remesh=None, **{n: getattr(other, n) for n in _ON_THE_MESH})
+
+    if is_harmonic:
+        problem = replace(problem, _remesh=remesh)
     settings: dict[str, Any] = {"cell_type": mesh.cell_type, "cell_count": len(domain.mesh.cells)}
     if "box" in section:
         settings["cells"] = [len(np.unique(axis)) - 1 for axis in mesh.points.T]
@@ -134,15 +162,26 @@ def build_case(document: Section, name: str, meshing: Meshing, comm: MPI.Comm) -
 
 def _read_method(document: Section, time: Section, remarks: list[str]) -> NetworkMethod:
     section = document.section("method", _METHOD_KEYS)
-    name = section.choice("name", METHODS) if "name" in section else "causal"
-    known = {field.name for field in fields(METHODS[name])}
+    name = section.choice("name", METHODS) if "name" in section else "default"
+    kind = METHODS.get(name, Automatic)
+    known = {field.name for field in fields(kind)}
     settings = {key: value for key, value in section.table.items() if key in known}
     # Not an error, so that one file can be run with each method in turn.
     unused = [key for key in section.table if key not in (*known, "name")]
     remarks += [f"the {name} method has no use for method.{key}" for key in unused]
     slabs = time.count("slabs") if "slabs" in time else None
+    if slabs and kind is Harmonic:
+        remarks.append("the harmonic method has no use for time.slabs")
     with section.blame():
-        return METHODS[name](**settings, slabs=slabs)
+        return kind(**settings, slabs=None if kind is Harmonic else slabs)
+
+
+def _suits_harmonic(method: Automatic, model: Model, mesh: MeshArrays) -> bool:
+    problem = model.problem(model.on(mesh), MPI.COMM_SELF)
+    if method.needs_causal(problem):
+        return False
+    geometry = Geometry(problem.mesh)
+    return needs_harmonic(problem, geometry, Medium(problem, geometry), model.sources) is not None
 
 
 def _outline(corners: Floats) -> MeshArrays:

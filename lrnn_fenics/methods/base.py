@@ -7,9 +7,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.solution import Solution
+from lrnn_fenics.methods.solution import Solution, Traces
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
 
@@ -61,3 +63,17 @@ class Method(ABC):
     @abstractmethod
     def run(self, task: Task) -> list[Solution]:
         """One solution for each shot. Call `solve`, which checks the input first, instead."""
+
+
+def keep_heard(solutions: Sequence[Solution], task: Task) -> None:
+    """Leave each shot the traces of its own receivers."""
+    for solution, heard in zip(solutions, task.heard, strict=True):
+        traces, report = solution.traces, solution.report
+        if traces is None or task.problem.receivers is None:
+            continue
+        if np.array_equal(traces.positions, task.problem.receivers.positions[heard]):
+            continue
+        solution.traces = Traces(traces.times, traces.positions[heard], traces.values[:, heard])
+        if report.trace_estimates is not None:
+            report.trace_estimates = [report.trace_estimates[index] for index in heard]
+            report.error_estimate = max(report.trace_estimates)

@@ -9,18 +9,22 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError, format_point
+from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError, TooLargeError, format_point
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.machine.parallel import reuse_freed_memory
-from lrnn_fenics.methods.base import Method, Stopwatch, Task
-from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.methods.base import Method, Stopwatch, Task, keep_heard
 from lrnn_fenics.methods.checks import check_task
+from lrnn_fenics.methods.choice import Automatic, Forecast, forecasts
+from lrnn_fenics.methods.harmonic.method import Harmonic
+from lrnn_fenics.methods.registry import METHODS
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.methods.solution import Solution, Traces
+from lrnn_fenics.methods.solution import Solution, worst_estimate
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, finite_array
 
 _MOST_NAMED = 8
+# Warnings blame the first caller outside it.
+_PACKAGE = (str(Path(__file__).parents[1]),)
 
 
 def solve(
@@ -35,12 +39,12 @@ def solve(
 
     Args:
         problem: What to solve.
-        method: `Causal()` by default.
+        method: By default, the cheaper of `Causal()` and `Harmonic()` that can do the job.
         keep: The times at which the field is wanted afterwards; by default, all. With `keep=[]`
             only the traces are kept, and memory does not grow with the length of the run.
         progress: Show a bar on standard error once the run has taken a few seconds.
-        checkpoint: A folder in which the causal method saves its state as it goes. A call that
-            finds the state of the same run there carries on from it.
+        checkpoint: A folder in which the causal or the harmonic method saves its state as it goes.
+            A call that finds the state of the same run there carries on from it.
     """
     return solve_shots(
         problem, [problem.sources], method, keep=keep, progress=progress, checkpoint=checkpoint
@@ -60,15 +64,78 @@ def solve_shots(
 
     The other arguments are those of `solve`.
     """
-    method = Causal() if method is None else method
+    method = Automatic() if method is None else method
     if not isinstance(method, NetworkMethod):
         raise InputError(f"method = {method!r} is not valid; give an instance, such as Causal()")
-    task = checked_task(problem, shots, keep, progress, checkpoint)
+    task = checked_task(problem, shots, keep, progress, checkpoint, method)
+    solutions = (
+        _first_that_meets(task, method) if isinstance(method, Automatic) else _run(task, method)
+    )
+    warn_of_misses(solutions, method.tolerance)
+    return solutions
+
+
+def forecast(
+    problem: Problem,
+    shots: Sequence[Sequence[PointSource]],
+    method: NetworkMethod,
+    keep: ArrayLike | None,
+) -> Forecast:
+    """Check a request as a solve would, and say what would run and at what cost. Collective."""
+    first = forecasts(checked_task(problem, shots, keep, False, None, method), method)[0]
+    name = next(name for name, kind in METHODS.items() if isinstance(first.method, kind))
+    return replace(first, name=name)
+
+
+def _run(task: Task, method: NetworkMethod) -> list[Solution]:
     solutions = method.run(task)
     keep_heard(solutions, task)
     require_finite(solutions)
-    warn_of_misses(solutions, method.tolerance)
     return solutions
+
+
+def _first_that_meets(task: Task, method: Automatic) -> list[Solution]:
+    """Or else the best. Only its warnings are passed on."""
+    if reason := method.needs_causal(task.problem):
+        options = [Forecast("causal", method.causal(), np.nan, np.nan, reason)]
+    else:
+        options = forecasts(task, method)
+    results: list[tuple[list[Solution], list[warnings.WarningMessage]]] = []
+    refusals = []
+    for option in options:
+        # Where the harmonic method misses, the causal one is far slower, and seldom better.
+        if results and np.isnan(option.seconds):
+            break
+        try:
+            with warnings.catch_warnings(record=True, action="always") as heard:
+                solutions = _run(
+                    task if option.name == "harmonic" else _padded(task), option.method
+                )
+        except TooLargeError as error:
+            refusals.append(error)
+            continue
+        for solution in solutions:
+            solution.report.diagnostics["choice"] = option.reason
+        results.append((solutions, heard or []))
+        if worst_estimate(solutions) <= method.tolerance and not heard:
+            break
+    if not results:
+        raise refusals[0]
+    solutions, heard = min(
+        results, key=lambda r: (max(worst_estimate(r[0]), method.tolerance), len(r[1]))
+    )
+    for warning in heard:
+        warnings.warn(warning.message, skip_file_prefixes=_PACKAGE)
+    return solutions
+
+
+def _padded(task: Task) -> Task:
+    problem = task.problem.for_time_stepping()
+    return (
+        task
+        if problem is task.problem
+        else replace(task, problem=problem, geometry=Geometry(problem.mesh))
+    )
 
 
 def warn_of_misses(solutions: Sequence[Solution], tolerance: float) -> None:
@@ -99,7 +166,7 @@ def warn_of_misses(solutions: Sequence[Solution], tolerance: float) -> None:
         f"the estimated error {report.error_estimate:.1e} exceeds the tolerance {tolerance:g}"
         f"{where}; {advice}",
         AccuracyWarning,
-        skip_file_prefixes=(str(Path(__file__).parents[1]),),
+        skip_file_prefixes=_PACKAGE,
     )
 
 
@@ -109,6 +176,7 @@ def checked_task(
     keep: ArrayLike | None,
     progress: bool,
     checkpoint: str | PathLike[str] | None,
+    method: Method | None = None,
 ) -> Task:
     """Start the clock, and check a request. Collective."""
     stopwatch = Stopwatch()
@@ -124,26 +192,14 @@ def checked_task(
     if times is not None and ((times < 0) | (times > problem.end * (1 + 1e-12))).any():
         raise InputError(f"keep has times outside the run; give times from 0 to {problem.end:g}")
     folder = None if checkpoint is None else Path(checkpoint)
+    if not isinstance(method, Automatic | Harmonic):
+        problem = problem.for_time_stepping()
     heard = np.zeros((len(shots), 0), dtype=int)
     if problem.receivers is not None:
         fixed, heard = problem.receivers.laid_out(shots)
         problem = replace(problem, receivers=fixed) if problem.receivers.relative else problem
     task = Task(problem, Geometry(problem.mesh), shots, times, progress, folder, stopwatch, heard)
     return check_task(task)
-
-
-def keep_heard(solutions: Sequence[Solution], task: Task) -> None:
-    """Leave each shot the traces of its own receivers."""
-    for solution, heard in zip(solutions, task.heard, strict=True):
-        traces, report = solution.traces, solution.report
-        if traces is None or task.problem.receivers is None:
-            continue
-        if np.array_equal(traces.positions, task.problem.receivers.positions[heard]):
-            continue
-        solution.traces = Traces(traces.times, traces.positions[heard], traces.values[:, heard])
-        if report.trace_estimates is not None:
-            report.trace_estimates = [report.trace_estimates[index] for index in heard]
-            report.error_estimate = max(report.trace_estimates)
 
 
 def require_finite(solutions: Sequence[Solution]) -> None:

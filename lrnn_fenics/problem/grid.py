@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.linalg.arrays import Floats, Ints
@@ -13,51 +12,90 @@ from lrnn_fenics.problem.fields import ANY_CELL, Field
 class Grid(Field):
     """Values at the nodes origin + index · spacing, interpolated linearly.
 
-    Nodes that are not finite, or too small, are an error only where they are used.
+    Nodes that are not finite, or too small, are an error only where they are used. A large grid is
+    not copied, so it keeps its precision.
     """
 
     def __init__(
         self, values: Floats, spacing: Floats, origin: Floats, name: str, may_vanish: bool
     ) -> None:
-        self.name, self.spacing = name, float(spacing.min())
-        self.steps, self.origin, self._raw = spacing, origin, values
-        self._bad = ~np.isfinite(values) | (values < 0 if may_vanish else values <= 0)
-        self._bound = "0 or more" if may_vanish else "above 0"
-        self._values = np.where(self._bad, 1.0, values)
-        self._any_bad = bool(self._bad.any())
+        self.name, self.spacing, self.may_vanish = name, float(spacing.min()), may_vanish
+        self.steps, self.origin, self.values = spacing, origin, np.ascontiguousarray(values)
+        self._bad, self._usable = None, self.values
+        if not (self._is_valid(self.values.min()) and np.isfinite(self.values.max())):
+            self._bad = ~(np.isfinite(self.values) & self._is_valid(self.values))
+            self._usable = np.where(self._bad, 1, self.values)
+
+    def _is_valid(self, values: Any) -> Any:
+        return values >= 0 if self.may_vanish else values > 0
 
     def lines(self, axis: int) -> Floats:
-        return self.origin[axis] + self.steps[axis] * np.arange(self._raw.shape[axis])
+        return self.origin[axis] + self.steps[axis] * np.arange(self.values.shape[axis])
 
     def bad_nodes(self) -> Floats:
+        if self._bad is None:
+            return np.zeros((0, self.values.ndim))
         return self.origin + self.steps * np.argwhere(self._bad)
 
-    def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
-        last = np.array(self._raw.shape) - 1
-        index = ((x - self.origin) / self.steps).reshape(-1, len(last))
-        if (cells != ANY_CELL).any():
-            self._check(index, last)
-        return map_coordinates(self._values, index.T, order=1, mode="nearest").reshape(x.shape[:-1])
+    def _locate(self, x: Floats, checked: bool) -> tuple[Ints, list[Floats]]:
+        """For points (n, dim), the flat index of the node before each, and how far on they are."""
+        first, fractions = np.zeros(len(x), dtype=np.intp), []
+        for axis, count in enumerate(self.values.shape):
+            index = (x[:, axis] - self.origin[axis]) / self.steps[axis]
+            # The slack lets numerical derivatives step just outside.
+            if checked and (index.min(initial=0) < -0.01 or index.max(initial=0) > count - 0.99):
+                self._refuse_extent(x)
+            np.clip(index, 0, count - 1, out=index)
+            node = np.minimum(index.astype(np.intp), count - 2)
+            first = first * count + node
+            fractions.append(index - node)
+        return first, fractions
 
-    def _check(self, index: Floats, last: Ints) -> None:
-        # The slack lets numerical derivatives step just outside.
-        if (index < -0.01).any() or (index > last + 0.01).any():
-            low, high = (self.origin + self.steps * f(index, axis=0) for f in (np.min, np.max))
-            raise InputError(
-                f"{self.name} covers {format_point(self.origin)} to "
-                f"{format_point(self.origin + self.steps * last)}, but is needed from about "
-                f"{format_point(low)} to {format_point(high)}; check that spacing and origin are "
-                "in the mesh's units (km or m), and that the first axis of the grid is x"
-            )
-        if self._any_bad:
-            share = map_coordinates(self._bad.astype(np.float32), index.T, order=1, mode="nearest")
+    def _interpolate(self, values: np.ndarray, first: Ints, fractions: list[Floats]) -> Floats:
+        def along(axis: int, offset: int) -> Floats:
+            if axis == values.ndim:
+                return values.reshape(-1)[offset:].take(first).astype(float, copy=False)
+            low = along(axis + 1, offset)
+            high = along(axis + 1, offset + values.strides[axis] // values.itemsize)
+            high -= low
+            high *= fractions[axis]
+            return np.add(low, high, out=low)
+
+        return along(0, 0)
+
+    def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
+        checked = bool((cells != ANY_CELL).any())
+        first, fractions = self._locate(x.reshape(-1, x.shape[-1]), checked)
+        if checked and self._bad is not None:
+            share = self._interpolate(self._bad, first, fractions)
             if share.max(initial=0) > 1e-5:
-                corner = np.floor(index[share.argmax()]).clip(0, last - 1).astype(int)
-                around = self._bad[tuple(slice(i, i + 2) for i in corner)]
-                node = tuple((corner + np.argwhere(around)[0]).tolist())
-                raise InputError(
-                    f"{self.name} is {self._raw[node]:g} at node {node}, position "
-                    f"{format_point(self.origin + self.steps * node)} ({self._bad.sum():,} nodes "
-                    f"are like it); it must be finite and {self._bound}, so mend the grid or keep "
-                    "the mesh away from there"
-                )
+                self._refuse_node(self._bad, first[share.argmax()])
+        return self._interpolate(self._usable, first, fractions).reshape(x.shape[:-1])
+
+    def spread(self, x: Floats, amounts: Floats, into: Floats) -> None:
+        """The transpose of interpolation: add amounts (n,) at points (n, dim) to their nodes."""
+        first, fractions = self._locate(x, checked=False)
+        for corner in np.ndindex((2,) * into.ndim):
+            shares = [f if far else 1 - f for f, far in zip(fractions, corner, strict=True)]
+            nodes = first + np.ravel_multi_index(corner, into.shape)
+            np.add.at(into.reshape(-1), nodes, amounts * np.prod(shares, axis=0))
+
+    def _refuse_extent(self, x: Floats) -> None:
+        last = self.origin + self.steps * (np.array(self.values.shape) - 1)
+        raise InputError(
+            f"{self.name} covers {format_point(self.origin)} to {format_point(last)}, but is "
+            f"needed from about {format_point(x.min(axis=0))} to {format_point(x.max(axis=0))}; "
+            "check that spacing and origin are in the mesh's units (km or m), and that the first "
+            "axis of the grid is x"
+        )
+
+    def _refuse_node(self, bad: np.ndarray, first: int) -> None:
+        corner = np.array(np.unravel_index(first, bad.shape))
+        around = bad[tuple(slice(i, i + 2) for i in corner)]
+        node = tuple((corner + np.argwhere(around)[0]).tolist())
+        raise InputError(
+            f"{self.name} is {self.values[node]:g} at node {node}, position "
+            f"{format_point(self.origin + self.steps * node)} ({bad.sum():,} nodes are like it); "
+            f"it must be finite and {'0 or more' if self.may_vanish else 'above 0'}, so mend the "
+            "grid or keep the mesh away from there"
+        )

@@ -1,6 +1,7 @@
 """The initial-boundary value problem."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -70,6 +71,7 @@ class Problem:
     initial_velocity: FieldLike = 0.0
     exact: ExactSolution | None = None
     field: str = "displacement"
+    _remesh: "Callable[[Problem], Problem] | None" = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         require_number("end", self.end, above=0)
@@ -88,6 +90,13 @@ class Problem:
         # The last condition is the default one.
         self.conditions, self.condition_of_facet = self._assign_conditions()
         self._check_functions()
+
+    def for_time_stepping(self) -> "Problem":
+        """Itself, unless a case file meshed it for the harmonic method. Collective.
+
+        The other methods need smaller cells in rough rock, and rock outside absorbing sides.
+        """
+        return self if self._remesh is None else self._remesh(self)
 
     @property
     def material_fields(self) -> list[Field]:

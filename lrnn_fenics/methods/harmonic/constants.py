@@ -13,11 +13,11 @@ def _e(n, v):
 
 
 # Shares of the tolerance. A larger one is cheaper, and fails the check more often.
-POINTWISE = _e("POINTWISE", 1.0)  # The polynomial term of a wave that a facet leaves out.
-DISPERSION = _e("DISPERSION", 3.0)  # The phase that those terms lose over the record.
-ROUGH_CELL = _e("ROUGH_CELL", 1.0)  # The phase lost to rock that a cell's space cannot follow.
-ROUGH_FACET = _e("ROUGH_FACET", 10.0)  # The same for a facet, which matters only close to it.
-CUT = _e("CUT", 1.0)  # The phase lost to the modes that the reduction drops.
+POINTWISE = _e("POINTWISE", 10.0)  # The polynomial term of a wave that a facet leaves out.
+DISPERSION = _e("DISPERSION", 30.0)  # The phase that those terms lose over the record.
+ROUGH_CELL = _e("ROUGH_CELL", 6.0)  # The phase lost to rock that a cell's space cannot follow.
+ROUGH_FACET = _e("ROUGH_FACET", 100.0)  # The same for a facet, which matters only close to it.
+CUT = _e("CUT", 5.0)  # The phase lost to the modes that the reduction drops.
 ECHO = _e("ECHO", 0.03)  # What a layer reflects. Echoes can outshine a faint trace.
 TRUNCATION = 0.15  # The wavelet's highest frequencies.
 WRAP_AROUND = 1e-3  # What comes after a period. It must stay below the faintest trace.
@@ -46,4 +46,5 @@ MOST_PIECES = {1: 48, 2: 12, 3: 3}
 MOST_ENRICHMENT = {1: 5, 2: 4, 3: 3}
 # Radians across a generated cell, at the frequency above which a hundredth of the wavelet lies.
 # Larger cells have fewer unknowns between them, and more inside.
+GRID_INTERVALS = {1: 48, 2: _e("GI", 10), 3: 3}  # At most, across a generated cell of rough rock.
 CELL_PHASE = {1: 16.0, 2: _e("PHASE", 12.0), 3: 11.0}

@@ -43,9 +43,10 @@ class Job:
         problem, self.task, self.end = task.problem, task, task.problem.end
         self.whole = whole = WholeMesh(task.geometry)
         fields, sample = problem.material_fields, rock_sampler(problem, whole)
-        spacing = min((field.spacing for field in fields if field.spacing), default=np.inf)
+        spacings = [getattr(field, "steps", field.spacing or np.inf) for field in fields]
+        steps = np.min([np.broadcast_to(each, problem.dim) for each in spacings], axis=0)
         is_constant = all(field.constant is not None for field in fields)
-        self.roughness = roughness = measure_roughness(whole, sample, spacing, is_constant)
+        self.roughness = roughness = measure_roughness(whole, sample, steps, is_constant)
         conditions = whole.gather(
             problem.condition_of_facet[task.geometry.facets[: task.geometry.owned]]
         )

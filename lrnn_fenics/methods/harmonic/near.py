@@ -8,7 +8,6 @@ difference from Green's function to each s. Being a polynomial in s, the result 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from lrnn_fenics.features.harmonic_field import Singularity, decaying_green

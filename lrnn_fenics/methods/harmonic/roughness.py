@@ -58,28 +58,32 @@ class Roughness:
 
 
 def measure_roughness(
-    whole: WholeMesh, sample: Callable[[Ints, Floats], Floats], spacing: float, is_constant: bool
+    whole: WholeMesh, sample: Callable[[Ints, Floats], Floats], steps: Floats, is_constant: bool
 ) -> Roughness:
     """Collective.
 
     Args:
         sample: The rows of `moduli` at points (cells, n, dim) in owned cells.
-        spacing: That of the finest grid, or infinity.
+        steps: Those of the finest grid along each axis, or infinity.
     """
     geometry, dim = whole.geometry, whole.geometry.dim
     reference, most = geometry.reference, constants.MOST_PIECES[dim]
     ends = range(1, dim + 1) if reference.is_simplex else 2 ** np.arange(dim)
-    sides = np.linalg.norm(geometry.nodes[:, list(ends)] - geometry.nodes[:, :1], axis=2)
+    edges, is_gridded = (
+        geometry.nodes[:, list(ends)] - geometry.nodes[:, :1],
+        np.isfinite(steps).all(),
+    )
+    sides = np.linalg.norm(edges / steps, axis=2)
     if reference.is_simplex:
         sides[:] = sides.max(axis=1, keepdims=True)
-    if np.isfinite(spacing):
-        counts = np.round(sides / spacing).clip(1)
+    if is_gridded:
+        counts = np.round(sides).clip(1)
         counts = np.ceil(counts / np.ceil(counts / most)).astype(int)
-        counts[counts * 1.5 < np.minimum(sides / spacing, most)] = most
+        counts[counts * 1.5 < np.minimum(sides, most)] = most
     else:
         share = (_PROBES / geometry.count) ** (1 / dim) / _POINTS_PER_AXIS[dim]
         counts = np.full(sides.shape, 1 if is_constant else int(np.clip(share, 1, 2 * most // 3)))
-    detail = (sides / counts).max(axis=1) / spacing
+    detail = (sides / counts).max(axis=1)
 
     def survey(job: tuple[Ints, Stencil]) -> Floats:
         cells, stencil = job
@@ -116,7 +120,7 @@ def measure_roughness(
     )
     # The defects of smooth rock fall quickly with the degree.
     jumps = (piecewise[:, -1] > 0.02 * piecewise[:, 0]) & (piecewise[:, -1] > 1e-12)
-    jumps &= ~np.isfinite(spacing)
+    jumps &= ~is_gridded
     return Roughness(
         uniform[:, 0] > 0, slowest.T, fastest.T, counts, smooth, piecewise, detail, jumps
     )

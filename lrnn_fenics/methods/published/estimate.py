@@ -13,11 +13,10 @@ import numpy as np
 
 from lrnn_fenics.errors import AccuracyWarning, SolveError, TooLargeError
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.methods.base import Stopwatch, Task
+from lrnn_fenics.methods.base import Stopwatch, Task, keep_heard
 from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.methods.published import tuning
 from lrnn_fenics.methods.solution import Solution, internals
-from lrnn_fenics.methods.solve import keep_heard
 
 TRACE_FLOOR = 1e-3
 _ADVICE = "use more cells and slabs, a larger width, or the causal method"

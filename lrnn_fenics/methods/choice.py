@@ -1,0 +1,124 @@
+"""Choosing between the causal and the harmonic method. `solve.forecast` asks without solving."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.layer import facet_centres
+from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.geometry.travel import TravelTimes
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.parallel import memory_limit
+from lrnn_fenics.machine.threads import thread_count
+from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.causal.cost import causal_cost
+from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.methods.harmonic.cost import harmonic_cost
+from lrnn_fenics.methods.harmonic.method import Harmonic
+from lrnn_fenics.methods.resolution import problem_spectrum
+from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.problem.boundaries import Absorbing
+from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import PointSource
+
+# The settings that mean the same to both methods.
+_COMMON = ("tolerance", "seed")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Automatic(Causal):
+    """The cheaper of `Causal` and `Harmonic` that can do the job. The report says which ran.
+
+    If that one's estimate misses the tolerance, the other is tried too. Any setting but
+    `tolerance` and `seed` describes space-time networks, and so chooses the causal method.
+    """
+
+    def causal(self) -> Causal:
+        return Causal(**{field.name: getattr(self, field.name) for field in fields(self)})
+
+    def harmonic(self) -> Harmonic:
+        return Harmonic(**{name: getattr(self, name) for name in _COMMON})
+
+    def needs_causal(self, problem: Problem) -> str | None:
+        """Why the harmonic method is out of the question, if it is."""
+        for field in fields(self):
+            if field.name not in _COMMON and getattr(self, field.name) != field.default:
+                return f"{field.name} is set"
+        if problem.data.initial_u.constant != 0 or problem.data.initial_velocity.constant != 0:
+            return "the field does not start from rest"
+        return None
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A method, about what it would take on this run's ranks and threads, and why it was chosen."""
+
+    name: str
+    method: NetworkMethod
+    seconds: float
+    bytes: float
+    reason: str
+
+
+def needs_harmonic(
+    problem: Problem, geometry: Geometry, medium: Medium, sources: Sequence[PointSource]
+) -> str | None:
+    """Why the causal method would be slow or inexact, if it would. Collective."""
+    comm, owned = geometry.comm, slice(geometry.owned)
+    if comm.allreduce(not medium.uniform.all()):
+        return "the rock varies inside cells"
+    is_open = [isinstance(c, Absorbing) and c.value.constant == 0 for c in problem.conditions]
+    marked = np.append(is_open, False)[problem.condition_of_facet[geometry.facets[owned]]]
+    sides: Floats = facet_centres(geometry, marked)[0]
+    if not len(sides):
+        return None
+    arrivals = np.zeros(len(sides))
+    travel = TravelTimes(comm, geometry.centres[owned], medium.fastest.speed[owned])
+    if sources and all(f.constant == 0 for f in (problem.data.forcing, *problem.boundary_fields)):
+        arrivals += min(wavelet.onset(1e-3) for wavelet in {s.wavelet for s in sources})
+        arrivals += travel.between(np.array([source.position for source in sources]), sides)
+    if problem.receivers is not None:
+        arrivals += travel.between(problem.receivers.positions, sides)
+    return "echoes from absorbing sides can arrive" if arrivals.min() < problem.end else None
+
+
+def forecasts(task: Task, method: NetworkMethod) -> list[Forecast]:
+    """The methods to try, in order; just `method`, unless it is `Automatic`. Collective."""
+    problem, geometry = task.problem, task.geometry
+    cores = geometry.comm.size * thread_count()
+
+    def causal(settings: NetworkMethod, reason: str) -> Forecast:
+        seconds, size = causal_cost(task, settings)
+        return Forecast("causal", settings, seconds / cores, size, reason)
+
+    if not isinstance(method, Automatic | Harmonic):
+        return [causal(method, "it was named")]
+    if isinstance(method, Automatic) and (reason := method.needs_causal(problem)):
+        return [causal(method.causal(), reason)]
+    sources, medium = [source for shot in task.shots for source in shot], Medium(problem, geometry)
+    spectrum = problem_spectrum(problem, geometry, sources, method.tolerance)
+    seconds, size = harmonic_cost(task, medium, spectrum, method.tolerance)
+
+    def harmonic(reason: str) -> Forecast:
+        settings = method.harmonic() if isinstance(method, Automatic) else method
+        return Forecast("harmonic", settings, seconds / cores, size, reason)
+
+    if not isinstance(method, Automatic):
+        return [harmonic("it was named")]
+    fallback, cheaper = "the other method fell short", "it should be the quicker"
+    if size > memory_limit():
+        return [
+            causal(method.causal(), "the harmonic method needs more memory"),
+            harmonic(fallback),
+        ]
+    if reason := needs_harmonic(problem, geometry, medium, sources):
+        return [harmonic(reason), Forecast("causal", method.causal(), np.nan, np.nan, fallback)]
+    first = causal(method.causal(), cheaper)
+    if first.seconds < seconds / cores:
+        return [first, harmonic(fallback)]
+    return [
+        harmonic(cheaper),
+        Forecast("causal", first.method, first.seconds, first.bytes, fallback),
+    ]
