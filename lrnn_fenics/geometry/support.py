@@ -10,10 +10,11 @@ from lrnn_fenics.problem.problem import Problem
 _POINTS_PER_AXIS, _TIMES = 3, 23
 
 
-def data_strengths(problem: Problem, geometry: Geometry) -> Floats:
+def data_strengths(problem: Problem, geometry: Geometry, certain: bool = True) -> Floats:
     """For each owned cell, the largest part of its own peak that any of the data reach in it.
 
-    It is an upper bound for data that have `bounds`, and is sampled for the others. Collective.
+    It is an upper bound. For data that have no `bounds` that is 1, unless samples will do because
+    it need not be `certain`. Collective.
     """
     cells, data = np.arange(geometry.owned), problem.data
     conditions = problem.condition_of_facet[geometry.facets[cells]]
@@ -25,6 +26,14 @@ def data_strengths(problem: Problem, geometry: Geometry) -> Floats:
     for field, members, end in places:
         if field.constant == 0:
             continue
+        nodes = geometry.nodes[members]
+        low, high = (
+            np.insert(corner, 0, time, axis=1)
+            for corner, time in ((nodes.min(axis=1), 0.0), (nodes.max(axis=1), end))
+        )
+        if (bounds := field.bounds(low, high)) is None and certain:
+            strengths[members] = 1
+            continue
         sizes, times = np.zeros(geometry.owned), np.linspace(0, end, _TIMES if end else 1)
         with collective(geometry.comm), np.errstate(all="ignore"):
             for part in chunks(members, 2000):
@@ -33,12 +42,7 @@ def data_strengths(problem: Problem, geometry: Geometry) -> Floats:
                 values = np.broadcast_to(values, (*x.shape[:2], len(times)))
                 sizes[part] = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=(1, 2))
         peak = max(geometry.comm.allgather(sizes.max(initial=0))) or np.finfo(float).tiny
-        nodes = geometry.nodes[members]
-        low, high = (
-            np.insert(corner, 0, time, axis=1)
-            for corner, time in ((nodes.min(axis=1), 0.0), (nodes.max(axis=1), end))
-        )
-        if (bounds := field.bounds(low, high)) is not None:
+        if bounds is not None:
             sizes[members] = np.minimum(np.abs(bounds).max(axis=0), peak)
         strengths = np.maximum(strengths, sizes / peak)
     return strengths

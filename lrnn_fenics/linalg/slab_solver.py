@@ -16,6 +16,8 @@ from lrnn_fenics.machine.parallel import require_memory
 _PREFIX = "lrnn_slab_"
 _RESTART = 40
 MOST_SWEEPS = 200
+# A chain of blocks has no fill-in, so factorising it soon pays.
+_MOST_SWEEPS_OF_A_CHAIN = 15
 
 
 class SlabSolver:
@@ -34,8 +36,7 @@ class SlabSolver:
         self._factorised: PETSc.KSP | None = None
         self._krylov: PETSc.KSP | None = None
         self._recycle = False
-        # MUMPS spends most of its time on a chain's tiny fronts; PETSc's own LU runs on one rank.
-        self._is_chain = halo.comm.size == 1 and coupling.blocks_in_a_row <= 2
+        self._is_chain = coupling.blocks_in_a_row <= 2
         self.sweeps = 0
 
     def solve(self, b: Floats, active: int) -> Floats:
@@ -59,6 +60,18 @@ class SlabSolver:
         x = x * sizes
         self._halo.update(x)
         return x
+
+    def residual(self, x: Floats, b: Floats, active: int) -> Floats:
+        """Sx + b − x in the first `active` blocks, for x with its ghosts; 0 if solved directly."""
+        residual, length = np.zeros_like(b), self._halo.layout.length(active)
+        if not self.direct:
+            scale = np.abs(x).max(axis=1, keepdims=True) + np.finfo(float).tiny
+            scaled = (x / scale).astype(self._coupling.dtype)
+            product = np.zeros_like(scaled)
+            for colour in range(self._colours):
+                self._coupling.apply(scaled, product, active=active, add=False, colour=colour)
+            residual[:, :length] = scale * (product - scaled)[:, :length] + b[:, :length]
+        return residual
 
     def _sweep(self, x: Floats, active: int) -> None:
         self.sweeps += 1
@@ -112,7 +125,8 @@ class SlabSolver:
             options = PETSc.Options(_PREFIX)
             options["ksp_guess_type"], options["ksp_guess_fischer_model"] = "fischer", "1,32"
             self._krylov.setFromOptions()
-        self._krylov.setTolerances(rtol=self._tolerance, max_it=MOST_SWEEPS)
+        most = _MOST_SWEEPS_OF_A_CHAIN if self._is_chain else MOST_SWEEPS
+        self._krylov.setTolerances(rtol=self._tolerance, max_it=most)
         operator.destroy()
         return self._krylov
 
@@ -176,7 +190,8 @@ class SlabSolver:
         solver.setOperators(matrix)
         solver.setType("preonly")
         solver.getPC().setType("lu")
-        if not self._is_chain:
+        # MUMPS spends most of its time on a chain's tiny fronts, but PETSc's LU needs one rank.
+        if comm.size > 1 or not self._is_chain:
             solver.getPC().setFactorSolverType("mumps")
             solver.getPC().setFactorSetUpSolverType()
             solver.getPC().getFactorMatrix().setMumpsIcntl(14, 60)  # Percent of room for pivoting.

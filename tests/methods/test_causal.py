@@ -195,7 +195,7 @@ def test_defaults_meet_the_tolerance_on_distributed_data(cell_type, tolerance):
 def test_gmres_falls_back_to_mumps_with_the_same_result(monkeypatch):
     problem = manufactured(box("quadrilateral", 4), smooth(2), rock=(1.0, 30, 0.01))
     method, points = lrnn.Causal(width=56, slabs=3, tolerance=1e-5), [[0.3, 0.6], [0.9, 0.1]]
-    monkeypatch.setattr(tuning, "MOST_DIRECT_UNKNOWNS", 0)
+    monkeypatch.setattr(tuning, "MOST_DIRECT_UNKNOWNS", {2: 0})
     iterative = lrnn.solve(problem, method)
     monkeypatch.setattr(slab_solver, "MOST_SWEEPS", 2)
     direct = lrnn.solve(problem, method)

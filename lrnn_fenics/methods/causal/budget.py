@@ -38,11 +38,11 @@ class Budget:
         margin *= _wear(task, scene, np.array(spectrum.wavelet_limit(WAVELET_LEVEL)))
         losses = tuning.THRESHOLD_FOR_LOSSES * np.sqrt(tolerance / slabs)
         threshold = min(tuning.THRESHOLD[dim] * tolerance, losses) / margin
-        part = tuning.RESIDUAL_AT_A_FIXED_WIDTH if fixed else tuning.RESIDUAL / margin
+        part = tuning.RESIDUAL_AT_A_FIXED_WIDTH if fixed else tuning.RESIDUAL[dim] / margin
         residual = tolerance * min(part, 3 / slabs)
         if task.geometry.comm.allreduce(bool(scene.disturbed.any())):
             residual /= 10  # The field at a delta dwarfs the one that the receivers see.
-        companion = min(tuning.COMPANION_RESIDUAL, tuning.COMPANION_DRIFT / slabs)
+        companion = min(tuning.COMPANION_RESIDUAL, tuning.COMPANION_DRIFT[dim] / slabs)
         alone = fixed and task.problem.receivers is None
         return cls(threshold, reach, max(residual, 1e-13), None if alone else companion)
 

@@ -18,8 +18,8 @@ SHORT_JOURNEY, LONGEST_JOURNEY, WEAR = 3.0, 300.0, 0.6
 # The band of the other data is widened by this power of that divisor, and of a later attempt's.
 REACH = 0.13
 # The sweeps stop at this part of the tolerance; or at the second, if the user fixed the width and
-# so may be after more. Less costs sweeps; more adds an error that the estimate does not see.
-RESIDUAL, RESIDUAL_AT_A_FIXED_WIDTH = 1 / 15, 1e-5
+# so may be after more. Less costs sweeps; more adds to the error. In 1-D, sweeps gain most.
+RESIDUAL, RESIDUAL_AT_A_FIXED_WIDTH = {1: 1e-4, 2: 1 / 8, 3: 1 / 8}, 1e-5
 # Single precision halves the cost of a sweep, and is good to about this residual.
 SINGLE_PRECISION_RESIDUAL = 9e-7
 
@@ -64,7 +64,9 @@ STIFFENING = 8.0
 # ---- The march
 
 # Up to this many unknowns in a slab, one factorisation is cheaper than sweeps.
-MOST_DIRECT_UNKNOWNS = 1500
+MOST_DIRECT_UNKNOWNS = {1: 4000, 2: 1500, 3: 1500}
+# Cells are solved once the front is within this many radii of their centres. More costs cells.
+FRONT_MARGIN = 1.25
 # Loads are computed for this many entries or slabs at a time. More takes memory, and spaces the
 # checkpoints further apart.
 WINDOW_ENTRIES, LONGEST_WINDOW = 1e7, 32
@@ -74,7 +76,9 @@ WINDOW_ENTRIES, LONGEST_WINDOW = 1e7, 32
 # The companion has this part of each basis. Less is cheaper, but further from the solution.
 COMPANION = 0.8
 # Its sweeps stop at this residual, or at the second number over the slabs, since errors add up.
-COMPANION_RESIDUAL, COMPANION_DRIFT = 0.12, 1.5
+COMPANION_RESIDUAL, COMPANION_DRIFT = 0.12, {1: 0.03, 2: 1.5, 3: 1.5}
+# The estimate scales the companion's difference down, so the sweeps' residual enters it scaled up.
+RESIDUAL_WEIGHT = 3.0
 # The ratio of the two solutions' errors is taken to lie between these.
 ERROR_RATIOS = 0.03, 0.9
 # Without receivers, the field is compared at this many points; more only cost time.

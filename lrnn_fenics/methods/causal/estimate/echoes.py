@@ -55,7 +55,7 @@ class Echoes:
             return
         owned = slice(geometry.owned)
         self._travel = TravelTimes(comm, geometry.centres[owned], speeds[owned])
-        strengths = data_strengths(problem, geometry)
+        strengths = data_strengths(problem, geometry, certain=False)
         table = np.vstack(comm.allgather(np.column_stack([strengths, geometry.centres[owned]])))
         self._data_origins = _spread_out(table[table[:, 0] > 0.5 * table[:, 0].max(), 1:])
         arrivals = self._travel.between(listeners, points)

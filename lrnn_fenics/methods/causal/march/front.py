@@ -6,35 +6,51 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
+from lrnn_fenics.methods.causal import tuning
+from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.sources import PointSource
 
 
 class Front:
-    """A sphere round each source that grows at the highest speed. Creating it is collective.
+    """Spheres round all that drives the field, which grow at the highest speed.
+
+    Creating it is collective.
+
+    Args:
+        driven: The owned cells in which data other than the point sources act.
+        level: The part of a wave's peak below which it does not count.
 
     Attributes:
-        order: The local cells, the owned ones first and those by their distance from the sources.
+        order: The local cells, the owned ones first and those by their distance from the spheres.
+        spreads: Whether any cell is at rest to begin with.
     """
 
     def __init__(
-        self, geometry: Geometry, medium: Medium, sources: Sequence[PointSource], level: float
+        self,
+        geometry: Geometry,
+        fastest: Coefficients,
+        sources: Sequence[PointSource],
+        driven: Flags,
+        level: float,
     ) -> None:
-        owned = slice(geometry.owned)
+        comm, owned = geometry.comm, slice(geometry.owned)
+        self.spreads = bool(comm.allreduce(not driven.all()))
+        nodes = np.vstack(comm.allgather(geometry.nodes[owned][driven & self.spreads]))
+        starts = np.vstack([nodes.reshape(-1, geometry.dim), *(s.position for s in sources)])
         distances = np.zeros(geometry.owned)
-        if sources:
-            nearest = KDTree([source.position for source in sources]).query(geometry.centres[owned])
-            # The numerical field runs ahead of the true one by a cell or so.
-            distances = nearest[0] - 2.5 * geometry.radii[owned]
+        if len(starts) and self.spreads:
+            nearest = KDTree(starts).query(geometry.centres[owned])[0]
+            distances = nearest - tuning.FRONT_MARGIN * geometry.radii[owned]
         order = np.argsort(distances, kind="stable")
         self.order: Ints = np.concatenate([order, np.arange(geometry.owned, geometry.count)])
         self._distances: Floats = distances[order]
-        largest = [medium.fastest.speed.max(initial=0), medium.fastest.eta.max(initial=0)]
+        largest = [fastest.speed.max(initial=0), fastest.eta.max(initial=0)]
         self._speed, eta = np.max(geometry.comm.allgather(largest), axis=0)
         # Viscosity spreads a front like diffusion.
         self._spread = -2 * eta * np.log(level)
-        self._onset = min((source.wavelet.onset(level) for source in sources), default=0.0)
+        onsets = [source.wavelet.onset(level) for source in sources]
+        self._onset = 0.0 if len(nodes) else min(onsets, default=0.0)
 
     def reached(self, times: Floats) -> Ints:
         """How many of the cells in `order` can be moving by each time."""

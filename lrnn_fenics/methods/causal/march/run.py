@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.geometry.reference import interval_of
+from lrnn_fenics.geometry.support import data_strengths
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.base import Task
@@ -42,7 +43,9 @@ class March:
         sources = [source for shot in task.shots for source in shot]
         level = TRACE_FLOOR * settings["tolerance"]
         with task.stopwatch("assembly"):
-            self._front = Front(geometry, scene.medium, sources, level)
+            driven = data_strengths(problem, geometry) > level
+            self._front = Front(geometry, scene.medium.fastest, sources, driven, level)
+            self._is_driven = self._comm.allreduce(bool(driven.any()))
             self._system = SlabSystem(scene, design, budget, settings["penalty"], self._front.order)
         with task.stopwatch("estimate"):
             self._monitor = Monitor(task, scene, design.sampler, self._system, level)
@@ -85,7 +88,7 @@ class March:
     def _solve_window(self, slabs: Ints, bar: tqdm) -> None:
         system, stopwatch, history = self._system, self._task.stopwatch, []
         reached = self._front.reached((slabs + 1) * self._spaces.duration)
-        for slab, active in system.march(slabs, reached, stopwatch):
+        for slab, active in system.march(slabs, reached, self._front.spreads, stopwatch):
             self._monitor.add(slab, system.weights, system.difference, active)
             if self._wanted is None or slab in self._wanted:
                 self._kept[slab] = system.weights[:, self._by_cell]
@@ -154,7 +157,9 @@ class March:
         """A digest of all that the state depends on."""
         task, slabs = self._task, self._scene.slabs
         digest = hashlib.sha256(repr((self._settings, self._window, self._wanted)).encode())
-        bases = (basis.combination for basis in self._spaces.bases)
+        bases = [basis.combination for basis in self._spaces.bases]
+        if self._front.spreads and self._is_driven:
+            bases.append(self._front.order)
         with collective(self._comm):
             samples = sample_problem(task.problem, task.shots, task.geometry.nodes, slabs)
             for array in (*bases, *samples):

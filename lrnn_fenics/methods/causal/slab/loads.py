@@ -15,7 +15,7 @@ from lrnn_fenics.methods.causal.slab import form
 from lrnn_fenics.methods.causal.slab.sources import Delta
 from lrnn_fenics.methods.integrals import START, Jet, Region, Trace, kappa
 from lrnn_fenics.methods.kinds import CellKinds
-from lrnn_fenics.problem.boundaries import Robin
+from lrnn_fenics.problem.boundaries import Dirichlet, Robin
 
 _TABLE_ENTRIES = 3e6
 
@@ -34,7 +34,6 @@ class Loads:
 
     Attributes:
         loaded: The owned cells that ever have a load.
-        local: Whether point sources are all that drives the field.
     """
 
     def __init__(
@@ -55,9 +54,6 @@ class Loads:
         at_rest = data.initial_u.constant == 0 and data.initial_velocity.constant == 0
         self._started = list(self._batches(everywhere & (not at_rest)))
         self._terms = list(self._boundary_terms())
-        self.local = at_rest and all(
-            field.constant == 0 for field in (data.forcing, *self._problem.boundary_fields)
-        )
         for shot, sources in enumerate(shots):
             for source in sources:
                 build = self._delta_terms if isinstance(source, Delta) else self._near_field_terms
@@ -144,6 +140,21 @@ class Loads:
         driven = [field.constant != 0 for field in self._problem.boundary_fields]
         for cells, index, label in self._facets(np.append(driven, False)[self._kinds.conditions]):
             yield self._boundary_term(cells, index, label)
+        started = self._problem.data.initial_u.constant != 0
+        fixed = [isinstance(condition, Dirichlet) for condition in self._problem.conditions]
+        stepped = np.append(np.array(fixed) & (np.array(driven) | started), False)
+        for cells, index, label in self._facets(stepped[self._kinds.conditions]):
+            yield self._step_term(cells, index, label)
+
+    def _step_term(self, cells: Ints, index: int, label: int) -> _Term:
+        """Dirichlet sides prescribe only ∂_t g. A slight gap g − u at t = 0 is an impulse in it."""
+        condition = self._problem.conditions[label]
+        facet, normals = self._sampler.facet(cells, index)
+        edge = self._sampler.instant(facet, START)
+        given = edge.sample(condition.value, np.zeros(1, dtype=int), normals)
+        test = self._fluxes.boundary_test(condition, self._sampler.trace(cells, edge, normals))
+        load = edge.load(test, given - edge.steady(self._problem.data.initial_u))
+        return _Term(cells, lambda slabs: load * (slabs == 0), slice(None))
 
     def _boundary_term(self, cells: Ints, index: int, label: int) -> _Term:
         condition = self._problem.conditions[label]

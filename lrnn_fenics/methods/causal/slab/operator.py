@@ -57,7 +57,7 @@ class SlabOperator:
             Halo(comm, unknowns, others, geometry.with_ghosts),
             colours=1 + max(comm.allgather(colours.max(initial=0))),
             tolerance=residual,
-            direct=geometry.dim == 1 or self.size <= tuning.MOST_DIRECT_UNKNOWNS,
+            direct=self.size <= tuning.MOST_DIRECT_UNKNOWNS[geometry.dim],
         )
 
     def store(self, cells: Ints, rows: Ints, past: Floats, present: Sequence[Floats]) -> None:
@@ -73,19 +73,27 @@ class SlabOperator:
         if self._lift is not None:
             self._lift.store(rows, present, skipped=self._kept)
 
-    def advance(self, before: Floats, given: Floats, right: Floats, active: int) -> Floats:
+    def advance(
+        self, before: Floats, given: Floats, right: Floats, active: int, checked: bool = False
+    ) -> Floats:
         """The weights (shots, entries), with their ghosts, from those of the slab `before`.
 
         Args:
             given: Weights, with their ghosts, from which p is taken.
-            right: (shots, entries of the unknowns); it is overwritten.
+            right: (shots, entries of the unknowns); it becomes the residual, if that is wanted.
             active: How many cells the waves have reached.
+            checked: Whether the residual is wanted.
         """
         self._transfer.apply(before, right, active=active)
+        if self._lift is not None:
+            weights, prescribed = self._weights.zeros(len(before)), self._given.zeros(len(before))
+            here, there = self._p_in_w
+            weights[:, there] = prescribed[:, here] = given[:, there]
+            self._lift.apply(prescribed, right, active=active)
+        x = self.solver.solve(right, active)
+        if checked:
+            right[:] = self.solver.residual(x, right, active)
         if self._lift is None:
-            return self.solver.solve(right, active)
-        weights, prescribed = self._weights.zeros(len(before)), self._given.zeros(len(before))
-        weights[:, self._p_in_w[1]] = prescribed[:, self._p_in_w[0]] = given[:, self._p_in_w[1]]
-        self._lift.apply(prescribed, right, active=active)
-        weights[:, self._x_in_w[1]] = self.solver.solve(right, active)[:, self._x_in_w[0]]
+            return x
+        weights[:, self._x_in_w[1]] = x[:, self._x_in_w[0]]
         return weights

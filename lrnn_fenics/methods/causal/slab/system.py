@@ -24,8 +24,8 @@ class SlabSystem:
     """Takes the weights from slab to slab. All methods are collective.
 
     A companion solution has only the leading functions of each basis. Its difference from the
-    full one solves the same equations with no load, and with the functions that it lacks
-    prescribed. So it needs no new integrals, and only two digits.
+    full one solves the same equations with the functions that it lacks prescribed, and with the
+    residual that the sweeps left as its load. So it needs no new integrals, and only one digit.
 
     Args:
         order: That of the local cells in a vector.
@@ -55,6 +55,7 @@ class SlabSystem:
         if (residual := budget.companion_residual) is not None:
             self.difference, leading = self.weights.copy(), design.leading
             self._companion = SlabOperator(*common, leading, kept - leading, residual, rough=True)
+            self._leading = self._companion.unknowns.within(self.full.unknowns)
         self._solvers = [level.solver for level in (self.full, self._companion) if level]
 
         stiffening = np.where(scene.disturbed.any(axis=0), tuning.STIFFENING, 1)
@@ -67,11 +68,14 @@ class SlabSystem:
             )  # fmt: skip
         self.damped = kinds.damped
 
-    def march(self, slabs: Ints, reached: Ints, stopwatch: Stopwatch) -> Iterator[tuple[int, int]]:
+    def march(
+        self, slabs: Ints, reached: Ints, spreads: bool, stopwatch: Stopwatch
+    ) -> Iterator[tuple[int, int]]:
         """Solve consecutive slabs. After each, yield its number and how many cells it solved.
 
         Args:
-            reached: For each slab, how many cells the waves of the point sources can have reached.
+            reached: For each slab, how many cells the waves can have reached.
+            spreads: Whether that is ever less than all of them.
         """
         with stopwatch("loads"):
             with collective(self._comm):
@@ -82,25 +86,25 @@ class SlabSystem:
         # Standing waves repeat themselves; a spreading front does not. Forgetting at the start of
         # each call makes a resumed run the same as an unbroken one.
         for solver in self._solvers:
-            solver.begin(recycle=not self._loads.local)
+            solver.begin(recycle=not spreads)
         with stopwatch("slabs"):
             for index, right in enumerate(sides):
-                active = int(reached[index]) if self._loads.local else self._owned
+                active = int(reached[index])
                 given = particular[index : index + 1]
                 if self._halo is not None:
                     self._halo.update(given)
-                self.weights = self.full.advance(self.weights, given, right, active)
-                if self._companion is not None and self.difference is not None:
-                    self.difference = _follow(
-                        self._companion, self.difference, self.weights, active
-                    )
+                followed = self._companion is not None
+                self.weights = self.full.advance(self.weights, given, right, active, followed)
+                self._follow(right, active)
                 yield int(slabs[index]), active
+
+    def _follow(self, residual: Floats, active: int) -> None:
+        if self._companion is None or self.difference is None:
+            return
+        load, (here, there) = self._companion.unknowns.zeros(len(residual)), self._leading
+        load[:, here] = tuning.RESIDUAL_WEIGHT * residual[:, there]
+        self.difference = self._companion.advance(self.difference, -self.weights, load, active)
 
     def close(self) -> None:
         for solver in self._solvers:
             solver.close()
-
-
-def _follow(companion: SlabOperator, difference: Floats, weights: Floats, active: int) -> Floats:
-    no_load = companion.unknowns.zeros(len(weights))
-    return companion.advance(difference, -weights, no_load, active)
