@@ -13,12 +13,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ipdg_cn.probes import Probes, Record
+from ipdg_cn.probes import Record
 from ipdg_cn.tuning import COARSENING, POINT_ERROR
-from lrnn_fenics.linalg.arrays import Floats, Ints
-
-# A trace weaker than this part of its shot's strongest is measured against that floor.
-TRACE_FLOOR = 1e-3
+from lrnn_fenics.linalg.arrays import Floats
 
 
 def second_march(steps: int) -> tuple[int, float]:
@@ -27,29 +24,25 @@ def second_march(steps: int) -> tuple[int, float]:
     return others, abs((steps / others) ** 2 - 1)
 
 
-def trace_errors(
-    probes: Probes, first: Record, second: Record, gain: float, heard: Ints, comm: MPI.Comm
-) -> Floats:
-    """Relative errors (2, receivers): from the phase, and from the cells' polynomials."""
-    assert probes.location is not None
-    traces, others = (probes.location.average(comm, r.values[..., 0]) for r in (first, second))
-    sizes = np.linalg.norm(traces, axis=0)
-    phase = np.linalg.norm(others - traces, axis=0) / gain
-    local = POINT_ERROR * probes.location.average(comm, _left_out(first.tails))
-    return np.stack([phase, local]) / np.maximum(sizes, TRACE_FLOOR * sizes[heard].max() or 1.0)
+def trace_errors(first: Record, second: Record, gain: float) -> Floats:
+    """Root mean squares (3, receivers) of the traces, and of their errors in phase and cells."""
+    traces = first.traces()
+    sizes, gaps = np.linalg.norm([traces, second.traces() - traces], axis=1)
+    local = POINT_ERROR * first.at_points(_left_out(first.tails))
+    return np.stack([sizes, gaps / gain, local]) / np.sqrt(len(traces))
 
 
 def field_errors(
-    volumes: Floats, first: Record, second: Record, gain: float, comm: MPI.Comm
+    first: Record, second: Record, gain: float, volumes: Floats, comm: MPI.Comm
 ) -> Floats:
-    """The same for the field, shape (2, 1), from the probed cells with these volumes."""
+    """The same for the field, shape (3, 1), from the probed cells with these volumes."""
     squares = [
+        np.sum(first.values**2),
         np.sum((second.values - first.values) ** 2) / gain**2,
         volumes @ _left_out(first.tails) ** 2,
-        np.sum(first.values**2),
     ]
-    *errors, size = np.sqrt(comm.allreduce(np.array(squares)))
-    return np.array(errors)[:, None] / (size or 1.0)
+    extent = comm.allreduce(volumes.sum()) * len(first.values)
+    return np.sqrt(comm.allreduce(np.array(squares)) / extent)[:, None]
 
 
 def _left_out(squared_tails: Floats) -> Floats:

@@ -40,6 +40,7 @@ class Matrices:
     """Creating them is collective.
 
     Attributes:
+        points_per_axis: The quadrature that sees the rock.
         penalties: Those of the terms in mξ² and in mη, (2, local cells).
         unit: The largest m, by which the equation is divided to keep it clear of PETSc's
             absolute thresholds.
@@ -53,6 +54,7 @@ class Matrices:
         layer = DampingLayer(problem, geometry)
         uniform = not geometry.comm.allreduce(bool(layer) or not medium.uniform.all())
         count = space.degree + 1 if uniform else max(space.degree + 2, medium.points_per_axis)
+        self.points_per_axis = count
         points, weights = quadrature(geometry.reference.cell_type, count)
         cell = geometry.mesh.basix_cell()
         self._inside = basix.ufl.quadrature_element(cell, points=points, weights=weights)

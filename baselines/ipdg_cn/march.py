@@ -21,7 +21,7 @@ from lrnn_fenics.problem.sources import PointSource
 
 
 class March:
-    """After `run`, it holds the `field`, the probes' `record` and the `errors`. Collective.
+    """After `run`, it holds the `field`, the probes' `records` and the `errors`. Collective.
 
     Args:
         keep: The times at which the field must stay available, or None for all.
@@ -30,7 +30,7 @@ class March:
     def __init__(
         self,
         space: Space,
-        probes: Probes,
+        probes: Sequence[Probes],
         end: float,
         steps: int,
         keep: Floats | None,
@@ -39,7 +39,7 @@ class March:
         self._space, self._steps, self._step = space, steps, end / steps
         self._states: dict[int, Floats] = {}
         self.field = NodalField(space.geometry, space.degree, self._step, steps, self._states)
-        self.record = Record(probes, space, self._step, steps)
+        self.records = [Record(each, space, self._step, steps) for each in probes]
         self._wanted = None
         if keep is not None:
             holding = interval_of(keep, self._step, steps)
@@ -78,10 +78,9 @@ class March:
     def _advance(
         self, stepper: Stepper, step: int, state: Floats, load: Floats, earlier: list[Floats]
     ) -> None:
-        record = self.record
-        before = state[:, record.dofs] if step in record.rows_of_step else None
+        due = [(r, state[:, r.dofs]) for r in self.records if step in r.rows_of_step]
         stepper.advance(state, load, earlier)
-        if before is not None:
+        for record, before in due:
             record.add(step, before, state[:, record.dofs])
         self._keep(step + 1, state)
 

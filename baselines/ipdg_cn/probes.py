@@ -6,11 +6,10 @@ import numpy as np
 
 from ipdg_cn.space import Space
 from ipdg_cn.tuning import FIELD_CELLS, FIELD_TIMES
-from lrnn_fenics.geometry.locate import Location, locate
+from lrnn_fenics.geometry.locate import Location, search
 from lrnn_fenics.geometry.nodal_field import between_steps
 from lrnn_fenics.geometry.reference import interval_of
 from lrnn_fenics.linalg.arrays import Floats, Ints, groups
-from lrnn_fenics.problem.sources import Receivers
 
 
 @dataclass(frozen=True)
@@ -23,11 +22,11 @@ class Probes:
     location: Location | None = None
 
     @classmethod
-    def at_receivers(cls, space: Space, receivers: Receivers, end: float) -> "Probes":
+    def at_points(cls, space: Space, points: Floats, times: Floats) -> "Probes":
         """Collective."""
-        location = locate(space.geometry, receivers.positions, "receiver")
-        table = space.values_at(location.cells, receivers.positions[location.points])
-        return cls(location.cells, table[:, None], receivers.times(end), location)
+        location = search(space.geometry, points)
+        table = space.values_at(location.cells, points[location.points])
+        return cls(location.cells, table[:, None], times, location)
 
     @classmethod
     def over_field(cls, space: Space, end: float) -> "Probes":
@@ -48,7 +47,8 @@ class Record:
     """
 
     def __init__(self, probes: Probes, space: Space, step: float, steps: int) -> None:
-        self._probes, self._tails, self._step = probes, space.tails, step
+        self.probes, self._tails, self._step = probes, space.tails, step
+        self._comm = space.geometry.comm
         self.dofs = space.dofs[probes.cells].ravel()
         self.rows_of_step = dict(groups(interval_of(probes.times, step, steps)))
         self.values = np.empty((len(probes.times), *probes.table.shape[:2]))
@@ -56,8 +56,17 @@ class Record:
 
     def add(self, step: int, before: Floats, after: Floats) -> None:
         """From u and u_t on `dofs` at the two ends of a step that is in `rows_of_step`."""
-        rows, table = self.rows_of_step[step], self._probes.table
-        u = between_steps(before, after, self._probes.times[rows] / self._step - step, self._step)
+        rows, table = self.rows_of_step[step], self.probes.table
+        u = between_steps(before, after, self.probes.times[rows] / self._step - step, self._step)
         u = u.reshape(len(rows), len(table), table.shape[2])
         self.values[rows] = (table @ u[..., None])[..., 0]
         self.tails += ((u[:, None] @ self._tails.mT) ** 2).sum(axis=(0, 3))
+
+    def at_points(self, values: Floats) -> Floats:
+        """From (..., cells) to (..., points), for probes at points. Collective."""
+        assert self.probes.location is not None
+        return self.probes.location.average(self._comm, values)
+
+    def traces(self) -> Floats:
+        """Shape (times, points). Collective."""
+        return self.at_points(self.values[..., 0])

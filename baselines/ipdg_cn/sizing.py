@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 
 from ipdg_cn import tuning
-from ipdg_cn.estimate import TRACE_FLOOR
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.resolution import TRACE_FLOOR
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.spectrum import Spectrum
 

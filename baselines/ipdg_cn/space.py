@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.geometry.nodal_field import lagrange_element
+from lrnn_fenics.geometry.nodal_field import lagrange_element, shape_functions
 from lrnn_fenics.geometry.reference import quadrature
 from lrnn_fenics.linalg.arrays import Floats, Ints
 
@@ -47,10 +47,7 @@ class Space:
         self.tails = _tails(self.element)
 
     def values_at(self, cells: Ints, points: Floats) -> Floats:
-        """Shape (n, nodes), for one point in each cell."""
-        if not len(cells):
-            return np.zeros((0, self.element.dim))
-        return self.element.tabulate(0, self.geometry.pull_back(cells, points))[0, :, :, 0]
+        return shape_functions(self.geometry, self.degree, cells, points)
 
     def shapes(self, cells: Ints, reference_points: Floats) -> Shapes:
         table = self.element.tabulate(1, reference_points)[..., 0]

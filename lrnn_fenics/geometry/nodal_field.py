@@ -19,6 +19,14 @@ def lagrange_element(cell_type: basix.CellType, degree: int) -> basix.finite_ele
     )
 
 
+def shape_functions(geometry: Geometry, degree: int, cells: Ints, points: Floats) -> Floats:
+    """Shape (n, nodes), for one point in each cell."""
+    element = lagrange_element(geometry.reference.cell_type, degree)
+    if not len(cells):
+        return np.zeros((0, element.dim))
+    return element.tabulate(0, geometry.pull_back(cells, points))[0, :, :, 0]
+
+
 def between_steps(start: Floats, end: Floats, fractions: Floats, step: float) -> Floats:
     """Hermite's cubic, shape (times, n), through (u, u_t), shape (2, n), at a step's two ends."""
     s = fractions[:, None]
@@ -37,15 +45,9 @@ class NodalField:
     steps: int
     states: Mapping[int, Floats]
 
-    def shape_functions(self, cells: Ints, points: Floats) -> Floats:
-        """Shape (n, nodes), for one point in each cell."""
-        element = lagrange_element(self.geometry.reference.cell_type, self.degree)
-        if not len(cells):
-            return np.zeros((0, element.dim))
-        return element.tabulate(0, self.geometry.pull_back(cells, points))[0, :, :, 0]
-
     def sample(self, times: Floats, cells: Ints, points: Floats) -> Floats:
-        values, table = np.zeros((len(times), len(cells))), self.shape_functions(cells, points)
+        values = np.zeros((len(times), len(cells)))
+        table = shape_functions(self.geometry, self.degree, cells, points)
         for index, rows in groups(interval_of(times, self.step, self.steps)):
             if not {index, index + 1} <= self.states.keys():
                 raise not_kept(times[rows[0]])

@@ -14,11 +14,11 @@ import numpy as np
 from lrnn_fenics.errors import AccuracyWarning, SolveError, TooLargeError
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.base import Stopwatch, Task, keep_heard
+from lrnn_fenics.methods.causal.estimate.traces import with_floor
 from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.methods.published import tuning
 from lrnn_fenics.methods.solution import Solution, internals
 
-TRACE_FLOOR = 1e-3
 _ADVICE = "use more cells and slabs, a larger width, or the causal method"
 
 
@@ -59,7 +59,7 @@ def _compare(
     for solution, reference in zip(solutions, references, strict=True):
         ours, theirs = (_readings(s, times) for s in (solution, reference))
         sizes, report = np.linalg.norm(theirs, axis=0), reference.report
-        sizes = np.maximum(sizes, TRACE_FLOOR * sizes.max() or 1.0)
+        sizes = with_floor(sizes, sizes.max())
         doubts = np.array(report.trace_estimates or [report.error_estimate or 0.0])
         parts.append((np.linalg.norm(ours - theirs, axis=0) / sizes, doubts))
     return parts
