@@ -53,6 +53,8 @@ class _Draw:
         dim, wavelength = self._dim, self._wavelength
         from_rest = {kind: odds for kind, odds in _DATA.items() if kind != "initial"}
         kind = self._pick(from_rest if self._method == "harmonic" else _DATA)
+        if self._is_baseline and dim > 1:  # Other data take it too long there.
+            kind = "source"
         has_bumps = kind in ("forcing", "initial")
         spans: list[tuple[float, float]] = [(3, 14)] if dim == 1 else [(2, 5.5), (1.6, 3)]
         if self._is_small:
@@ -95,6 +97,8 @@ class _Draw:
         return replace(scenario, cell_size=cell_size, simplices=dim == 2 and self._chance(0.5))
 
     def _tolerance(self) -> float:
+        if self._is_baseline and self._dim > 1:
+            return 1e-2
         if self._is_small:
             return self._pick({1e-2: 2, 3e-3: 1})
         if self._dim == 1 and not self._is_baseline:
@@ -162,7 +166,7 @@ class _Draw:
         # A weak and narrow second feature, which a survey of the data can overlook.
         has_detail = self._dim == 1 and not self._is_small and self._chance(0.5)
         narrowness, faintness = (
-            self._between(2, 4 if self._is_baseline else 12),
+            self._between(1.5, 2.5 if self._is_baseline else 12),
             self._between(0.03, 1),
         )
         first, data = self._signal(), list[Source | Bump | Drive]()

@@ -17,6 +17,7 @@ import ipdg_cn
 import lrnn_fenics as lrnn
 from comparisons.trust_scenario import AXES, Bump, Drive, Scenario, Signal, Source
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.choice import Automatic
 from lrnn_fenics.methods.registry import METHODS
 
 _ROCK_KEYS = ("speed", "gamma", "eta", "density")
@@ -34,7 +35,9 @@ def solve(scenario: Scenario, folder: Path) -> tuple[lrnn.Solution, list[str]]:
             case = lrnn.load_case(path, comm=MPI.COMM_SELF)
             solution = lrnn.solve(case.problem, case.method, keep=[])
         else:
-            method = METHODS[scenario.method or "causal"](tolerance=scenario.tolerance)
+            method = (METHODS[scenario.method] if scenario.method else Automatic)(
+                tolerance=scenario.tolerance
+            )
             solution = lrnn.solve(in_python(scenario), method, keep=[])
     return solution, [str(w.message) for w in caught if w.category is lrnn.AccuracyWarning]
 
@@ -49,7 +52,7 @@ def write_case(scenario: Scenario, folder: Path) -> Path:
         "boundary": [],
         "receivers": {"positions": scenario.receivers.tolist(), "interval": scenario.interval},
     }
-    if scenario.method in METHODS.keys() | {"harmonic"}:
+    if scenario.method in METHODS:
         document["method"]["name"] = scenario.method
     for entry, depth in zip(document["material"][1:], scenario.interfaces, strict=True):
         entry["where"] = f"{AXES[scenario.dim - 1]} > {depth}"
@@ -84,7 +87,7 @@ def in_python(scenario: Scenario) -> lrnn.Problem:
     places = dmesh.compute_midpoints(mesh, dim - 1, facets)[:, :dim] / scenario.size
     sides = np.abs(places[..., None] - [0, 1]).reshape(len(facets), -1).argmin(axis=1)
     data = {role: _function(formula) for role, formula in _formulas(scenario).items()}
-    boundaries = {}
+    boundaries: dict[Any, Any] = {}
     for tag, side in enumerate(np.ravel(scenario.sides)):
         value = data.get("value", 0.0) if tag == 2 * dim - 2 else 0.0
         kappa = (scenario.kappa,) if side == "robin" else ()
@@ -101,7 +104,7 @@ def in_python(scenario: Scenario) -> lrnn.Problem:
             tag: lrnn.Material(**dict(zip(_ROCK_KEYS, rock, strict=False)))
             for tag, rock in enumerate(scenario.rocks)
         },
-        boundaries=dict(boundaries.items()),
+        boundaries=boundaries,
         cell_tags=dmesh.meshtags(mesh, dim, cells, layers.astype(np.int32)),
         facet_tags=dmesh.meshtags(mesh, dim - 1, facets, sides.astype(np.int32)),
         sources=[_point_source(d) for d in scenario.data if isinstance(d, Source)],

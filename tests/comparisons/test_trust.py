@@ -1,7 +1,8 @@
 """The sweep of random problems: its exact answers, its verdicts, and one problem of each kind."""
 
+import sys
 from dataclasses import replace
-from itertools import product
+from itertools import count, product
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.integrate import solve_ivp
 import ipdg_cn
 from comparisons import exact, trust, trust_exact, trust_runs
 from comparisons.runs import misfit
+from comparisons.trust_problems import draw
 from comparisons.trust_scenario import Bump, Drive, Scenario, Signal, Source
 
 RICKER, BURST = Signal(1.0, 1.6), Signal(1.3, 2.0, 0.45)
@@ -82,3 +84,26 @@ def test_the_figures_count_what_they_say():
     outcomes = [(5e-4, ""), (5e-4, "!"), (1.5e-3, ""), (3e-3, ""), (3e-3, "!"), (None, "refused")]
     rows = [{"tolerance": 1e-3, "error": e, "estimate": 3e-3, "warning": w} for e, w in outcomes]
     assert trust.figures(rows) == ["6", "1", "33.3%", "16.7%", "2.00"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, "ipdg-cn"])
+@pytest.mark.parametrize("kind", ["source", "sources", "forcing", "initial", "boundary"])
+def test_the_first_problem_of_each_kind_meets_its_tolerance(kind, method, tmp_path):
+    problems = (draw(seed, method) for seed in count())
+    first = next(p for p in problems if (p.kind, p.dim, p.method) == (kind, 1, method))
+    row = trust.judge(first, tmp_path)
+    assert row["error"] < first.tolerance
+    assert not row["warning"]
+
+
+@pytest.mark.slow
+def test_the_quick_sweep_reports_and_resumes(tmp_path, monkeypatch):
+    arguments = ["--quick", "--seeds", "2:4", "--jobs", "1", "--out", str(tmp_path)]
+    monkeypatch.setattr(sys, "argv", ["trust", *arguments])
+    trust.main()
+    saved = (tmp_path / "trust_quick.jsonl").read_text()
+    trust.main()
+    assert (tmp_path / "trust_quick.jsonl").read_text() == saved
+    assert "| all | 2 | 0 |" in (tmp_path / "trust_quick.md").read_text()
+    assert (tmp_path / "trust_quick.png").stat().st_size
