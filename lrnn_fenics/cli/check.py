@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 
 from mpi4py import MPI
 
@@ -12,11 +13,14 @@ from lrnn_fenics.cli.folder import output_folder, require_writable, staged
 from lrnn_fenics.cli.results import check_outputs, kept_times
 from lrnn_fenics.errors import format_point
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.solve import checked_task
+from lrnn_fenics.machine.parallel import collective, memory_limit
+from lrnn_fenics.methods.choice import Forecast
+from lrnn_fenics.methods.solve import forecast
 from lrnn_fenics.output.layout import plot_layout
 from lrnn_fenics.output.plots import COEFFICIENTS
 from lrnn_fenics.output.sides import outer_facets
+
+_TIME_UNITS = (("h", 3600), ("min", 60), ("s", 1))
 
 
 def check_case(options: argparse.Namespace) -> None:
@@ -28,12 +32,15 @@ def check_case(options: argparse.Namespace) -> None:
         check_outputs(case)
         require_writable(folder)
     shots, keep = list(case.shots.values()), kept_times(case)
-    geometry = checked_task(case.problem, shots, keep, False, None).geometry
+    expected, geometry = (
+        forecast(case.problem, shots, case.method, keep),
+        Geometry(case.problem.mesh),
+    )
     figure = plot_layout(case.title, case.problem, geometry, shots, case.corners)
     with staged(folder, world) as stage, collective(world):
         if world.rank == 0:
             figure.savefig(stage / "check.png")
-    facts = _describe(case, geometry)
+    facts = _describe(case, geometry) | _plan(expected)
     if world.rank == 0:
         print(case.title, *(f"  {name:11}{text}" for name, text in facts.items()), sep="\n")
         print(f"see {folder / 'check.png'}", flush=True)
@@ -60,6 +67,26 @@ def _describe(case: Case, geometry: Geometry) -> dict[str, str]:
         moving = ", which move with the shot" if receivers.relative else ""
         facts["receivers"] = f"{len(receivers.positions):,}{moving}"
         facts["time"] += f", in {receivers.sample_count(problem.end):,} samples"
+    return facts
+
+
+def _plan(expected: Forecast) -> dict[str, str]:
+    facts = {"method": f"{expected.name}, because {expected.reason}"}
+    if expected.name not in ("causal", "harmonic"):  # The paper's schemes have no model of cost.
+        return facts
+    unit, length = next(u for u in _TIME_UNITS if expected.seconds > 2 * u[1] or u[1] == 1)
+    # The models of cost are good for one digit.
+    duration, size = (
+        float(f"{x:.1g}") for x in (expected.seconds / length, expected.bytes / 2**30)
+    )
+    facts["cost"] = f"about {max(duration, 1):,.0f} {unit} and {max(size, 0.1):g} GiB"
+    if expected.bytes > memory_limit():
+        warnings.warn(
+            f"the run may need {size:g} GiB of memory, and this process has "
+            f"{memory_limit() / 2**30:.1f} GiB; use a looser tolerance, a lower frequency or a "
+            "smaller model",
+            stacklevel=2,
+        )
     return facts
 
 

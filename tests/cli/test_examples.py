@@ -2,16 +2,17 @@
 
 import json
 import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
 from problems import solve_case
 
-from comparisons import models
+from comparisons import exact, models
 from comparisons.records import EXAMPLES
 from comparisons.runs import misfit
-from examples import bed_reflection
+from examples import bed_reflection, marine_model
 from lrnn_fenics.cli import commands as cli
 from lrnn_fenics.problem.material import ROCKS
 
@@ -94,3 +95,30 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     names = {}
     exec("\n".join(blocks), names)
     assert names["solution"].report.error_estimate < 1e-3
+
+
+def test_the_shipped_marine_model_is_what_its_script_makes():
+    assert np.array_equal(np.load(EXAMPLES / "marine_speed.npy"), marine_model.marine_speeds())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
+def test_the_walk_through_a_survey_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/survey.md").read_text()
+    shown = re.findall(r"```toml\n(.*?)```", page.split("## Check it")[0], re.S)
+    shipped = tomllib.loads((EXAMPLES / "marine.toml").read_text())
+    assert tomllib.loads("".join(shown)) | {"title": shipped["title"]} == shipped
+    assert cli.main(["examples", str(tmp_path)]) == 0
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
+    assert names["records"].tolist() == [1] * 56 + [2] * 56 + [3] * 56
+    assert names["offsets"].tolist() == list(range(-100, -1476, -25)) * 3
+    # Until the sea floor is heard, the nearest trace is the direct wave less its ghost.
+    traces = names["solutions"][2].traces
+    direct, ghost = (
+        exact.uniform((1500, 0, 300), [3900, depth], traces.positions[:1], (3, 0.5), traces.times)
+        for depth in (30, -30)
+    )
+    early = traces.times < 0.62
+    assert misfit(traces.values[early, :1], (direct - ghost)[early]) < 1e-2

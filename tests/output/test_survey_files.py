@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -153,6 +154,7 @@ def test_check_warns_and_draws_without_solving(case_file, tmp_path, capsys):
     said = capsys.readouterr()
     assert "warning: the traces will be aliased" in said.err and "are Neumann" in said.err
     assert "ξ 1.5, γ 1, η 0.002" in said.out and "9 samples" in said.out
+    assert re.search(r"method +(causal|harmonic), because .*\n +cost +about \d+ s and", said.out)
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["check.png"]
     pixels = np.array(Image.open(tmp_path / "out/check.png").convert("RGB"))
     longest_line = (pixels == (0, 255, 255)).all(axis=2).sum(axis=1)

@@ -1,0 +1,36 @@
+"""Make the speed grid of the marine example: water over folded, faulted beds.
+
+python examples/marine_model.py [marine_speed.npy]
+"""
+
+import sys
+
+import numpy as np
+
+SPACING, WIDTH, DEPTH = 20.0, 4000.0, 1500.0
+WATER = 1500.0
+# Where each fault meets the sea's surface, how far it leans for each metre of depth, and its throw.
+FAULTS = ((1150.0, 0.55, 110.0), (3300.0, -0.45, -80.0))
+
+
+def marine_speeds(seed=0):
+    """Speeds in m/s, shape (x, depth)."""
+    x, depth = np.meshgrid(
+        np.arange(0, WIDTH + 1, SPACING), np.arange(0, DEPTH + 1, SPACING), indexing="ij"
+    )
+    sea_floor = 230 + 0.02 * x + 20 * np.sin(x / 420)
+    # Beds were laid flat. The deeper ones have since been folded more, and all have been faulted.
+    fold = 170 * np.exp(-(((x - 2250) / 520) ** 2)) + 45 * np.sin(x / 310 + 1)
+    laid_at = depth + fold * depth / 1000
+    for start, lean, throw in FAULTS:
+        laid_at -= throw * (x > start + lean * depth)
+
+    rng = np.random.default_rng(seed)
+    bottoms = np.cumsum(rng.uniform(50, 130, 30))
+    speeds = 1600 + 1.15 * bottoms + rng.uniform(-0.13, 0.13, len(bottoms)) * (900 + bottoms)
+    rock = speeds[np.searchsorted(bottoms, laid_at)]
+    return np.where(depth < sea_floor, WATER, rock.round()).astype(np.float32)
+
+
+if __name__ == "__main__":
+    np.save(sys.argv[1] if len(sys.argv) > 1 else "marine_speed.npy", marine_speeds())
