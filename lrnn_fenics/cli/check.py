@@ -91,9 +91,11 @@ def _plan(expected: Forecast) -> dict[str, str]:
 
 
 def _rock(case: Case, geometry: Geometry) -> str:
+    """The ranges that about a million samples show."""
     cells = np.arange(geometry.owned)
+    count = int(np.clip((1e6 / max(len(cells), 1)) ** (1 / geometry.dim), 1, 12))
     with collective(geometry.comm):
-        rock = case.problem.coefficients(geometry.cell_rule(cells, 2).points, cells)
+        rock = case.problem.coefficients(geometry.cell_rule(cells, count).points, cells)
     values = np.reshape([rock.speed, rock.gamma, rock.eta, rock.density], (4, -1))
     local = values.min(axis=1, initial=np.inf), values.max(axis=1, initial=0)
     lows, highs = np.stack(geometry.comm.allgather(local), axis=1)

@@ -13,7 +13,7 @@ from lrnn_fenics.cli.summary import Record, shot_summary, survey_summary, write_
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.solution import Solution, Traces, internals
+from lrnn_fenics.methods.solution import Solution, Traces
 from lrnn_fenics.output.paraview import write_series
 from lrnn_fenics.output.segy import check_segy, write_segy
 from lrnn_fenics.output.slices import Raster, Slice
@@ -64,7 +64,7 @@ def write_results(
     Args:
         solutions: By shot number; this rank's share, if the ranks of `world` share out the shots.
     """
-    leads = case.problem.mesh.comm.rank == 0
+    comm = case.problem.mesh.comm
     with staged(folder, world) as stage:
         records = []
         for number, solution in solutions.items():
@@ -72,14 +72,13 @@ def write_results(
             _write_shot(
                 case, solution, record, stage / ("" if number is None else f"shot-{number}")
             )
-            records += [record] if leads else []
-        if world.size > 1:
+            records.append(record)
+        if comm.size < world.size:
             records = [record for share in world.gather(records) or () for record in share]
             records.sort(key=lambda record: record.number or 0)
-        if None not in case.shots and solutions:
-            geometry, _ = internals(next(iter(solutions.values())))
-            view = Raster(case.problem, geometry, list(case.shots.values()), case.corners).model
-            with collective(geometry.comm):
+        if None not in case.shots and records:
+            view = Raster(case.problem, list(case.shots.values()), case.corners).model
+            with collective(comm):
                 if world.rank == 0:
                     _write_survey(case, records, view, stage)
     return records
@@ -99,7 +98,7 @@ def _write_shot(case: Case, solution: Solution, record: Record, folder: Path) ->
         save_solution(solution, folder / "solution.h5")
     slices = {}
     if frames:
-        raster = Raster(case.problem, internals(solution)[0], [sources], case.corners)
+        raster = Raster(case.problem, [sources], case.corners)
         slices = {name: raster.with_field(solution, times) for name, times in frames.items()}
     with collective(comm):
         if comm.rank == 0:

@@ -26,7 +26,7 @@ def plot_layout(
     corners: tuple[Floats, Floats],
 ) -> Figure:
     """A panel for the speed and for each other coefficient that varies; in 3-D, a map too."""
-    raster, dim = Raster(problem, geometry, shots, corners), problem.dim
+    raster, dim = Raster(problem, shots, corners), problem.dim
     view = raster.model
     # The outer side of a damping layer is drawn on the side of the model that it stands for.
     sides = {kind: v.clip(*corners) for kind, v in outer_facets(problem, geometry).items()}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.geometry.locate import search
+from lrnn_fenics.geometry.locate import Location, bounding_box, search
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.solution import Solution, internals
 from lrnn_fenics.problem.problem import Problem
@@ -38,7 +38,7 @@ class Slice:
 
 
 class Raster:
-    """The pixels of a slice between two corners, found in the mesh once. All is collective.
+    """The pixels of a slice between two corners, by default the mesh's. All is collective.
 
     Attributes:
         model: The slice with the rock, the sources and the receivers, but no field.
@@ -49,11 +49,11 @@ class Raster:
     def __init__(
         self,
         problem: Problem,
-        geometry: Geometry,
         shots: Sequence[Sequence[PointSource]],
-        corners: tuple[Floats, Floats],
+        corners: tuple[Floats, Floats] | None = None,
     ) -> None:
-        (low, high), dim = corners, problem.dim
+        geometry, dim = Geometry(problem.mesh), problem.dim
+        low, high = corners or bounding_box(geometry)
         shown = sorted({0, dim - 1})
         sides = (high - low)[shown]
         density = (_PIXELS[dim] / sides.prod()) ** (1 / len(shown))
@@ -67,9 +67,10 @@ class Raster:
         points = np.tile(through, (self._counts.prod(), 1))
         points[:, shown] = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(shown))
 
-        self._comm, self._location = geometry.comm, search(geometry, points)
-        self._points, cells = points[self._location.points], self._location.cells
-        rock = problem.coefficients(geometry.just_inside(cells, self._points[:, None]), cells)
+        self._geometry, self._points, self._location = geometry, points, search(geometry, points)
+        cells, found = self._location.cells, points[self._location.points]
+        rock = problem.coefficients(geometry.just_inside(cells, found[:, None]), cells)
+        values = np.hstack([rock.speed, rock.gamma, rock.eta, rock.density]).T
         receivers = problem.receivers
         stations = (
             np.zeros((0, dim)) if receivers is None else receivers.laid_out(shots)[0].positions
@@ -78,7 +79,7 @@ class Raster:
         self.model = Slice(
             {"xyz"[axis]: line for axis, line in zip(shown, lines, strict=True)},
             f", y = {through[1]:.4g}" if dim == 3 else "",
-            self._image(np.hstack([rock.speed, rock.gamma, rock.eta, rock.density]).T),
+            self._image(values, self._location),
             np.zeros(0),
             np.zeros((0, *self._counts)),
             sources[:, shown],
@@ -86,9 +87,12 @@ class Raster:
         )
 
     def with_field(self, solution: Solution, times: Floats) -> Slice:
-        values = internals(solution)[1].sample(times, self._location.cells, self._points)
-        return replace(self.model, times=times, values=self._image(values))
+        (geometry, field), location = internals(solution), self._location
+        if geometry.mesh is not self._geometry.mesh:  # The method solved on a mesh of its own.
+            location = search(geometry, self._points)
+        values = field.sample(times, location.cells, self._points[location.points])
+        return replace(self.model, times=times, values=self._image(values, location))
 
-    def _image(self, values: Floats) -> Floats:
-        pixels = self._location.average(self._comm, values)
-        return np.where(self._location.found, pixels, np.nan).reshape(-1, *self._counts)
+    def _image(self, values: Floats, location: Location) -> Floats:
+        pixels = location.average(self._geometry.comm, values)
+        return np.where(location.found, pixels, np.nan).reshape(-1, *self._counts)

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.geometry.locate import bounding_box
 from lrnn_fenics.methods.solution import Solution, Traces
 from lrnn_fenics.output.slices import Raster
 from lrnn_fenics.problem.problem import Problem
@@ -31,8 +29,7 @@ def plot_survey(
 
     if solutions and len(solutions) != len(shots):
         raise InputError(f"{len(shots)} shots have {len(solutions)} solutions; give one for each")
-    geometry = Geometry(problem.mesh)
-    view = Raster(problem, geometry, shots, bounding_box(geometry)).model
+    view = Raster(problem, shots).model
     traces = [solution.traces for solution in solutions]
     return plots.survey(title, view, a_few(range(1, len(traces) + 1), traces))
 

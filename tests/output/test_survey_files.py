@@ -13,6 +13,7 @@ import segyio
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+from meshes import box
 from PIL import Image
 from problems import SQUARE
 from segyio import TraceField as Field
@@ -24,6 +25,7 @@ from lrnn_fenics.case.observed import read_observed
 from lrnn_fenics.cli import commands as cli
 from lrnn_fenics.cli import run
 from lrnn_fenics.output.sides import cut
+from lrnn_fenics.output.slices import Raster
 from lrnn_fenics.output.tables import format_rows
 
 STREAMER = """
@@ -160,6 +162,16 @@ def test_check_warns_and_draws_without_solving(case_file, tmp_path, capsys):
     longest_line = (pixels == (0, 255, 255)).all(axis=2).sum(axis=1)
     assert longest_line.max() > 200 and longest_line.argmax() < len(pixels) / 4
     assert cli.main([*arguments, "--set", "source.position = [9, 9]"]) == 2
+
+
+def test_a_field_from_another_mesh_is_drawn_over_the_problems_rock():
+    def problem(cells):
+        rock = lrnn.Material(lambda x: 1 + x[0])
+        return lrnn.Problem(box("interval", cells), 0.1, material=rock, initial_velocity=2.0)
+
+    solution = lrnn.solve(problem(7), lrnn.Causal(width=10, activation="polynomial"))
+    view = Raster(problem(2), [[]]).with_field(solution, np.array([0.1]))
+    assert view.rock[0] == pytest.approx(1 + view.axes["x"]) and view.values == pytest.approx(0.2)
 
 
 def test_a_plane_cuts_a_facet_in_a_segment():
