@@ -33,8 +33,10 @@ from lrnn_fenics.problem.material import Coefficients
 
 # The thinnest layer, in typical wavelengths. It is enough for pictures.
 _WAVELENGTHS = 3.0
-# A layer's echoes aim at this part of the tolerance. Less costs cells.
-_AIM = 0.25
+# A layer's echo aims at this part of the tolerance, since those of all sides add. Less costs cells.
+_AIM = 0.12
+# A layer's cells share fewer blocks than plain ones, so its thickness costs this much more.
+_COST_OF_A_LAYER = 1.4
 # Padding stops at this many cells on a side, for each dimension. The estimate counts what is left.
 _MOST_CELLS = {1: 4000, 2: 120, 3: 12}
 
@@ -73,7 +75,7 @@ class _Waves:
         self._driven = geometry.nodes[data_strengths(problem, geometry) > level]
 
     def plan(self, facets: Ints, side: int, everywhere: bool, most: float) -> _Plan:
-        """The thinnest padding that will do for the outer `facets` of a flat side."""
+        """The cheapest padding that will do for the outer `facets` of a flat side."""
         receivers, cells = self._model.receivers, self._cells[facets]
         corners, speed = self._facets[facets], float(self._speeds[cells].max())
         rock = Coefficients(
@@ -102,7 +104,7 @@ class _Waves:
             while layer < min(needed, most) and not self._is_quiet(bounces, layer):
                 layer *= 1.15
             plans.append(_Plan(0.0, layer, strength))
-        best = min(plans, key=lambda plan: plan.thickness)
+        best = min(plans, key=lambda plan: plan.plain + _COST_OF_A_LAYER * plan.layer)
         return best if best.thickness <= most else _Plan(0.0, most, strength)
 
     def _arrivals(self, points: Floats) -> Floats:

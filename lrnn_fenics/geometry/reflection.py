@@ -7,6 +7,9 @@ import numpy as np
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.material import Coefficients
 
+# A layer's own echo comes from about this part of the way into it.
+_DEPTH = 0.12
+
 
 @dataclass(frozen=True)
 class Bounce:
@@ -54,7 +57,8 @@ class Bounce:
         """
         if not self.layer:
             return np.zeros(s.shape)
-        rock, cosine = self.rock, max(self.across / self.length, 1e-3)
+        rock, across = self.rock, self.across + 2 * _DEPTH * self.layer
+        cosine = max(across / np.hypot(self.along, across), 1e-3)
         kappa = rock.wavenumber(s)
         # The layer matches the rock only for plane, undamped waves that meet it head-on.
         oblique = (1 - cosine**2 + (self.dim - 1) / np.abs(kappa * self.length)) / cosine

@@ -40,8 +40,10 @@ class Budget:
         threshold = min(tuning.THRESHOLD[dim] * tolerance, losses) / margin
         part = tuning.RESIDUAL_AT_A_FIXED_WIDTH if fixed else tuning.RESIDUAL[dim] / margin
         residual = tolerance * min(part, 3 / slabs)
-        if task.geometry.comm.allreduce(bool(scene.disturbed.any())):
-            residual /= 10  # The field at a delta dwarfs the one that the receivers see.
+        # The field at a delta, or a swell under a spike, dwarfs what the sweeps must get right.
+        deltas = task.geometry.comm.allreduce(bool(scene.disturbed.any()))
+        if deltas or (spectrum.data_wavenumber and dim > 1 and not fixed):
+            residual /= 10
         companion = min(tuning.COMPANION_RESIDUAL, tuning.COMPANION_DRIFT[dim] / slabs)
         alone = fixed and task.problem.receivers is None
         return cls(threshold, reach, max(residual, 1e-13), None if alone else companion)

@@ -93,4 +93,4 @@ VALUE_TO_ENERGY_ERROR = 0.2
 DOUBT = 0.75
 # Its threshold aims at AIM times the tolerance, but falls by at most LARGEST_STEP. That goes on
 # while each attempt gains WORTHWHILE_GAIN.
-MOST_ATTEMPTS, AIM, LARGEST_STEP, WORTHWHILE_GAIN = 4, 1 / 3, 100.0, 2.0
+MOST_ATTEMPTS, AIM, LARGEST_STEP, WORTHWHILE_GAIN = 4, 1 / 5, 100.0, 2.0

@@ -79,8 +79,8 @@ class Echoes:
     ) -> Floats:
         """The echoes' root mean square at the `heard` listeners, from `waves` (times, probes)."""
         origins = np.vstack([self._data_origins, *(source.position for source in shot)])
-        squares = np.zeros((len(heard), len(origins)))
-        for row, listener in zip(squares, heard.tolist(), strict=True):
+        sizes = np.zeros((len(heard), len(origins)))
+        for row, listener in zip(sizes, heard.tolist(), strict=True):
             at = self._listeners[listener]
             if listener not in self._returns:
                 self._returns[listener] = self._travel.between(at[None], self.probes)
@@ -89,15 +89,19 @@ class Echoes:
                 # By Fermat's principle, echoes come from where the path is shortest.
                 paths = np.linalg.norm(self.probes[:, None] - [origin, at], axis=2).sum(axis=1)
                 shortest = (paths[self._beside].argmin(axis=1) == 0) & (deadlines > 0)
-                for probe in np.flatnonzero(shortest).tolist():
-                    wave = waves[:, probe]
-                    row[index] += self._square(probe, origin, at, times, wave, deadlines[probe])
-        return np.sqrt(squares.max(axis=1, initial=0) / len(times))
+                parts = [np.zeros(2)] + [
+                    self._norms(probe, origin, at, times, waves[:, probe], deadlines[probe])
+                    for probe in np.flatnonzero(shortest).tolist()
+                ]
+                # The long waves that layers reflect arrive in phase; the sides' own echoes do not.
+                layers, sides = np.transpose(parts)
+                row[index] = np.hypot(layers.sum(), np.linalg.norm(sides))
+        return sizes.max(axis=1, initial=0) / np.sqrt(len(times))
 
-    def _square(
+    def _norms(
         self, probe: int, origin: Floats, at: Floats, times: Floats, wave: Floats, deadline: float
-    ) -> float:
-        """The sum of squares of the echo of the `wave` that a probe has recorded by a deadline."""
+    ) -> Floats:
+        """Of the layer's and the side's echo of the `wave` that a probe records by a deadline."""
         layer, strength, speed, *values = self._rows[probe]
         rock, normal, dim = Coefficients(*values), self._normals[probe], len(at)
         legs = self.probes[probe] - np.array([origin, at])
@@ -105,10 +109,11 @@ class Echoes:
         along = np.linalg.norm(at - origin - normal * ((at - origin) @ normal))
         across = np.abs(legs @ normal).sum() + 1e-9 * speed * self._end
         bounce = Bounce(dim, rock, float(along), float(across), layer, strength)
-        total = 0.0
+        squares = []
         for reflection, delay in ((bounce.off_the_layer, 0), (bounce.off_the_side, bounce.detour)):
             last = deadline - delay / speed
             if not (energy := (early := wave[times < last]) @ early):
+                squares.append(0.0)
                 continue
             # A wave that has only just come has had no time to show its low frequencies.
             age = last - times[: len(early)] @ early**2 / energy
@@ -117,8 +122,8 @@ class Echoes:
             echo = (
                 np.abs(fft.rfft(early, count)) * reflection(s) * np.exp(-damping(rock, s) * outward)
             )
-            total += (2 * echo @ echo - echo[0] ** 2) / count
-        return total * float(inward / (inward + outward)) ** (dim - 1)
+            squares.append((2 * echo @ echo - echo[0] ** 2) / count)
+        return np.sqrt(np.array(squares) * (inward / (inward + outward)) ** (dim - 1))
 
 
 def _open_facets(
