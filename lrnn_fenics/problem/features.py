@@ -1,5 +1,6 @@
 """Finding the features of a field that are narrow enough to fall between ordinary samples."""
 
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -16,7 +17,8 @@ _MANY_BOXES, _BOXES_OF_A_LARGE_PLACE = 5000, 500
 _SCANNED_POINTS = 2**17
 # The search by bounds follows this many boxes, down to this many halvings of each axis.
 _FOLLOWED_BOXES, _MOST_HALVINGS = 512, 22
-_MOST_FINDS = 16
+# Each grid of a scan has at least so many points along an axis, and gives at most so many finds.
+_COARSEST_SCAN, _MOST_FINDS = 18, 6
 
 
 def switch_boxes(field: Field, low: Floats, high: Floats, smallest: float) -> Floats:
@@ -71,46 +73,80 @@ def narrow_points(field: Field, low: Floats, high: Floats, level: float) -> Floa
     features that prove harmless.
     """
     axes = _varying_axes(field, low, high)
-    if not len(axes):
-        return np.zeros((0, len(low)))
-    scanned, size = _scan(field, low, high, axes, level)
-    return np.vstack([scanned, _follow_bounds(field, low, high, axes, level * size)])
+    found, size = [np.zeros((0, len(low)))], 0.0
+    # A small spot may vary along an axis that no sample found to matter.
+    scans = [axes] if field.bounds(low[None], high[None]) else [axes, np.flatnonzero(high > low)]
+    for scanned in dict.fromkeys(tuple(scan.tolist()) for scan in scans if len(scan)):
+        points = _grid(low, high, list(scanned))
+        values = sample_anywhere(field, points)
+        size = max(size, float(np.abs(np.nan_to_num(values)).max()))
+        # A feature stands out on the grid whose spacing is about its width.
+        while len(values) >= _COARSEST_SCAN:
+            found.append(_outliers(points, values, level * size))
+            coarser = (slice(None, None, 3),) * len(scanned)
+            points, values = points[coarser], values[coarser]
+    return np.vstack([*found, _follow_bounds(field, low, high, axes, level * size)])
+
+
+def largest_jump(
+    field: Field, low: Floats, high: Floats, axes: Sequence[int], level: float
+) -> tuple[float, Floats]:
+    """The largest jump along `axes`, as a part of the field's size, and the point where it is."""
+    anchors, best, place = narrow_points(field, low, high, level), 0.0, low
+    if not len(anchors):
+        return best, place
+    size = 0.0
+    for axis in axes:
+        # Close in on the largest step between neighbours, from windows of several lengths.
+        halves = np.tile((high - low)[axis] / 8.0 ** np.arange(6), len(anchors))
+        points = np.repeat(np.repeat(anchors, 6, axis=0)[:, None], 17, axis=1)
+        centres, rows = points[:, 0, axis].copy(), np.arange(len(points))
+        ends = np.clip([centres - halves, centres + halves], low[axis], high[axis])
+        for _ in range(10):
+            points[..., axis] = np.linspace(ends[0], ends[1], points.shape[1], axis=1)
+            values = sample_anywhere(field, points)
+            size = max(size, np.abs(np.nan_to_num(values)).max())
+            steps = np.abs(np.nan_to_num(np.diff(values)))
+            ends = points[rows, steps.argmax(axis=1) + np.array([[0], [1]]), axis]
+        if steps.max() > best:
+            best, place = float(steps.max()), points[steps.max(axis=1).argmax(), 0]
+    return best / (size or 1.0), place
 
 
 def _varying_axes(field: Field, low: Floats, high: Floats) -> Ints:
     starts, ends = np.random.default_rng(0).uniform(low, high, (2, 4096, len(low)))
     values, varying = np.nan_to_num(sample_anywhere(field, starts)), []
+    whole = field.bounds(low[None], high[None])
     for along in np.eye(len(low), dtype=bool):
         moved = np.nan_to_num(sample_anywhere(field, np.where(along, ends, starts)))
-        lines = field.bounds(np.where(along, low, starts[:64]), np.where(along, high, starts[:64]))
-        varying.append(
-            (moved != values).any() or (lines is not None and np.not_equal(*lines).any())
-        )
-    # A small spot on a flat background meets none of those lines.
-    return np.flatnonzero(np.array(varying) if any(varying) else high > low)
+        planes = field.bounds(np.where(along, starts[:8], low), np.where(along, starts[:8], high))
+        narrower = whole and planes and (np.array(whole) != np.array(planes)).any()
+        varying.append(bool(narrower or (moved != values).any()))
+    return np.flatnonzero(varying)
 
 
-def _scan(
-    field: Field, low: Floats, high: Floats, axes: Ints, level: float
-) -> tuple[Floats, float]:
-    """The points of a grid that their neighbours predict worst, and the largest value."""
+def _grid(low: Floats, high: Floats, axes: list[int]) -> Floats:
     count = int(_SCANNED_POINTS ** (1 / len(axes)))
     points = np.tile((low + high) / 2, (*(count,) * len(axes), 1))
     parts = (np.moveaxis(np.indices(points.shape[:-1]), 0, -1) + 0.5) / count
     points[..., axes] = low[axes] + (high - low)[axes] * parts
-    values = sample_anywhere(field, points)
-    size, surprise = float(np.abs(np.nan_to_num(values)).max()), np.zeros(values.shape)
-    for axis in range(len(axes)):
+    return points
+
+
+def _outliers(points: Floats, values: Floats, least: float) -> Floats:
+    """The points of a grid that their neighbours predict worst, and by over `least`."""
+    surprise = np.zeros(values.shape)
+    for axis in range(values.ndim):
         # A lone value of 1 has an eighth difference of 70.
         differences = np.abs(np.nan_to_num(np.diff(values, 8, axis=axis))) / 70
         inner = np.moveaxis(surprise, axis, 0)[4:-4]
         np.maximum(inner, np.moveaxis(differences, axis, 0), out=inner)
     found: list[Floats] = []
-    while len(found) < _MOST_FINDS and surprise.max() > level * size:
+    while len(found) < _MOST_FINDS and surprise.max() > least:
         at = np.unravel_index(surprise.argmax(), surprise.shape)
         found.append(points[at])
         surprise[tuple(slice(max(0, i - 8), i + 9) for i in at)] = 0
-    return np.array(found).reshape(-1, len(low)), size
+    return np.array(found).reshape(-1, points.shape[-1])
 
 
 def _follow_bounds(field: Field, low: Floats, high: Floats, axes: Ints, least: float) -> Floats:

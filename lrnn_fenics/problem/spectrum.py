@@ -166,18 +166,13 @@ def _hidden_bandwidth(
     for coefficients, gaps, tails in zip(np.abs(series[..., 1:]), missed, rough, strict=True):
         # Wider windows may have stepped over what a narrower one sees.
         zoom = 1 + np.flatnonzero((gaps > 10 * level) | (tails > level)).max(initial=-1)
-        if not zoom:
-            continue
-        jumps = zoom == len(lengths) or coefficients[zoom].max() < 1e-2 * tails[zoom - 1]
-        # Beside a kink or a jump, the data are suddenly simple. No mesh would resolve those.
-        if not jumps and (tails[zoom:] <= level).all() and _is_smooth(tails[: zoom + 1]):
+        # On a kink, the tail only halves with the window. No mesh would resolve that.
+        if 0 < zoom < len(lengths) and tails[zoom] < tails[zoom - 1] / _SMOOTH_GAIN:
             rate = max(rate, _rate(coefficients[zoom], lengths[zoom], level))
+        # A pulse with sharp edges must at least be seen, so that the estimate can speak of it.
+        if len(blind := np.flatnonzero((gaps > 10 * level) & (tails <= level))):
+            rate = max(rate, np.pi * _NODES / lengths[blind[-1]])
     return rate
-
-
-def _is_smooth(tails: Floats) -> bool:
-    """Whether the last halving of a window gained what it would for an analytic function."""
-    return bool(tails[-1] < tails[-2] / _SMOOTH_GAIN)
 
 
 def _rate(sizes: Floats, length: float, level: float) -> float:

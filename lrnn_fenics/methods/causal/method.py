@@ -1,19 +1,21 @@
 """The causal method's settings and its outline."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from lrnn_fenics.errors import AccuracyWarning, TooLargeError, format_point, require_number
-from lrnn_fenics.geometry.locate import search
+from lrnn_fenics.errors import TooLargeError, require_number
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.methods.causal.bases.design import Design, Planner
 from lrnn_fenics.methods.causal.bases.families import Recipe
 from lrnn_fenics.methods.causal.budget import Budget
+from lrnn_fenics.methods.causal.estimate.blind_spots import (
+    warn_of_jumps,
+    warn_of_receivers_at_deltas,
+)
 from lrnn_fenics.methods.causal.estimate.traces import Estimate
 from lrnn_fenics.methods.causal.march.run import March
 from lrnn_fenics.methods.causal.scene import Scene
@@ -47,7 +49,8 @@ class Causal(NetworkMethod):
         with blas_threads(1):
             with task.stopwatch("features"):
                 scene = Scene.of(task, self.tolerance, self.slabs)
-            _warn_of_receivers_at_deltas(task, scene)
+            warn_of_receivers_at_deltas(task, scene.disturbed)
+            warn_of_jumps(task.problem, task.geometry, scene.slabs, self.tolerance)
             solutions: list[Solution] = []
             margin, before = 1.0, np.inf
             for attempt in range(1, 1 + tuning.MOST_ATTEMPTS):
@@ -121,24 +124,3 @@ class Causal(NetworkMethod):
             "penalty": self.penalty,
             "quadrature": max(sampler.time_points, sampler.space_points),
         }
-
-
-def _warn_of_receivers_at_deltas(task: Task, scene: Scene) -> None:
-    if task.problem.receivers is None:
-        return
-    positions = task.problem.receivers.positions
-    location = search(task.geometry, positions)
-    near = [
-        index
-        for disturbed, heard in zip(scene.disturbed, task.heard, strict=True)
-        for index in np.intersect1d(location.points[disturbed[location.cells]], heard).tolist()
-    ]
-    if receivers := sorted(set(task.geometry.comm.allreduce(near))):
-        warnings.warn(
-            f"{len(receivers)} receivers, the first number {receivers[0]} at "
-            f"{format_point(positions[receivers[0]])}, are within about a cell of a source that "
-            "lies in varying rock or by an interface or an absorbing or Robin side, so their "
-            "traces are rough; use smaller cells there",
-            AccuracyWarning,
-            stacklevel=2,
-        )

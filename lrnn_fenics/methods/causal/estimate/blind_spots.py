@@ -1,0 +1,77 @@
+"""Warnings of errors that the solution and its companion share, so that no estimate shows them."""
+
+import warnings
+
+import numpy as np
+
+from lrnn_fenics.errors import AccuracyWarning, format_point
+from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.locate import bounding_box, search
+from lrnn_fenics.linalg.arrays import Flags
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.base import Task
+from lrnn_fenics.problem.boundaries import Dirichlet
+from lrnn_fenics.problem.features import largest_jump
+from lrnn_fenics.problem.fields import FiniteElementField
+from lrnn_fenics.problem.problem import Problem
+
+
+def warn_of_jumps(problem: Problem, geometry: Geometry, slabs: int, tolerance: float) -> None:
+    """Quadrature misses a jump of the data inside a cell or a slab. Collective.
+
+    The form has only the gradient of the initial u and the rate of a Dirichlet value, so a jump
+    in those is lost wherever it lies.
+    """
+    if problem.exact:  # Its errors are measured.
+        return
+    data, space, box = problem.data, range(1, 1 + problem.dim), bounding_box(geometry)
+    # Each field, with its last time, the axes that matter and whether only a derivative enters.
+    checks = [(data.initial_u, 0.0, space, True), (data.initial_velocity, 0.0, space, False)]
+    checks += [(data.forcing, problem.end, axes, False) for axes in (space, range(1))]
+    checks += [
+        (c.value, problem.end, range(1), isinstance(c, Dirichlet)) for c in problem.conditions
+    ]
+    for field, end, axes, differentiated in dict.fromkeys(checks):
+        if field.constant is not None or isinstance(field, FiniteElementField):
+            continue
+        with collective(geometry.comm):
+            corners = np.append(0.0, box[0]), np.append(end, box[1])
+            size, point = largest_jump(field, *corners, axes, tolerance / 10)
+        if size <= tolerance:
+            continue
+        if axes is space:
+            shares = geometry.comm.allreduce(search(geometry, point[None, 1:]).shares.tolist())
+            at, lost = format_point(point[1:]), len(shares) == 1 or (differentiated and shares)
+        else:
+            place = point[0] / end * slabs
+            at, lost = f"t = {point[0]:.6g}", differentiated or abs(place - round(place)) > 1e-6
+        if lost:
+            remedy = "" if differentiated else ", or put it between cells or slabs"
+            warnings.warn(
+                f"{field.name} jumps by {size:.2g} of its size at {at}, and the error that this "
+                f"causes is not in the estimate; smooth the jump, for instance with tanh{remedy}",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+
+def warn_of_receivers_at_deltas(task: Task, by_shot: Flags) -> None:
+    """`by_shot` marks the local cells around each shot's deltas. Collective."""
+    if task.problem.receivers is None:
+        return
+    positions = task.problem.receivers.positions
+    location = search(task.geometry, positions)
+    near = [
+        index
+        for disturbed, heard in zip(by_shot, task.heard, strict=True)
+        for index in np.intersect1d(location.points[disturbed[location.cells]], heard).tolist()
+    ]
+    if receivers := sorted(set(task.geometry.comm.allreduce(near))):
+        warnings.warn(
+            f"{len(receivers)} receivers, the first number {receivers[0]} at "
+            f"{format_point(positions[receivers[0]])}, are within about a cell of a source that "
+            "lies in varying rock or by an interface or an absorbing or Robin side, so their "
+            "traces are rough; use smaller cells there",
+            AccuracyWarning,
+            stacklevel=2,
+        )
