@@ -59,8 +59,17 @@ class PiecewiseLagrange:
     def __init__(self, pieces: Subdivision, cell_type: basix.CellType, degree: int) -> None:
         self._pieces, variant = pieces, basix.LagrangeVariant.equispaced
         self._element = basix.create_element(basix.ElementFamily.P, cell_type, degree, variant)
-        nodes = pieces.origins[:, None] + self._element.points @ pieces.edges
-        lattice = np.round(nodes * pieces.counts * degree).reshape(-1, pieces.dim)
+        points = self._element.points
+        if not pieces.is_simplex and pieces.dim > 1:
+            # Serendipity has the same total degree with far fewer unknowns: up to degree 3, only
+            # those on the edges. A square of degree 4 has one more.
+            family, inside = basix.ElementFamily.serendipity, basix.DPCVariant.legendre
+            self._element = basix.create_element(family, cell_type, degree, variant, inside)
+            on_edges = points[(np.abs(points - 0.5) < 0.499).sum(axis=1) <= 1]
+            points = np.vstack([on_edges, np.full(pieces.dim, 0.5)])[: self._element.dim]
+        self._nodal = np.linalg.inv(self._element.tabulate(0, points)[0, ..., 0])
+        nodes = pieces.origins[:, None] + points @ pieces.edges
+        lattice = np.round(nodes * pieces.counts * 120).reshape(-1, pieces.dim)
         self.dofs: Ints = label_rows(lattice).reshape(nodes.shape[:2])
         self.size = int(self.dofs.max()) + 1
 
@@ -78,7 +87,7 @@ class PiecewiseLagrange:
         """Values and derivatives of each holder's functions, (1 + dim, n, functions of a piece)."""
         inverses = self._inverses[holders]
         local = ((points - self._pieces.origins[holders])[:, None] @ inverses)[:, 0]
-        table = self._element.tabulate(1, local)[..., 0]
+        table = self._element.tabulate(1, local)[..., 0] @ self._nodal
         table[1:] = (inverses @ table[1:].swapaxes(0, 1)).swapaxes(0, 1)
         return table
 

@@ -86,7 +86,7 @@ class Grid(Field):
             f"{self.name} covers {format_point(self.origin)} to {format_point(last)}, but is "
             f"needed from about {format_point(x.min(axis=0))} to {format_point(x.max(axis=0))}; "
             "check that spacing and origin are in the mesh's units (km or m), and that the first "
-            "axis of the grid is x"
+            'axis of the grid is x (else set axes = "zx")'
         )
 
     def _refuse_node(self, bad: np.ndarray, first: int) -> None:

@@ -1,12 +1,13 @@
 """Each cell's reduced matrices, computed once for each kind of cell."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from lrnn_fenics.errors import SolveError, format_point
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.frontal import pack
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic import constants, form
@@ -19,11 +20,10 @@ from lrnn_fenics.methods.harmonic.rock import (
     VISCOSITY,
     Patch,
     Rock,
-    Stencil,
     wavenumber_squared,
 )
 from lrnn_fenics.methods.harmonic.scene import Scene, Side
-from lrnn_fenics.methods.harmonic.tables import Tables
+from lrnn_fenics.methods.harmonic.tables import FacetTable, Tables
 
 # More loads than this in a cell are mixed into this many, which span nearly the same.
 _MOST_LOADS = 64
@@ -63,7 +63,8 @@ class BlockMaker:
         self._scene, self._design, self.tables = scene, design, tables
         self._shapes = scene.whole.geometry.shapes
         self._is_common = np.bincount(self._shapes)[self._shapes] > 8
-        self._remembered: dict[Hashable, Floats] = {}
+        self._remembered: dict[Hashable, object] = {}
+        self._first_of_shape = np.unique(self._shapes, return_index=True)[1][self._shapes]
 
     def blocks(
         self, loads: Mapping[int, Floats], needs_basis: np.ndarray, anchors: Mapping[int, Block]
@@ -93,26 +94,52 @@ class BlockMaker:
         signature = self._design.skeleton.signature(cell)
         return rock, self._shapes[cell], id(self.tables[cell]), signature, absorbs
 
+    def _shared[T](self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._remembered:
+            self._remembered[key] = make()
+        return cast(T, self._remembered[key])
+
+    def _frame(self, cell: int) -> tuple[Patch, list[tuple[Patch, Floats, Floats, Floats]]]:
+        """The cell's patch and face tables, but for where their points lie."""
+        tables, normals = self.tables[cell], self._design.skeleton.reference.normals
+        # The first cell of the shape stands for all, so it does not matter which thread asks first.
+        first = self._first_of_shape[cell]
+
+        def make() -> tuple[Patch, list[tuple[Patch, Floats, Floats, Floats]]]:
+            faces = zip(tables.facets, normals, strict=True)
+            found = [form.face_tables(f, f.stencil.on(first), normal) for f, normal in faces]
+            return tables.stencil.on(first), found
+
+        return self._shared((id(tables), first), make) if self._is_common[cell] else make()
+
+    def _hats(self, cell: int, facet: FacetTable) -> tuple[Ints, Floats]:
+        """The unknowns that reach a facet, and λ's functions there."""
+        skeleton, tables = self._design.skeleton, self.tables[cell]
+
+        def make() -> Floats:
+            hats = skeleton.tabulate(cell, facet.entity, facet.stencil.points)
+            return tables.seen_from_inside(facet, hats)
+
+        hats = self._shared((id(facet), skeleton.signature(cell, facet.entity)), make)
+        outer = tables.space.size + skeleton.on_entity(cell, facet.entity)
+        return np.concatenate([facet.columns, outer]), hats
+
     def cell(self, cell: int, anchor: Block | None = None) -> Cell:
-        scene, skeleton, tables = self._scene, self._design.skeleton, self.tables[cell]
-
-        def sampled(stencil: Stencil, index: int) -> tuple[Patch, Rock]:
-            patch = stencil.on(cell)
-            rock = Rock.sample(scene.rock_at, stencil, cell, patch)
-            return patch, rock if anchor is None else Rock(rock.samples, anchor.normals[index])
-
-        faces, signature = [], skeleton.signature(cell)
-        for index, facet in enumerate(tables.facets):
-            (patch, rock), side = sampled(facet.stencil, 1 + index), scene.sides[cell, index]
-            if (hats := self._remembered.get(key := (id(facet), signature))) is None:
-                hats = skeleton.tabulate(cell, facet.entity, facet.stencil.points)
-                self._remembered[key] = hats
-            outer = tables.space.size + skeleton.on_entity(cell, facet.entity)
-            traces = form.face_tables(facet, patch, skeleton.reference.normals[index], hats)
-            kappa = scene.kappa(cell, index, patch.points) if side == Side.ROBIN else np.zeros(1)
-            columns = np.concatenate([facet.columns, outer])
-            faces.append(form.Face(patch, rock, columns, *traces, kappa, side == Side.IMPEDANCE))
-        return Cell(tables, *sampled(tables.stencil, 0), faces)
+        scene, tables, (patch, frames) = self._scene, self.tables[cell], self._frame(cell)
+        samples = scene.rock_at(cell, tables.probe_map @ scene.whole.geometry.nodes[cell])
+        patches = [patch, *(frame[0] for frame in frames)]
+        parts = zip(tables.stencils, patches, tables.split(samples), strict=True)
+        rocks = [Rock.of(*part) for part in parts]
+        if anchor is not None:
+            rocks = [Rock(r.samples, n) for r, n in zip(rocks, anchor.normals, strict=True)]
+        faces = []
+        for index, (facet, frame) in enumerate(zip(tables.facets, frames, strict=True)):
+            side, kappa = scene.sides[cell, index], np.zeros(1)
+            if side == Side.ROBIN:
+                kappa = scene.kappa(cell, index, facet.stencil.on(cell).points)
+            absorbs = side == Side.IMPEDANCE
+            faces.append(form.Face(*frame, rocks[1 + index], *self._hats(cell, facet), kappa, absorbs))
+        return Cell(tables, patch, rocks[0], faces)
 
     def _block(self, number: int, loads: Floats | None, anchor: Block | None) -> Block:
         cell = self.cell(number, anchor)
@@ -122,7 +149,7 @@ class BlockMaker:
         for _ in range(6):
             terms = self._terms(number, cell, penalty)
             try:
-                basis = anchor.basis if anchor else self._reduce(number, terms, loads)
+                basis = anchor.basis if anchor else self._reduce(number, cell, terms, loads)
                 break
             except np.linalg.LinAlgError:  # A distorted cell has a larger trace constant.
                 penalty *= 4
@@ -160,14 +187,10 @@ class BlockMaker:
         if not value or not self._is_common[number]:
             return form.volume_term(cell.tables, cell.patch, cell.rock, row)
         key = (id(cell.tables), self._shapes[number], row >= STIFFNESS)
-        if (unit := self._remembered.get(key)) is None:
-            # The first cell of the shape, so that it does not matter which thread asks first.
-            patch = cell.tables.stencil.on(int(np.argmax(self._shapes == self._shapes[number])))
-            rock = Rock(np.ones((4, len(patch.weights), 1)), None)
-            unit = self._remembered[key] = form.volume_term(cell.tables, patch, rock, row)
-        return value * unit
+        unit = Rock(np.ones((4, len(cell.patch.weights), 1)), None)
+        return value * self._shared(key, lambda: form.volume_term(cell.tables, cell.patch, unit, row))
 
-    def _reduce(self, number: int, terms: Floats, loads: Floats | None) -> Floats:
+    def _reduce(self, number: int, cell: Cell, terms: Floats, loads: Floats | None) -> Floats:
         design, inside = self._design, self.tables[number].space.size
         if inside < constants.SMALLEST_REDUCED:
             np.linalg.cholesky(terms[0, :inside, :inside])
@@ -179,7 +202,10 @@ class BlockMaker:
         square = wavenumber_squared(self._scene.slowest[:, number], 1j * design.frequency)
         phase = np.abs(square) ** 0.5 * self._scene.whole.geometry.radii[number]
         likelihood = np.minimum(1, max(phase, 2) / design.skeleton.orders(number)) ** 2
-        return reduce_interior(terms, likelihood, loads, design.frequency, design.cut)
+        rock, omega = cell.rock.mean, design.frequency
+        losses = rock[FRICTION] / rock[MASS] / omega, rock[VISCOSITY] / rock[STIFFNESS] * omega
+        is_proportional = max(loss.std() for loss in losses) < design.cut
+        return reduce_interior(terms, likelihood, loads, omega, design.cut, is_proportional)
 
 
 def _constant(values: Floats) -> float | None:

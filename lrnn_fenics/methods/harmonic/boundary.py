@@ -32,7 +32,7 @@ class Boundary:
         for cell, facet in facets:
             entity = tuple(reference.facet_vertices[facet])
             rule = stencil(facet, int(skeleton.degrees[cell].max()))
-            if (key := (facet, skeleton.signature(cell))) not in tables:
+            if (key := (id(rule), skeleton.signature(cell, entity))) not in tables:
                 tables[key] = skeleton.tabulate(cell, entity, rule.points)
             patch, dofs = rule.on(cell), skeleton.dofs[cell][skeleton.on_entity(cell, entity)]
             normals = np.broadcast_to(

@@ -37,6 +37,8 @@ PENALTY = _e("PENALTY", 3.0)
 # Neurons for each function that is kept, and how weak the last of those is. Weaker ones mean
 # smaller weights, which follow λ's polynomials better but lose more digits to rounding.
 OVERSAMPLING, WEAKEST_DIRECTION = 1.5, _e("WEAK", 1e-8)
+# The degree of a narrow network. Higher ones add little to enrichment that follows the waves.
+NARROW = _e("NARROW", 5)
 # Below this size, a cell costs less to eliminate at each frequency than to reduce.
 SMALLEST_REDUCED = 50
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lrnn_fenics.errors import TooLargeError, format_point
 from lrnn_fenics.features.sizing import phase_of_degree
-from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.methods.harmonic import constants
 from lrnn_fenics.methods.harmonic.rock import wavenumber_squared
 from lrnn_fenics.methods.harmonic.roughness import Roughness
@@ -22,6 +22,7 @@ class Design:
 
     Attributes:
         degrees: Each network is as rich as the polynomials of this degree.
+        is_narrow: Where enrichment alone follows the waves, a narrow network does instead.
         enrichments: The degree of each cell's piecewise polynomials, or 0.
         frequency: The highest angular frequency that matters.
         cut: Where the reduction of the interiors stops.
@@ -31,6 +32,7 @@ class Design:
     accuracy: float
     skeleton: Skeleton
     degrees: Ints
+    is_narrow: Flags
     enrichments: Ints
     frequency: float
     cut: float
@@ -65,7 +67,7 @@ class Designer:
     ) -> Design:
         """It is richer than `coarser` everywhere. With `degree`, all networks are that rich."""
         scene, roughness, most = self._scene, self._roughness, self._most
-        wishes = self._for_waves(accuracy)
+        wishes = self._for_waves(accuracy, self._lengths)
         if degree is None and (worst := wishes.max(axis=1)).max() > most - (coarser is None):
             self._refuse(int(worst.argmax()))
         slack = 2 * accuracy / self._radians
@@ -95,19 +97,23 @@ class Designer:
         enrichments[roughness.counts.max(axis=1) == 1] = 0
         is_richest = enrichments == defects.shape[1] - 1
         unresolved = self._radians / 2 * (defects[:, -1] * is_richest).mean()
+        pieces = roughness.counts.min(axis=1)
+        per_piece = self._for_waves(accuracy, longest / pieces[:, None])[:, 0]
+        is_narrow = (enrichments >= np.maximum(per_piece, 2)) & (degree is None)
+        is_narrow &= pieces * enrichments >= 1.3 * degrees
         cut = np.sqrt(constants.CUT * accuracy / self._radians)
         frequency = self._content.limit(min(accuracy, 1e-2))
-        return Design(accuracy, skeleton, degrees, enrichments, frequency, cut, float(unresolved))
+        return Design(accuracy, skeleton, degrees, is_narrow, enrichments, frequency, cut, float(unresolved))
 
-    def _for_waves(self, accuracy: float) -> Ints:
-        """For each entity and then the cell, the degree that follows the waves along it."""
+    def _for_waves(self, accuracy: float, lengths: Floats) -> Ints:
+        """The degrees that follow the waves along lengths (cells, n)."""
         omega = np.linspace(0, self._content.limit(accuracy), 13)[1:]
         squares = wavenumber_squared(self._scene.slowest[..., None], 1j * omega + 1 / self._end)
         wavenumbers = np.abs(squares) ** 0.5
         wavenumbers[:, 0] = np.maximum(wavenumbers[:, 0], self._data_wavenumber)
         shares = self._content.above(omega)
         shares[0], degrees = 1.0, np.arange(1, self._most + 2)
-        wishes = np.zeros(self._lengths.shape, dtype=int)
+        wishes = np.zeros(lengths.shape, dtype=int)
         for wavenumber, share, radians in zip(
             wavenumbers.T, shares, omega * self._end, strict=True
         ):
@@ -116,7 +122,7 @@ class Designer:
             slope = phase_of_degree(degrees, np.sqrt(constants.DISPERSION * level / radians))
             reach = np.maximum.accumulate(np.minimum(value, slope))
             wishes = np.maximum(
-                wishes, 1 + reach.searchsorted(wavenumber[:, None] * self._lengths / 2)
+                wishes, 1 + reach.searchsorted(wavenumber[:, None] * lengths / 2)
             )
         return wishes
 

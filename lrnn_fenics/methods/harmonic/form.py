@@ -6,6 +6,7 @@ which is three real matrices times 1, s and s². The unknowns are those of u, an
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,26 +27,40 @@ POWER_OF_S = {STIFFNESS: 0, FRICTION: 1, VISCOSITY: 1, MASS: 2}
 
 @dataclass(frozen=True)
 class Face:
-    """One facet of a cell. Tables are (points, columns), over the cell's unknowns `columns`.
+    """One facet of a cell. Tables are (points, functions).
 
     Attributes:
-        jump: u − λ.
-        slope: ∂u/∂n.
-        trace: λ.
+        columns: The cell's unknowns that reach the facet: some of u's, and then some of λ's.
+        values: u's functions.
+        slopes: Their derivatives ∂ₙ.
+        hats: λ's functions.
         closeness: The inverse of the cell's height over the facet.
         kappa: Robin's κ; 0 elsewhere.
         absorbs: Whether it has the first-order absorbing condition.
     """
 
     patch: Patch
+    values: Floats
+    slopes: Floats
+    closeness: Floats
     rock: Rock
     columns: Ints
-    jump: Floats
-    slope: Floats
-    trace: Floats
-    closeness: Floats
+    hats: Floats
     kappa: Floats
     absorbs: bool
+
+    @cached_property
+    def jump(self) -> Floats:
+        """u − λ, over `columns`; likewise `slope` is ∂ₙu, and `trace` is λ."""
+        return np.hstack([self.values, -self.hats])
+
+    @cached_property
+    def slope(self) -> Floats:
+        return np.hstack([self.slopes, 0 * self.hats])
+
+    @cached_property
+    def trace(self) -> Floats:
+        return np.hstack([0 * self.values, self.hats])
 
 
 def outward(patch: Patch, normal: Floats) -> tuple[Floats, Floats]:
@@ -55,17 +70,11 @@ def outward(patch: Patch, normal: Floats) -> tuple[Floats, Floats]:
     return gradients / lengths[:, None], lengths
 
 
-def face_tables(
-    facet: FacetTable, patch: Patch, normal: Floats, hats: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """A `Face`'s jump, slope, trace and closeness, with λ's functions `hats` (n, functions)."""
+def face_tables(facet: FacetTable, patch: Patch, normal: Floats) -> tuple[Patch, Floats, Floats, Floats]:
+    """The first attributes of a `Face`, which cells of one shape share."""
     normals, closeness = outward(patch, normal)
     directions = np.linalg.solve(patch.jacobians, normals[..., None])
-    slopes = (directions.swapaxes(0, 1) * facet.table[1:]).sum(axis=0)
-    jump, slope, trace = np.zeros((3, len(hats), slopes.shape[1] + hats.shape[1]))
-    slope[:, : slopes.shape[1]], trace[:, slopes.shape[1] :] = slopes, hats
-    jump[:, : slopes.shape[1]], jump[:, slopes.shape[1] :] = facet.table[0], -hats
-    return jump, slope, trace, closeness
+    return patch, facet.table[0], (directions.swapaxes(0, 1) * facet.table[1:]).sum(axis=0), closeness
 
 
 def stable_penalty(tables: Tables, rock: Rock, faces: list[Face]) -> float:

@@ -16,6 +16,7 @@ def reduce_interior(
     loads: Floats,
     frequency: float,
     cut: float,
+    is_proportional: bool,
 ) -> Floats:
     """The cell's unknowns as sums of fewer: (inside + λ, modes + λ).
 
@@ -24,17 +25,18 @@ def reduce_interior(
         likelihood: How large a share of a wave's energy each function of λ may have.
         loads: Further columns (inside, k) whose responses matter: sources, receivers and forcing.
         frequency: The highest angular frequency that matters.
+        is_proportional: The damping is nearly a sum of the other two terms, so it adds no modes.
     """
     inside = len(loads)
-    stiffness, damping, mass = terms
+    stiffness, powers = terms[0], (2,) if is_proportional else (2, 1)
     factor = Cholesky(stiffness[:inside, :inside])
     coupling = factor.forward(stiffness[:inside, inside:])
     static = np.vstack([-factor.backward(coupling), np.eye(len(likelihood))])
-    inertia, friction = frequency**2 * (mass @ static), frequency * (damping[:inside] @ static)
+    forces = [frequency**p * (terms[p] @ static) for p in powers]
     energies = stiffness.diagonal()[inside:] - (coupling**2).sum(axis=0)
-    energies += (static * inertia).sum(axis=0)
-    scale = np.tile(likelihood / np.sqrt(energies), 2)
-    block = factor.forward(np.hstack([np.hstack([inertia[:inside], friction]) * scale, loads]))
+    energies += (static * forces[0]).sum(axis=0)
+    scale = np.tile(likelihood / np.sqrt(energies), len(powers))
+    block = factor.forward(np.hstack([np.hstack(forces)[:inside] * scale, loads]))
     sizes = np.linalg.norm(block[:, len(scale) :], axis=0)
     block[:, len(scale) :] /= np.where(sizes > 0, sizes, 1)
 
@@ -50,6 +52,6 @@ def reduce_interior(
         shapes = factor.backward(new)
         directions, modes = np.hstack([directions, new]), np.hstack([modes, shapes])
         shapes = shapes * np.minimum(sizes, 1)
-        forces = (frequency**p * (terms[p, :inside, :inside] @ shapes) for p in (1, 2))
-        block = factor.forward(np.hstack(list(forces)))
+        forces = [frequency**p * (terms[p, :inside, :inside] @ shapes) for p in powers]
+        block = factor.forward(np.hstack(forces))
     return np.hstack([np.pad(modes, ((0, len(likelihood)), (0, 0))), static])

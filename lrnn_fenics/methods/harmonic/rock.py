@@ -120,7 +120,11 @@ class Rock:
 
     @classmethod
     def sample(cls, sampler: Sampler, stencil: Stencil, cell: int, patch: Patch) -> "Rock":
-        samples = sampler(cell, stencil.probes(cell)).reshape(4, len(patch.weights), -1)
+        return cls.of(stencil, patch, sampler(cell, stencil.probes(cell)))
+
+    @classmethod
+    def of(cls, stencil: Stencil, patch: Patch, samples: Floats) -> "Rock":
+        samples = samples.reshape(4, len(patch.weights), -1)
         if stencil.samples == 1:
             return cls(samples, None)
         slopes = (np.matvec(stencil.slope_fit, samples[STIFFNESS])[:, None] @ patch.duals)[:, 0]
@@ -128,7 +132,7 @@ class Rock:
 
     @cached_property
     def mean(self) -> Floats:
-        return self.samples.mean(axis=2)
+        return self.samples[..., 0] if self.normals is None else self.samples.mean(axis=2)
 
     @cached_property
     def in_series(self) -> Floats:

@@ -57,8 +57,10 @@ class Skeleton:
         dofs = np.arange(counts.sum()) + shifts.repeat(counts)
         self.dofs: list[Ints] = np.split(dofs, self._counts.sum(axis=1).cumsum()[:-1])
 
-    def signature(self, cell: int) -> Signature:
-        return tuple(self._ranks[cell].tolist()), tuple(self.degrees[cell].tolist())
+    def signature(self, cell: int, entity: tuple[int, ...] | None = None) -> Signature:
+        """With `entity`, it fixes only the functions there."""
+        within = True if entity is None else _within(self.reference.cell_type, entity)
+        return tuple(self._ranks[cell].tolist()), tuple((self.degrees[cell] * within).tolist())
 
     def orders(self, cell: int) -> Floats:
         """About the degree of each of a cell's functions."""

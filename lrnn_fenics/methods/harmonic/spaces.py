@@ -19,7 +19,7 @@ from lrnn_fenics.methods.harmonic.roughness import Roughness
 from lrnn_fenics.methods.harmonic.tables import Tables
 from lrnn_fenics.methods.settings import NetworkMethod
 
-type _Key = tuple[int, tuple[int, ...], int, int, int]
+type _Key = tuple[int, tuple[int, ...], int, int, int, bool]
 
 
 class Spaces:
@@ -52,11 +52,14 @@ class Spaces:
         degree, roughness = int(design.degrees[cell]), self._roughness
         points = self._settings.quadrature or self._points(degree)
         if roughness.uniform[cell]:
-            return degree, (1,) * roughness.counts.shape[1], 0, points, 1
+            return degree, (1,) * roughness.counts.shape[1], 0, points, 1, False
         counts, enrichment = tuple(roughness.counts[cell].tolist()), int(design.enrichments[cell])
+        if design.is_narrow[cell]:
+            points = enrichment + 1
+            return constants.NARROW, counts, enrichment, points, roughness.samples(cell, points), True
         points = max(enrichment + 2, 3, int(np.ceil((points - 1) / np.sqrt(min(counts)))))
         points += min(counts) < 3
-        return degree, counts, enrichment, points, roughness.samples(cell, points)
+        return degree, counts, enrichment, points, roughness.samples(cell, points), False
 
     def _points(self, degree: int) -> int:
         """Sines of small weights are nearly polynomials. Other networks need more points."""
@@ -67,11 +70,11 @@ class Spaces:
         return 2 * degree + 6
 
     def _tabulate(self, key: _Key) -> Tables:
-        degree, counts, enrichment, points, samples = key
+        degree, counts, enrichment, points, samples, is_narrow = key
         space = CellSpace(
             self._whole.geometry.reference, self._networks[degree], counts, enrichment
         )
-        tables = Tables(self._whole, space, points, samples)
+        tables = Tables(self._whole, space, points, samples, is_narrow)
         _ = tables.trace_constant
         return tables
 

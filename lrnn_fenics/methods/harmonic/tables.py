@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -30,19 +31,24 @@ class FacetTable:
 class Tables:
     """All that cells with one space and one rule share.
 
+    Args:
+        is_narrow: The network is too narrow to follow λ, so u is tied to λ's projection.
+
     Attributes:
         network: Values and reference derivatives of the network, (n, 1 + dim, width).
     """
 
     def __init__(
-        self, whole: WholeMesh, space: CellSpace, points_per_axis: int, samples: int
+        self, whole: WholeMesh, space: CellSpace, points_per_axis: int, samples: int, is_narrow: bool
     ) -> None:
         self.space, self.rule = space, (space.counts, points_per_axis, samples)
-        self.stencil = Stencil(whole, None, *self.rule)
+        self._is_narrow, self.stencil = is_narrow, Stencil(whole, None, *self.rule)
         points, width = self.stencil.points, space.network.width
         self.network = np.ascontiguousarray(space.tabulate_network(points).swapaxes(0, 1))
         self.shift = np.where(np.arange(space.size) < width, 0.0, _REPETITION)
         self.facets = [self._facet(whole, tuple(f)) for f in space.reference.facet_vertices]
+        self.stencils = [self.stencil, *(facet.stencil for facet in self.facets)]
+        self.probe_map: Floats = np.vstack([stencil.probe_map for stencil in self.stencils])
         if space.piecewise is not None:
             dofs = space.piecewise.dofs
             holders = np.arange(len(points)) // (len(points) // len(dofs))
@@ -59,6 +65,20 @@ class Tables:
         table = self.space.tabulate(stencil.points)
         columns = np.flatnonzero(np.abs(table).max(axis=(0, 1)) > 1e-11)
         return FacetTable(entity, stencil, columns, table[:, :, columns])
+
+    def split(self, samples: Floats) -> list[Floats]:
+        """From samples (4, n) at the points of `probe_map`, those of each of `stencils`."""
+        ends = accumulate((len(stencil.probe_map) for stencil in self.stencils), initial=0)
+        return [samples[:, start:stop] for start, stop in pairwise(ends)]
+
+    def seen_from_inside(self, facet: FacetTable, hats: Floats) -> Floats:
+        """λ's functions (n, functions) on a facet, as u is tied to them."""
+        if not self._is_narrow:
+            return hats
+        root = np.sqrt(facet.stencil.weights)[:, None]
+        values = facet.table[0][:, facet.columns >= self.space.network.width]
+        basis = np.linalg.qr(root * values[:, np.abs(values).max(axis=0) > 1e-9])[0]
+        return basis @ (basis.T @ (root * hats)) / root
 
     def mass(self, weights: Floats) -> Floats:
         """Σ weights · u v."""
