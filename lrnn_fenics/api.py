@@ -4,7 +4,9 @@
 
 from lrnn_fenics.case.load import Case, load_case
 from lrnn_fenics.geometry.surface import below_surface
+from lrnn_fenics.inversion.simulation import Recording, Simulation
 from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.methods.choice import Automatic
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.published.c0 import C0DG
 from lrnn_fenics.methods.published.c1 import C1DG
@@ -15,6 +17,7 @@ from lrnn_fenics.output.segy import write_segy
 from lrnn_fenics.output.storage import load_solution, save_solution
 from lrnn_fenics.output.survey import plot_survey
 from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, Neumann, Robin
+from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.material import Material
 from lrnn_fenics.problem.problem import ExactSolution, Problem
 from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet, shots_at

@@ -1,7 +1,7 @@
 """The [[material]] entries of a case."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
@@ -11,7 +11,7 @@ from lrnn_fenics.case.section import Section, suggestion
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.formats.grids import FORMATS, Hints, read_grid
 from lrnn_fenics.geometry.mesh_arrays import Groups, MeshArrays
-from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, label_rows
 from lrnn_fenics.problem.fields import ANY_CELL, Field
 from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.material import ROCKS, UNITS_PER_KILOMETRE, Coefficients, Material
@@ -39,24 +39,45 @@ class Overlay(Material):
         conditions = (entry.where for entry in self._entries if entry.where)
         return (*conditions, *(field for e in self._entries for field in e.material.fields))
 
-    def sample(self, x: Floats, cells: Ints) -> Coefficients:
+    @property
+    def regions(self) -> Sequence[Material]:
+        return [entry.material for entry in self._entries]
+
+    def of_regions(self, regions: Mapping[int, Material]) -> Material:
+        entries = [replace(e, material=regions[id(e.material)]) for e in self._entries]
+        return Overlay(entries, self._corners)
+
+    def _inside(self, x: Floats) -> Floats:
         low, high = self._corners
-        x = np.clip(x, low + 1e-12 * (high - low), high - 1e-12 * (high - low))
-        if self._entries[-1].where is None:
-            return self._entries[-1].material.sample(x, cells)
-        cells = np.broadcast_to(cells, x.shape[:-1])
-        values, bare = np.empty((4, *cells.shape)), np.ones(cells.shape, dtype=bool)
+        low, high = low + 1e-12 * (high - low), high - 1e-12 * (high - low)
+        axes = range(len(low))
+        if all(
+            x[..., a].min(initial=np.inf) >= low[a] and x[..., a].max(initial=-np.inf) <= high[a]
+            for a in axes
+        ):
+            return x
+        return np.clip(x, low, high)
+
+    def split(self, x: Floats, cells: Ints) -> Iterator[tuple[Material, Flags, Floats]]:
+        x, bare = self._inside(x), np.ones(cells.shape, dtype=bool)
         for entry in reversed(self._entries):
             mine = bare & (entry.where(0.0, x, cells) != 0) if entry.where else bare
             if mine.any():
-                values[:, mine] = list(vars(entry.material.sample(x[mine], cells[mine])).values())
+                yield entry.material, mine, x[mine]
             bare = bare & ~mine
         if bare.any() and (cells != ANY_CELL).any():
             raise InputError(
                 f"no material covers the point {format_point(x[bare][0])}; "
                 "start with a [[material]] that has no `where`, or widen a condition"
             )
-        values[:, bare] = 1.0
+
+    def sample(self, x: Floats, cells: Ints) -> Coefficients:
+        if self._entries[-1].where is None:
+            return self._entries[-1].material.sample(self._inside(x), cells)
+        cells = np.broadcast_to(cells, x.shape[:-1])
+        values = np.ones((4, *cells.shape))
+        for material, mine, points in self.split(x, cells):
+            values[:, mine] = list(vars(material.sample(points, cells[mine])).values())
         return Coefficients(*values)
 
 
@@ -78,6 +99,7 @@ def read_materials(document: Section, dim: int) -> list[Entry]:
         where = None
         if "where" in section:
             where = Formula(section.text("where"), section.path("where"), AXES[:dim])
+        material.rank = len(entries)
         entries.append(Entry(section, material, where))
     if not entries:
         raise InputError("there is no [[material]]; add one, with a speed or a rock")

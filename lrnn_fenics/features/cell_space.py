@@ -17,12 +17,14 @@ class CellSpace:
     """A network's basis at the local time 0, then continuous polynomials on pieces of the cell.
 
     Attributes:
+        degree: The network is about as rich as the polynomials of this degree.
         counts: The pieces along each axis.
         enrichment: The degree of those polynomials, or 0 for none.
     """
 
     reference: ReferenceCell
     network: Basis
+    degree: int
     counts: tuple[int, ...]
     enrichment: int
 

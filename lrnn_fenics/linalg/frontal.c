@@ -149,3 +149,29 @@ void substitute(const Blas *blas, idx count, const idx (*steps)[3], idx backward
         }
     }
 }
+
+/* The derivative of Re Σ yᵀ A x by each element's terms, added to what `terms` points to. The
+ * elements' places are rows of x and y, which have `width` columns. */
+void accumulate(const Blas *blas, idx count, const Element *elements, const idx *rows,
+                const number *coefficients, idx width, const number *x, const number *y,
+                number *work) {
+    for (const Element *element = elements; element < elements + count; element++) {
+        int size = element->size, inner = width;
+        const idx *row = rows + element->first_place;
+        const number *c = coefficients + element->first_coefficient;
+        number *left = work, *right = left + size * width, *outer = right + size * width;
+        for (idx i = 0; i < size; i++)
+            for (idx k = 0; k < width; k++) {
+                left[i * width + k] = row[i] < 0 ? 0 : x[row[i] * width + k];
+                right[i * width + k] = row[i] < 0 ? 0 : y[row[i] * width + k];
+            }
+        blas->gemm("T", "N", &size, &size, &inner, &one, left, &inner, right, &inner, &zero, outer,
+                   &size);
+        double *sums = (double *)element->terms;
+        for (idx j = 0; j < size; j++)
+            for (idx i = j; i < size; i++) {
+                number mean = (outer[i + j * size] + outer[j + i * size]) / 2;
+                for (idx t = 0; t < element->term_count; t++) *sums++ += creal(c[t] * mean);
+            }
+    }
+}

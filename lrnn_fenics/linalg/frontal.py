@@ -177,6 +177,39 @@ class Factors:
         return x
 
 
+class Products:
+    """Sums of derivatives by the leaves' terms. Each thread needs its own."""
+
+    def __init__(self, leaves: Sequence[Leaf], route: Route) -> None:
+        self._leaves, self._starts = leaves, np.cumsum([0, *(leaf.terms.size for leaf in leaves)])
+        self.sums = np.zeros(self._starts[-1])
+        counts = [len(leaf.dofs) for leaf in leaves]
+        sizes = np.repeat([leaf.dofs.shape[1] for leaf in leaves], counts)
+        addresses = np.repeat(self.sums.ctypes.data + 8 * self._starts[:-1], counts)
+        terms = np.repeat([leaf.terms.shape[1] for leaf in leaves], counts)
+        coefficients = np.concatenate([leaf.coefficients for leaf in leaves])
+        self._elements = np.column_stack([addresses, sizes, terms, coefficients, _starts(sizes)])
+        self._rows = np.append(route.rows, -1)[
+            np.concatenate([leaf.dofs.ravel() for leaf in leaves])
+        ]
+        self._work = np.empty(sizes.max() * (sizes.max() + 2 * route.shape[1]), dtype=complex)
+
+    def add(self, coefficients: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        """Those of Re Σ yᵀ A x, for two results on the route."""
+        elements = (len(self._elements), self._elements, self._rows)
+        kernel("accumulate", _BLAS, *elements, coefficients, x.shape[1], x, y, self._work)
+
+    def of_leaf(self, index: int) -> Floats:
+        """(terms, size, size), symmetric."""
+        leaf, size = self._leaves[index], self._leaves[index].dofs.shape[1]
+        packed = (
+            self.sums[self._starts[index] : self._starts[index + 1]].reshape(leaf.terms.shape).T
+        )
+        sums, (rows, columns) = np.empty((len(packed), size, size)), _upper(size)
+        sums[:, rows, columns] = sums[:, columns, rows] = packed
+        return sums
+
+
 def _distinct(dofs: Ints) -> Ints:
     """In order of first appearance, so that leaves of one pattern order theirs alike."""
     flat = dofs[dofs >= 0]

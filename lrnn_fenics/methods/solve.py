@@ -39,7 +39,7 @@ def solve(
 
     Args:
         problem: What to solve.
-        method: By default, the cheaper of `Causal()` and `Harmonic()` that can do the job.
+        method: `Automatic()` by default.
         keep: The times at which the field is wanted afterwards; by default, all. With `keep=[]`
             only the traces are kept, and memory does not grow with the length of the run.
         progress: Show a bar on standard error once the run has taken a few seconds.

@@ -1,7 +1,7 @@
 """Saved solutions: one HDF5 file of plain arrays. docs/outputs.md describes the format."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from importlib import import_module
 from os import PathLike
@@ -16,8 +16,10 @@ import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 
 from lrnn_fenics.errors import InputError
+from lrnn_fenics.features.cell_space import CellSpace
 from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.features.green import NearField
+from lrnn_fenics.features.harmonic_field import HarmonicField, Singularity
 from lrnn_fenics.features.networks import ACTIVATIONS
 from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.features.spaces import Basis, LocalSpaces
@@ -31,7 +33,8 @@ from lrnn_fenics.machine.atomic import atomic_file
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.solution import Report, Solution, Traces, internals
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds harmonic fields, and each trace's estimate in the report."""
 _KIND = "lrnn-fenics solution"
 _FEATURES: dict[str, Any] = {**ACTIVATIONS, **{cls.kind: cls for cls in (Polynomials, PlaneWaves)}}
 
@@ -77,6 +80,8 @@ def save_solution(solution: Solution, path: str | PathLike[str]) -> None:
             "steps": field.steps,
             "states": weights,
         }
+    elif isinstance(field, HarmonicField):
+        tree["harmonic"] = _harmonic_tree(field, whole)
     else:
         assert isinstance(field, NetworkField)
         tree["networks"] = {
@@ -118,10 +123,12 @@ def load_solution(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD)
             )
     geometry = Geometry(_mesh(tree["mesh"], comm))
     cells = geometry.original_index
-    field: NodalField | NetworkField
+    field: NodalField | NetworkField | HarmonicField
     if "nodal" in tree:
         states = {int(step): values[cells] for step, values in tree["nodal"].pop("states").items()}
         field = NodalField(geometry, **tree["nodal"], states=states)
+    elif "harmonic" in tree:
+        field = _harmonic_field(tree["harmonic"], geometry)
     else:
         field = _network_field(tree["networks"], cells)
     traces = Traces(**tree["traces"]) if "traces" in tree else None
@@ -142,19 +149,62 @@ def _basis_tree(basis: Basis) -> _Tree:
     }
 
 
-def _network_field(tree: _Tree, cells: Ints) -> NetworkField:
-    def basis(saved: _Tree) -> Basis:
-        kind = (
-            _FEATURES.get(saved["kind"])
-            or import_module("lrnn_fenics.features.pytorch").DeepNetwork
-        )
-        return Basis(
-            kind.from_arrays(saved["features"]), saved.get("combination"), saved.get("offset")
-        )
+def _basis(saved: _Tree) -> Basis:
+    kind = _FEATURES.get(saved["kind"]) or import_module("lrnn_fenics.features.pytorch").DeepNetwork
+    return Basis(kind.from_arrays(saved["features"]), saved.get("combination"), saved.get("offset"))
 
+
+def _harmonic_tree(field: HarmonicField, whole: Callable[[np.ndarray], np.ndarray | None]) -> _Tree:
+    """Collective. Each rank drew the networks of its own cells, but the same ones for a degree."""
+    comm, cells = field.geometry.comm, range(len(field.spaces))
+    mine = {str(space.degree): space.network for space in field.spaces}
+    with collective(comm):
+        trees = {degree: _basis_tree(network) for degree, network in mine.items()}
+    size = max(comm.allgather(max((space.size for space in field.spaces), default=0)))
+
+    def stacked(blocks: list[np.ndarray], columns: int) -> np.ndarray | None:
+        padded = [np.pad(block, ((0, size - len(block)), (0, 0))) for block in blocks]
+        return whole(np.reshape(padded, (len(blocks), size, columns)))
+
+    tree: _Tree = {"exponents": field.exponents, "instants": field.instants}
+    if not field.weights.size:
+        return tree
+    spaces = [(space.degree, space.enrichment, *space.counts) for space in field.spaces]
+    tree["networks"] = {key: each for part in comm.allgather(trees) for key, each in part.items()}
+    tree["spaces"] = whole(np.array(spaces, dtype=int).reshape(-1, 2 + field.geometry.dim))
+    tree["weights"] = stacked([field.cell_weights(cell) for cell in cells], field.weights.shape[1])
+    tree["singularities"] = []
+    for each in field.singularities:
+        smooth = [each.smooth.get(cell, np.zeros((0, len(each.rates)))) for cell in cells]
+        tree["singularities"].append(vars(each) | {"smooth": stacked(smooth, len(each.rates))})
+    return tree
+
+
+def _harmonic_field(tree: _Tree, geometry: Geometry) -> HarmonicField:
+    in_time = tree["exponents"], tree.get("instants")
+    if "weights" not in tree:
+        return HarmonicField(geometry, [], [], [], np.zeros((0, 0)), *in_time)
+    cells = geometry.original_index[: geometry.owned]
+    networks = {int(degree): _basis(saved) for degree, saved in tree["networks"].items()}
+    kinds = list(map(tuple, tree["spaces"][cells].tolist()))
+    made = {k: CellSpace(geometry.reference, networks[k[0]], k[0], k[2:], k[1]) for k in set(kinds)}
+    spaces, weights = [made[kind] for kind in kinds], tree["weights"][cells]
+    dofs = [cell * weights.shape[1] + np.arange(space.size) for cell, space in enumerate(spaces)]
+    singularities = []
+    for saved in _items(tree["singularities"]):
+        blocks = enumerate(saved["smooth"][cells])
+        smooth = {cell: block[: spaces[cell].size] for cell, block in blocks if block.any()}
+        singularities.append(Singularity(**saved | {"smooth": smooth}))
+    flat = weights.reshape(-1, weights.shape[2])
+    return HarmonicField(
+        geometry, spaces, [None] * len(spaces), dofs, flat, *in_time, singularities
+    )
+
+
+def _network_field(tree: _Tree, cells: Ints) -> NetworkField:
     spaces = [
         LocalSpaces(
-            [basis(saved) for saved in _items(space["bases"])],
+            [_basis(saved) for saved in _items(space["bases"])],
             **{name: space[name][cells] for name in ("basis_of_cell", "origins", "frames")},
             duration=space["duration"],
         )

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.fields import ANY_CELL, Field
+from lrnn_fenics.problem.sources import finite_array
 
 
 class Grid(Field):
@@ -14,13 +16,35 @@ class Grid(Field):
 
     Nodes that are not finite, or too small, are an error only where they are used. A large grid is
     not copied, so it keeps its precision.
+
+    Args:
+        values: With x as the first axis.
+        spacing: One for all axes, or one for each; likewise `origin`.
     """
 
     def __init__(
-        self, values: Floats, spacing: Floats, origin: Floats, name: str, may_vanish: bool
+        self,
+        values: ArrayLike,
+        spacing: ArrayLike,
+        origin: ArrayLike = 0.0,
+        name: str = "the grid",
+        may_vanish: bool = True,
     ) -> None:
-        self.name, self.spacing, self.may_vanish = name, float(spacing.min()), may_vanish
-        self.steps, self.origin, self.values = spacing, origin, np.ascontiguousarray(values)
+        self.name, self.may_vanish, self.values = name, may_vanish, np.ascontiguousarray(values)
+        dim, kind = self.values.ndim, self.values.dtype.kind
+        if kind not in "iuf" or dim > 3 or min(self.values.shape) < 2:
+            raise InputError(
+                f"{name} has the shape {self.values.shape} and the type {self.values.dtype}; give "
+                "real numbers, with 2 or more nodes on each of 1 to 3 axes"
+            )
+        given = finite_array("the spacing", spacing), finite_array("the origin", origin)
+        if any(each.shape not in ((), (dim,)) for each in given) or given[0].min() <= 0:
+            raise InputError(
+                f"{name} has the spacing {spacing} and the origin {origin}; give one number or "
+                f"{dim} for each, and a spacing above 0"
+            )
+        self.steps, self.origin = (np.full(dim, each) for each in given)
+        self.spacing = float(self.steps.min())
         self._bad, self._usable = None, self.values
         if not (self._is_valid(self.values.min()) and np.isfinite(self.values.max())):
             self._bad = ~(np.isfinite(self.values) & self._is_valid(self.values))
@@ -64,6 +88,10 @@ class Grid(Field):
         return along(0, 0)
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
+        if x.shape[-1] != self.values.ndim:
+            raise InputError(
+                f"{self.name} has {self.values.ndim} axes, on a {x.shape[-1]}-D mesh; give it as many"
+            )
         checked = bool((cells != ANY_CELL).any())
         first, fractions = self._locate(x.reshape(-1, x.shape[-1]), checked)
         if checked and self._bad is not None:

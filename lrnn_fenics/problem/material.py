@@ -1,12 +1,14 @@
 """The coefficients ξ, γ and η, and the density."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from dataclasses import field as attribute
 
 import numpy as np
 
 from lrnn_fenics.errors import InputError, format_point, require_number
-from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.problem.fields import Field, FieldLike, as_field
 
 # ξ in km/s, γ in 1/s and η in km²/s, as in Sun and Wang's examples.
@@ -45,6 +47,9 @@ class Material:
         density: ρ, above 0. Only its contrasts matter.
     """
 
+    rank = 0
+    """Its place among a case's entries, by which regions are ordered."""
+
     def __init__(
         self,
         speed: FieldLike,
@@ -64,8 +69,11 @@ class Material:
         self._reference_frequency = reference_frequency
         given = {"speed": speed, "gamma": gamma, "density": density}
         given |= {"eta": 0.0 if eta is None else eta} if quality is None else {"quality": quality}
-        self._fields = {name: as_field(v, name, timed=False) for name, v in given.items()}
-        for name, field in self._fields.items():
+        self.given = {name: as_field(v, name, timed=False) for name, v in given.items()}
+        self._check_constants()
+
+    def _check_constants(self) -> None:
+        for name, field in self.given.items():
             if field.constant is not None:
                 _check_sign(name, field, np.asarray(field.constant), None)
 
@@ -84,12 +92,41 @@ class Material:
     @property
     def fields(self) -> tuple[Field, ...]:
         """The data that the coefficients come from."""
-        return tuple(self._fields.values())
+        return tuple(self.given.values())
+
+    @property
+    def regions(self) -> Sequence["Material"]:
+        """The plain materials that it is made of."""
+        return (self,)
+
+    def split(self, x: Floats, cells: Ints) -> Iterator[tuple["Material", Flags, Floats]]:
+        """Each of `regions`, which of the points (n, dim) it holds, and where it is sampled."""
+        yield self, np.ones(len(x), dtype=bool), x
+
+    def of_regions(self, regions: Mapping[int, "Material"]) -> "Material":
+        """The same arrangement of other plain materials, given by the `id` of the present ones."""
+        return regions[id(self)]
+
+    def swapped(self, swaps: Mapping[tuple[str, int], Field]) -> "Material":
+        """A copy with other fields, given by the name and the `id` of the present ones."""
+        other = copy(self)
+        other.given = {name: swaps.get((name, id(f)), f) for name, f in self.given.items()}
+        other._check_constants()
+        return other
+
+    def by_given(self, rock: Coefficients, by_rock: Coefficients) -> dict[str, Floats]:
+        """Derivatives by each of `given`, from those by the coefficients where they are `rock`."""
+        derivatives = dict(vars(by_rock))
+        if self._reference_frequency is not None:
+            by_log_eta, omega = rock.eta * by_rock.eta, 2 * np.pi * self._reference_frequency
+            derivatives["speed"] = by_rock.speed + 2 * by_log_eta / rock.speed
+            derivatives["quality"] = -by_log_eta * omega * rock.eta / rock.speed**2
+        return derivatives
 
     def sample(self, x: Floats, cells: Ints) -> Coefficients:
         """Checked values at points (..., dim) in `cells` (...)."""
-        values = {name: field(0.0, x, cells) for name, field in self._fields.items()}
-        for name, field in self._fields.items():
+        values = {name: field(0.0, x, cells) for name, field in self.given.items()}
+        for name, field in self.given.items():
             if field.constant is None:
                 _check_sign(name, field, values[name], x)
         if self._reference_frequency is not None:

@@ -138,7 +138,9 @@ class BlockMaker:
             if side == Side.ROBIN:
                 kappa = scene.kappa(cell, index, facet.stencil.on(cell).points)
             absorbs = side == Side.IMPEDANCE
-            faces.append(form.Face(*frame, rocks[1 + index], *self._hats(cell, facet), kappa, absorbs))
+            faces.append(
+                form.Face(*frame, rocks[1 + index], *self._hats(cell, facet), kappa, absorbs)
+            )
         return Cell(tables, patch, rocks[0], faces)
 
     def _block(self, number: int, loads: Floats | None, anchor: Block | None) -> Block:
@@ -188,7 +190,9 @@ class BlockMaker:
             return form.volume_term(cell.tables, cell.patch, cell.rock, row)
         key = (id(cell.tables), self._shapes[number], row >= STIFFNESS)
         unit = Rock(np.ones((4, len(cell.patch.weights), 1)), None)
-        return value * self._shared(key, lambda: form.volume_term(cell.tables, cell.patch, unit, row))
+        return value * self._shared(
+            key, lambda: form.volume_term(cell.tables, cell.patch, unit, row)
+        )
 
     def _reduce(self, number: int, cell: Cell, terms: Floats, loads: Floats | None) -> Floats:
         design, inside = self._design, self.tables[number].space.size

@@ -15,16 +15,16 @@ def _e(n, v):
 # Shares of the tolerance. A larger one is cheaper, and fails the check more often.
 POINTWISE = _e("POINTWISE", 10.0)  # The polynomial term of a wave that a facet leaves out.
 DISPERSION = _e("DISPERSION", 30.0)  # The phase that those terms lose over the record.
-ROUGH_CELL = _e("ROUGH_CELL", 6.0)  # The phase lost to rock that a cell's space cannot follow.
+ROUGH_CELL = _e("ROUGH_CELL", 1.5)  # The phase lost to rock that a cell's space cannot follow.
 ROUGH_FACET = _e("ROUGH_FACET", 100.0)  # The same for a facet, which matters only close to it.
-CUT = _e("CUT", 5.0)  # The phase lost to the modes that the reduction drops.
+CUT = _e("CUT", 10.0)  # The phase lost to the modes that the reduction drops.
 ECHO = _e("ECHO", 0.03)  # What a layer reflects. Echoes can outshine a faint trace.
 TRUNCATION = 0.15  # The wavelet's highest frequencies.
 WRAP_AROUND = 1e-3  # What comes after a period. It must stay below the faintest trace.
 CORNER = 15.0  # Scales the degree at a re-entrant corner.
 
 # The check asks this many times more of each of those, and at least one degree more.
-CHECK_MARGIN = _e("CHECK_MARGIN", 6.0)
+CHECK_MARGIN = _e("CHECK_MARGIN", 5.0)
 # It solves at this many frequencies. More would steady the estimate, at the price of time.
 CHECK_FREQUENCIES = 5
 # Their damping, times the end time. It weighs an error that grows with t as the record does.

@@ -103,7 +103,9 @@ class Designer:
         is_narrow &= pieces * enrichments >= 1.3 * degrees
         cut = np.sqrt(constants.CUT * accuracy / self._radians)
         frequency = self._content.limit(min(accuracy, 1e-2))
-        return Design(accuracy, skeleton, degrees, is_narrow, enrichments, frequency, cut, float(unresolved))
+        return Design(
+            accuracy, skeleton, degrees, is_narrow, enrichments, frequency, cut, float(unresolved)
+        )
 
     def _for_waves(self, accuracy: float, lengths: Floats) -> Ints:
         """The degrees that follow the waves along lengths (cells, n)."""
@@ -121,9 +123,7 @@ class Designer:
             value = phase_of_degree(degrees + 1, constants.POINTWISE * level)
             slope = phase_of_degree(degrees, np.sqrt(constants.DISPERSION * level / radians))
             reach = np.maximum.accumulate(np.minimum(value, slope))
-            wishes = np.maximum(
-                wishes, 1 + reach.searchsorted(wavenumber[:, None] * lengths / 2)
-            )
+            wishes = np.maximum(wishes, 1 + reach.searchsorted(wavenumber[:, None] * lengths / 2))
         return wishes
 
     def _for_corners(self, accuracy: float) -> Ints:

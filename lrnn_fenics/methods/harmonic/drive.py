@@ -86,9 +86,9 @@ class Drive:
                 spectra.append((omega, power / (1 + (omega / natural) ** 2) ** times, frequency))
         return spectra
 
-    def source_strengths(self, exponents: np.ndarray) -> np.ndarray:
+    def source_strengths(self, exponents: np.ndarray, wavelets: list[Signal]) -> np.ndarray:
         """Amplitude · wavelet for each source of each shot, (exponents, sources)."""
-        spectra = [np.zeros((len(exponents), 0)), *(w.transform(exponents) for w in self.wavelets)]
+        spectra = [np.zeros((len(exponents), 0)), *(w.transform(exponents) for w in wavelets)]
         return np.hstack(spectra)[:, self.signals] * self.amplitudes
 
     def data_strengths(self, exponents: np.ndarray) -> np.ndarray:

@@ -70,11 +70,18 @@ def outward(patch: Patch, normal: Floats) -> tuple[Floats, Floats]:
     return gradients / lengths[:, None], lengths
 
 
-def face_tables(facet: FacetTable, patch: Patch, normal: Floats) -> tuple[Patch, Floats, Floats, Floats]:
+def face_tables(
+    facet: FacetTable, patch: Patch, normal: Floats
+) -> tuple[Patch, Floats, Floats, Floats]:
     """The first attributes of a `Face`, which cells of one shape share."""
     normals, closeness = outward(patch, normal)
     directions = np.linalg.solve(patch.jacobians, normals[..., None])
-    return patch, facet.table[0], (directions.swapaxes(0, 1) * facet.table[1:]).sum(axis=0), closeness
+    return (
+        patch,
+        facet.table[0],
+        (directions.swapaxes(0, 1) * facet.table[1:]).sum(axis=0),
+        closeness,
+    )
 
 
 def stable_penalty(tables: Tables, rock: Rock, faces: list[Face]) -> float:

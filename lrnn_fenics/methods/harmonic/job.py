@@ -1,6 +1,7 @@
 """A task as the harmonic method sees it: all that is found once, whatever the accuracy."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from lrnn_fenics.methods.harmonic.design import Design, Designer
 from lrnn_fenics.methods.harmonic.drive import Drive
 from lrnn_fenics.methods.harmonic.layer_steps import Steps, choose_steps
 from lrnn_fenics.methods.harmonic.points import Points
-from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, moduli, wavenumber_squared
+from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, Sampler, moduli, wavenumber_squared
 from lrnn_fenics.methods.harmonic.roughness import measure_roughness
 from lrnn_fenics.methods.harmonic.scene import Outline, Scene, Side, classify
+from lrnn_fenics.methods.harmonic.signals import Content
 from lrnn_fenics.methods.harmonic.spaces import Spaces
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.problem.boundaries import Robin
@@ -30,8 +32,16 @@ def rock_sampler(problem: Problem, whole: WholeMesh) -> Callable[[Ints, Floats],
     return lambda cells, x: moduli(problem.coefficients(x, whole.local[cells]), problem.field)
 
 
+def _by_cell(sample: Callable[[Ints, Floats], Floats]) -> Sampler:
+    return lambda cell, points: sample(np.array([cell]), points[None])[:, 0]
+
+
 class Job:
     """Creating it is collective.
+
+    Args:
+        varying: The rock will change, so even where a grid is uniform each of its nodes counts.
+        highest: The spaces are to suit all angular frequencies up to this, and no others.
 
     Attributes:
         listeners: The receivers, or else points that probe the field.
@@ -39,14 +49,21 @@ class Job:
         leaks: Absorbing facets that have no exact layer, and from which an echo can arrive.
     """
 
-    def __init__(self, task: Task, settings: NetworkMethod) -> None:
+    def __init__(
+        self, task: Task, settings: NetworkMethod, varying: bool, highest: float | None
+    ) -> None:
         problem, self.task, self.end = task.problem, task, task.problem.end
         self.whole = whole = WholeMesh(task.geometry)
         fields, sample = problem.material_fields, rock_sampler(problem, whole)
         spacings = [getattr(field, "steps", field.spacing or np.inf) for field in fields]
         steps = np.min([np.broadcast_to(each, problem.dim) for each in spacings], axis=0)
         is_constant = all(field.constant is not None for field in fields)
-        self.roughness = roughness = measure_roughness(whole, sample, steps, is_constant)
+        roughness = measure_roughness(whole, sample, steps, is_constant)
+        if varying and np.isfinite(steps).all():
+            roughness = replace(roughness, uniform=np.zeros_like(roughness.uniform))
+        self.roughness = roughness
+        # An echo's derivative by the rock is about its square root.
+        self._margin = 0.03 if varying else 1.0
         conditions = whole.gather(
             problem.condition_of_facet[task.geometry.facets[: task.geometry.owned]]
         )
@@ -59,11 +76,13 @@ class Job:
         outline = Outline.of(whole)
         sides, planes, normals, leaky = classify(whole, outline, problem.conditions, conditions)
         self.scene = scene = Scene(
-            *(whole, outline, lambda cell, x: sample(np.array([cell]), x[None])[:, 0], kappa),
+            *(whole, outline, _by_cell(sample), kappa),
             *(sides, planes, normals, np.ones(len(sides), dtype=bool)),
             *(roughness.uniform, roughness.slowest),
         )
         self.drive = Drive(task, scene, conditions, settings.tolerance)
+        if highest is not None:
+            self.drive.content = Content.up_to(highest)
         self.has_receivers = problem.receivers is not None
         self.listeners = Points.at(
             whole, problem.receivers.positions if problem.receivers else self._probes()
@@ -79,6 +98,11 @@ class Job:
         self._paths = self._echo_paths()
         self._is_late = self._paths > self._fastest_speed() * self.end
         self.leaks = outline.centres[(leaky | (self._is_open & self._is_curved())) & ~self._is_late]
+
+    def scene_in(self, problem: Problem) -> Scene:
+        """The same scene, in the rock of another problem on the same mesh."""
+        sampler, uniform = _by_cell(rock_sampler(problem, self.whole)), self.scene.uniform
+        return replace(self.scene, sampler=sampler, uniform=np.zeros_like(uniform))
 
     def _probes(self) -> Floats:
         geometry, rng = self.whole.geometry, np.random.default_rng(0)
@@ -133,4 +157,6 @@ class Job:
             return Steps(np.ones(1), np.zeros(1), rocks[:, 1])
         finest = (design.degrees[cells] / geometry.radii[cells]).max() * (geometry.dim > 1)
         clearance = self._paths[self._is_open].min()
-        return choose_steps(rocks, self.drive.content, self.end, design.accuracy, clearance, finest)
+        return choose_steps(
+            rocks, self.drive.content, self.end, design.accuracy * self._margin, clearance, finest
+        )

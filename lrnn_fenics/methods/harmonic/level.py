@@ -71,7 +71,7 @@ class Level:
             loads.append(system.rows(forced, len(drive.forcing.instants)))
         self.loads = sparse.vstack([*loads, *boundary_loads(system, drive.boundary)], format="csr")
         self.readings = system.rows(heard, len(job.listeners))
-        self.source_rock = drive.points.rock(scene)
+        self.source_rock, self.wavelets = drive.points.rock(scene), drive.wavelets
 
         count = job.heard.shape[1]
         pairs = np.column_stack([drive.places.repeat(count), job.heard[drive.shots].ravel()])
@@ -84,7 +84,10 @@ class Level:
 
     def excitations(self, exponents: np.ndarray) -> list[Excitation]:
         drive = self.job.drive
-        strengths = drive.source_strengths(exponents), drive.data_strengths(exponents)
+        strengths = (
+            drive.source_strengths(exponents, self.wavelets),
+            drive.data_strengths(exponents),
+        )
         return [Excitation(*row) for row in zip(exponents, *strengths, strict=True)]
 
     def mixture(self, sources: np.ndarray, data: np.ndarray) -> sparse.csr_array:

@@ -63,24 +63,20 @@ class Harmonic(NetworkMethod):
         with blas_threads(1):
             job = self.prepare(task)
             best = self.converge(job, keep)
-            estimates, diagnostics = self.verdict(best)
-            settings = self._settings(best)
-            found = solutions(
-                best.level, best.band, best.swept, keep, estimates, settings, diagnostics
-            )
+            found = self.solutions(best, keep)
         job.whole.comm.Barrier()
         for path in best.swept.files if job.whole.comm.rank == 0 else ():
             path.unlink(missing_ok=True)
         return found
 
-    def prepare(self, task: Task) -> Job:
+    def prepare(self, task: Task, varying: bool = False, highest: float | None = None) -> Job:
         """Collective."""
         geometry, cells = task.geometry, np.arange(task.geometry.owned)
         reason = obstacle(task.problem, geometry.cell_rule(cells, 4).points, cells[:, None])
         if reason := next(filter(None, geometry.comm.allgather(reason)), None):
             raise InputError(f"{reason}; use the causal method, or name no method")
         with task.stopwatch("survey"):
-            return Job(task, self)
+            return Job(task, self, varying, highest)
 
     def converge(self, job: Job, keep: Floats | None, bases: bool = False) -> Attempt:
         """Solve, check, and refine what misses the tolerance while that pays. Collective."""
@@ -146,7 +142,12 @@ class Harmonic(NetworkMethod):
         assert best is not None
         return best
 
-    def verdict(self, best: Attempt) -> tuple[Floats, dict[str, Any]]:
+    def solutions(self, best: Attempt, keep: Floats | None) -> list[Solution]:
+        """Collective."""
+        (estimates, diagnostics), settings = self._verdict(best), self._settings(best)
+        return solutions(best.level, best.band, best.swept, keep, estimates, settings, diagnostics)
+
+    def _verdict(self, best: Attempt) -> tuple[Floats, dict[str, Any]]:
         """The estimates, with what no richer level can see, and the diagnostics."""
         job, found = best.level.job, best.estimate
         estimates = np.maximum(found.total, best.level.design.unresolved)

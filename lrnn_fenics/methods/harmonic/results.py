@@ -66,7 +66,7 @@ def _fields(
     singularities: list[list[Singularity]] = [[] for _ in weights]
     if len(drive.shots):
         near = level.near.weights(level.source_rock, band.exponents) * level.source_rock[MASS]
-        strengths = band.weights()[:, None] * drive.source_strengths(band.exponents)
+        strengths = band.weights()[:, None] * drive.source_strengths(band.exponents, level.wavelets)
         for shot, place, strength in zip(drive.shots, drive.places, strengths.T, strict=True):
             amplitudes = (near[:, :, place].T * strength).copy().view(float)
             if keep is not None:

@@ -24,11 +24,19 @@ MASS, FRICTION, STIFFNESS, VISCOSITY = range(4)
 
 def moduli(rock: Coefficients, field: str) -> Floats:
     """m, mγ, mξ² and mη, along a new first axis."""
-    return rock.weight(field) * np.stack([np.ones_like(rock.speed), *_parts(rock)])
+    return rock.weight(field) * np.stack(
+        [np.ones_like(rock.speed), rock.gamma, rock.speed**2, rock.eta]
+    )
 
 
-def _parts(rock: Coefficients) -> tuple[Floats, ...]:
-    return rock.gamma, rock.speed**2, rock.eta
+def by_coefficients(rock: Coefficients, field: str, by_moduli: Floats) -> Coefficients:
+    """Derivatives by ξ, γ, η and ρ, from those by `moduli`."""
+    weight, by_log_weight = rock.weight(field), (by_moduli * moduli(rock, field)).sum(axis=0)
+    by_speed, sign = 2 * weight * rock.speed * by_moduli[STIFFNESS], 1
+    if field == "pressure":
+        by_speed, sign = by_speed - 2 * by_log_weight / rock.speed, -1
+    by_gamma, by_eta = weight * by_moduli[[FRICTION, VISCOSITY]]
+    return Coefficients(by_speed, by_gamma, by_eta, sign * by_log_weight / rock.density)
 
 
 def wavenumber_squared(rock: Floats, s: np.ndarray) -> np.ndarray:

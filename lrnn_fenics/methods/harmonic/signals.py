@@ -117,6 +117,13 @@ class Content:
         curves = [np.exp(-grid * end), *(np.interp(grid, *t, right=0) for t in tails)]
         return cls(grid, np.max(curves, axis=0), ceiling)
 
+    @classmethod
+    def up_to(cls, highest: float) -> "Content":
+        """Each frequency counts alone, so it has none of the slack that a wavelet's tail gives."""
+        return cls(
+            highest * np.array([0, 1, 1.001]), constants.POINTWISE * np.array([1, 1, 0]), highest
+        )
+
     def above(self, omega: Floats | float) -> Floats:
         return np.interp(omega, self.frequencies, self.tail)
 

@@ -56,7 +56,14 @@ class Spaces:
         counts, enrichment = tuple(roughness.counts[cell].tolist()), int(design.enrichments[cell])
         if design.is_narrow[cell]:
             points = enrichment + 1
-            return constants.NARROW, counts, enrichment, points, roughness.samples(cell, points), True
+            return (
+                constants.NARROW,
+                counts,
+                enrichment,
+                points,
+                roughness.samples(cell, points),
+                True,
+            )
         points = max(enrichment + 2, 3, int(np.ceil((points - 1) / np.sqrt(min(counts)))))
         points += min(counts) < 3
         return degree, counts, enrichment, points, roughness.samples(cell, points), False
@@ -72,7 +79,7 @@ class Spaces:
     def _tabulate(self, key: _Key) -> Tables:
         degree, counts, enrichment, points, samples, is_narrow = key
         space = CellSpace(
-            self._whole.geometry.reference, self._networks[degree], counts, enrichment
+            self._whole.geometry.reference, self._networks[degree], degree, counts, enrichment
         )
         tables = Tables(self._whole, space, points, samples, is_narrow)
         _ = tables.trace_constant

@@ -109,7 +109,10 @@ def _checkpoint_files(level: Level, band: Band, fields: bool, folder: Path) -> l
         parts += [matrix.data, matrix.indices, matrix.indptr]
     drive = level.job.drive
     parts += [drive.shots, drive.places, level.system.coefficients(band.exponents[-1])]
-    parts += [drive.source_strengths(band.exponents), drive.data_strengths(band.exponents)]
+    parts += [
+        drive.source_strengths(band.exponents, level.wavelets),
+        drive.data_strengths(band.exponents),
+    ]
     for part in parts:
         digest.update(np.ascontiguousarray(part).tobytes())
     with collective(comm):

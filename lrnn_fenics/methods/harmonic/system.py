@@ -65,9 +65,9 @@ class System:
         for cell, facet in scene.facets_with(Side.FIXED):
             entity = tuple(skeleton.reference.facet_vertices[facet])
             self.fixed[skeleton.dofs[cell][skeleton.on_entity(cell, entity)]] = True
-        self.layer_leaves, size = list[Leaf](), 0
+        in_layers, size = list[Leaf](), 0
         if self.sweeps:
-            self.layer_leaves, size = layers.layer_leaves(
+            in_layers, size = layers.layer_leaves(
                 skeleton, self.sweeps, whole.share(layer_terms), len(steps.slopes), self.fixed, 3
             )
         self.size, self.dofs, leaves = skeleton.size + size, dict[int, Ints](), []
@@ -75,11 +75,11 @@ class System:
             self.dofs[cell] = np.concatenate([self.size + np.arange(modes), skeleton.dofs[cell]])
             self.size += modes
             leaves.append(Leaf(terms, self.dofs[cell][None], np.zeros(1, dtype=int)))
-        self._leaves = leaves + self.layer_leaves
+        self.leaves = leaves + in_layers
         homes = [*self.dofs, *(sweep.cell for sweep in self.sweeps)]
         centres, widths = whole.geometry.centres[homes], np.ptp(whole.geometry.nodes[homes], axis=1)
         fixed = np.pad(self.fixed, (0, self.size - skeleton.size))
-        self.plan = Plan(self._leaves, centres, widths, fixed)
+        self.plan = Plan(self.leaves, centres, widths, fixed)
         self._spare: SimpleQueue[Factors] = SimpleQueue()
         with collective(whole.comm):
             require_memory(
@@ -146,6 +146,6 @@ class System:
 
     def digest(self) -> bytes:
         digest = hashlib.sha256(self.plan.dofs.tobytes() + self.fixed.tobytes())
-        for terms in {id(leaf.terms): leaf.terms for leaf in self._leaves}.values():
+        for terms in {id(leaf.terms): leaf.terms for leaf in self.leaves}.values():
             digest.update(terms.data)
         return digest.digest()

@@ -39,7 +39,12 @@ class Tables:
     """
 
     def __init__(
-        self, whole: WholeMesh, space: CellSpace, points_per_axis: int, samples: int, is_narrow: bool
+        self,
+        whole: WholeMesh,
+        space: CellSpace,
+        points_per_axis: int,
+        samples: int,
+        is_narrow: bool,
     ) -> None:
         self.space, self.rule = space, (space.counts, points_per_axis, samples)
         self._is_narrow, self.stencil = is_narrow, Stencil(whole, None, *self.rule)

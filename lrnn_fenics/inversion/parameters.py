@@ -1,0 +1,110 @@
+"""A problem's rock as arrays that can be changed, and derivatives by them."""
+
+import threading
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.harmonic.rock import by_coefficients
+from lrnn_fenics.problem.fields import Constant, Field
+from lrnn_fenics.problem.grid import Grid
+from lrnn_fenics.problem.material import Material
+from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import finite_array
+
+ROCK_PARAMETERS = ("speed", "gamma", "eta", "quality", "density")
+
+
+def regions(problem: Problem) -> list[Material]:
+    """The plain materials, in the order in which they were given."""
+    found = {id(part): part for material in problem.materials for part in material.regions}
+    return sorted(found.values(), key=lambda part: part.rank)
+
+
+def fields_of(problem: Problem, name: str) -> list[Field]:
+    """What a parameter stands for: its grid if it has one, and else its number in each region."""
+    if name not in ROCK_PARAMETERS:
+        known = ", ".join((*ROCK_PARAMETERS, "wavelet"))
+        raise InputError(f"there is no parameter {name!r}; choose from {known}")
+    given = [part.given[name] for part in regions(problem) if name in part.given]
+    grids: list[Field] = list(dict.fromkeys(field for field in given if isinstance(field, Grid)))
+    if not given:
+        other = "eta" if name == "quality" else "quality"
+        raise InputError(f"the rock is given by {other}, and not by {name}; ask for {other}")
+    if len(grids) > 1:
+        raise InputError(f"{len(grids)} grids give the {name}; join them into one to vary it")
+    if not grids and (formula := next((f for f in given if f.constant is None), None)):
+        raise InputError(
+            f"{formula.name} is a function, with no values to vary; give it as a grid, or as a "
+            "number in each region"
+        )
+    return grids or given
+
+
+def values_of(problem: Problem, name: str) -> Floats:
+    """A copy: the grid's values, with x first, or one value for each region."""
+    fields = fields_of(problem, name)
+    if isinstance(grid := fields[0], Grid):
+        return grid.values.astype(float)
+    return np.array([field.constant for field in fields])
+
+
+def with_values(problem: Problem, values: Mapping[str, ArrayLike]) -> Problem:
+    """The same problem in other rock. Collective."""
+    swaps: dict[tuple[str, int], Field] = {}
+    for name, given in values.items():
+        fields, array = fields_of(problem, name), finite_array(name, given)
+        first = fields[0]
+        shape = first.values.shape if isinstance(first, Grid) else (len(fields),)
+        if array.shape != shape and not (shape == (1,) and array.size == 1):
+            what = (
+                "that of its grid, with x first"
+                if isinstance(first, Grid)
+                else "one for each region"
+            )
+            raise InputError(f"{name} has the shape {array.shape}; give {shape}, {what}")
+        if isinstance(first, Grid):
+            swaps[name, id(first)] = Grid(
+                array, first.steps, first.origin, first.name, first.may_vanish
+            )
+        else:
+            for field, value in zip(fields, array.ravel(), strict=True):
+                swaps[name, id(field)] = Constant(value, field.name)
+    if not swaps:
+        return problem
+    changed = {id(part): part.swapped(swaps) for part in regions(problem)}
+    materials = [material.of_regions(changed) for material in problem.materials]
+    if isinstance(problem.material, Mapping):
+        return replace(problem, material=dict(zip(problem.material, materials, strict=True)))
+    return replace(problem, material=materials[0])
+
+
+class Collector:
+    """Sums derivatives at points into derivatives by the named parameters."""
+
+    def __init__(self, problem: Problem, names: Collection[str]) -> None:
+        self._problem, self._lock = problem, threading.Lock()
+        self._fields = {name: fields_of(problem, name) for name in names}
+        self._sums = {name: np.zeros(values_of(problem, name).shape) for name in names}
+
+    def deposit(self, cell: int, points: Floats, by_moduli: Floats) -> None:
+        """Threads may call this side by side."""
+        problem, cells = self._problem, np.full(len(points), cell)
+        for part, mine, x in problem.materials[problem.material_of_cell[cell]].split(points, cells):
+            rock = part.sample(x, cells[mine])
+            by_given = part.by_given(rock, by_coefficients(rock, problem.field, by_moduli[:, mine]))
+            for name, fields in self._fields.items():
+                if (field := part.given.get(name)) in fields:
+                    with self._lock:
+                        if isinstance(field, Grid):
+                            field.spread(x, by_given[name], self._sums[name])
+                        else:
+                            self._sums[name][fields.index(field)] += by_given[name].sum()
+
+    def result(self) -> dict[str, Floats]:
+        """Collective."""
+        return {name: self._problem.mesh.comm.allreduce(sums) for name, sums in self._sums.items()}

@@ -1,0 +1,264 @@
+"""A survey as a differentiable function, from the rock and the wavelet to the traces."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lrnn_fenics.errors import InputError, SolveError
+from lrnn_fenics.inversion.parameters import Collector, values_of, with_values
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.threads import blas_threads
+from lrnn_fenics.methods.base import Stopwatch, Task
+from lrnn_fenics.methods.choice import Automatic
+from lrnn_fenics.methods.harmonic.adjoint import differentiate
+from lrnn_fenics.methods.harmonic.band import Band
+from lrnn_fenics.methods.harmonic.level import Level
+from lrnn_fenics.methods.harmonic.method import Harmonic
+from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS
+from lrnn_fenics.methods.harmonic.signals import Signal, wavelet_signal
+from lrnn_fenics.methods.harmonic.sweep import sweep, synthesise
+from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.methods.solution import Report
+from lrnn_fenics.methods.solve import checked_task, warn_of_misses
+from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import PointSource, SampledWavelet, finite_array
+
+_NO_FIELD = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One run of a `Simulation`.
+
+    Attributes:
+        traces: (shots, times, receivers), whole on every rank.
+        reports: For each shot, that of the run in which the spaces were chosen and checked.
+    """
+
+    times: Floats
+    traces: Floats
+    reports: list[Report]
+    _problem: Problem
+    _level: Level
+    _band: Band
+
+    def gradient(self, by_traces: ArrayLike, *names: str) -> dict[str, Floats]:
+        """A function's derivatives by the named parameters ("speed" by default). Collective.
+
+        Args:
+            by_traces: Its derivatives by `traces`, in their shape.
+        """
+        level, band, weights = self._level, self._band, finite_array("by_traces", by_traces)
+        if weights.shape != self.traces.shape:
+            raise InputError(f"by_traces has the shape {weights.shape}; give {self.traces.shape}")
+        names = names or ("speed",)
+        rock = [name for name in names if name != "wavelet"]
+        if "wavelet" in names:
+            _require_one_wavelet(level.job.task.shots)
+        collector, phases = (
+            Collector(self._problem, rock),
+            np.exp(np.outer(band.exponents, self.times)),
+        )
+        kernel = band.weights()[:, None] * phases
+        cotangents = kernel.real @ weights + 1j * (kernel.imag @ weights)
+        with blas_threads(1):
+            found = differentiate(
+                level,
+                band.exponents,
+                lambda k, _: cotangents[:, k],
+                collector.deposit if rock else None,
+            )
+        gradients = collector.result()
+        if "wavelet" in names:
+            by_spectrum = found.by_strength @ level.job.drive.amplitudes
+            gradients["wavelet"] = self.times[1] * (by_spectrum @ (1 / phases)).real
+            gradients["wavelet"][0] /= 2
+        return {name: _finite(gradients[name]) for name in names}
+
+
+class Simulation:
+    """Shots in rock that may change, by the harmonic method. All calls are collective.
+
+    The parameters are "speed", "gamma", "eta" or "quality", "density" and "wavelet". One that the
+    problem gives as a grid has that grid's shape. One that it gives as numbers has a value for each
+    material, in their order. The wavelet is that of all sources, sampled at the traces' times.
+
+    Gradients are exact for the discrete problem. Its spaces are chosen and checked at the first
+    run, and again whenever the parameters have moved too far for them.
+
+    Args:
+        shots: The sources of each; by default the problem's, as one shot.
+        method: A `Harmonic`, or a case's default method. It sets the tolerance.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        shots: Sequence[Sequence[PointSource]] | None = None,
+        method: NetworkMethod | None = None,
+        *,
+        progress: bool = False,
+    ) -> None:
+        method = method.harmonic() if isinstance(method, Automatic) else method or Harmonic()
+        if not isinstance(method, Harmonic):
+            raise InputError(
+                f"gradients need the harmonic method, and not {type(method).__name__}; name it, "
+                "or name no method"
+            )
+        shots = [problem.sources] if shots is None and isinstance(problem, Problem) else shots
+        self.method = method
+        self._task = task = checked_task(problem, shots or [], [], progress, None, method)
+        self.problem = task.problem
+        if task.problem.receivers is None or not all(task.shots):
+            raise InputError(
+                "gradients are those of traces; give receivers, and each shot a source"
+            )
+        if any(f.constant != 0 for f in (task.problem.data.forcing, *task.problem.boundary_fields)):
+            raise InputError(
+                "gradients need a field that point sources alone drive; drop the forcing and the "
+                "boundary values"
+            )
+        self.times = task.problem.receivers.times(problem.end)
+        self._anchor: tuple[dict[str, Floats], Recording] | None = None
+
+    def parameter(self, name: str) -> Floats:
+        """A copy of its values in the problem."""
+        if name != "wavelet":
+            return values_of(self.problem, name)
+        _require_one_wavelet(self._task.shots)
+        return self._task.shots[0][0].wavelet(self.times)
+
+    def run(self, **parameters: ArrayLike) -> Recording:
+        """The traces, with these parameters in place of the problem's."""
+        values = {name: finite_array(name, given) for name, given in parameters.items()}
+        rock = {name: value for name, value in values.items() if name != "wavelet"}
+        problem, wavelets = with_values(self.problem, rock), None
+        if (wavelet := values.get("wavelet")) is not None:
+            if wavelet.shape != self.parameter("wavelet").shape:
+                raise InputError(f"wavelet has the shape {wavelet.shape}; give {self.times.shape}")
+            wavelets = [Signal(0.0, float(self.times[1]), wavelet[None])]
+        with blas_threads(1):
+            if self._anchor is None or self._distance(values, self._anchor[0]) > self._reach:
+                self._anchor = None  # Free its memory first.
+                self._anchor = values, self._checked_run(problem, wavelet, wavelets)
+            anchored, anchor = self._anchor
+            if values.keys() == anchored.keys() and not self._distance(values, anchored):
+                return anchor
+            job, band = anchor._level.job, anchor._band
+            level = Level(
+                *(job, anchor._level.design),
+                bases=True,
+                anchor=anchor._level,
+                scene=job.scene_in(problem),
+            )
+            if wavelets is None and "wavelet" in anchored:
+                wavelets = [wavelet_signal(self._task.shots[0][0].wavelet, job.end)]
+            level.wavelets = wavelets or level.wavelets
+            spectra = sweep(level, band, _NO_FIELD, self._task.progress, None).spectra
+        traces = synthesise(spectra, band.weights(), band, self.times).swapaxes(0, 1)
+        return replace(anchor, traces=_finite(traces), _problem=problem, _level=level)
+
+    @property
+    def _reach(self) -> float:
+        """The relative change that spaces bear. Their error goes as its square."""
+        return float(np.sqrt(self.method.tolerance)) / 10
+
+    def _distance(self, values: dict[str, Floats], anchored: dict[str, Floats]) -> float:
+        distance = 0.0
+        for name in {*values, *anchored}:
+            new, old = (each.get(name) for each in (values, anchored))
+            new, old = (self.parameter(name) if v is None else v for v in (new, old))
+            # Rock that only damps, and the wavelet, hardly shape the spaces.
+            scale = (
+                old if name in ("speed", "density") else 30 * np.abs(old).max() + self._unit(name)
+            )
+            distance = max(distance, float(np.max(np.abs(new - old) / scale)))
+        return distance
+
+    def _unit(self, name: str) -> float:
+        """A change of γ or η from 0 that would matter over the record."""
+        assert self._anchor is not None
+        job = self._anchor[1]._level.job
+        rock, omega = job.scene.slowest, job.drive.content.limit(0.5) + 1 / job.end
+        stiffness = (rock[STIFFNESS] / rock[MASS]).min()
+        return {"gamma": 30 / job.end, "eta": 30 * stiffness / omega**2 / job.end}.get(name, 1e-300)
+
+    def _checked_run(
+        self, problem: Problem, wavelet: Floats | None, wavelets: list[Signal] | None
+    ) -> Recording:
+        shots = self._task.shots
+        if wavelet is not None:
+            sampled = SampledWavelet(self.times, wavelet)
+            shots = [
+                [PointSource(s.position, sampled, s.amplitude) for s in shot] for shot in shots
+            ]
+        task = replace(self._task, problem=problem, shots=shots, stopwatch=Stopwatch())
+        job = self.method.prepare(task, varying=True)
+        job.drive.wavelets = wavelets or job.drive.wavelets
+        best = self.method.converge(job, _NO_FIELD, bases=True)
+        found = self.method.solutions(best, _NO_FIELD)
+        warn_of_misses(found, self.method.tolerance)
+        traces = np.stack([each.traces.values for each in found if each.traces])
+        reports = [each.report for each in found]
+        return Recording(self.times, _finite(traces), reports, problem, best.level, best.band)
+
+    def at_frequencies(self, exponents: np.ndarray, **parameters: ArrayLike) -> "FewFrequencies":
+        """The spectra at these values of s, in spaces that suit them and this rock."""
+        task = replace(self._task, problem=with_values(self.problem, parameters))
+        return FewFrequencies(self.problem, task, self.method, exponents)
+
+
+class FewFrequencies:
+    """The traces' Laplace transforms at a few s. No richer solve checks them."""
+
+    def __init__(
+        self, problem: Problem, task: Task, method: Harmonic, exponents: np.ndarray
+    ) -> None:
+        self._problem, self.exponents = problem, exponents
+        with blas_threads(1):
+            self._job = method.prepare(task, varying=True, highest=float(np.abs(exponents).max()))
+            self._design = self._job.designer.design(
+                method.tolerance, degree=self._job.spaces.degree
+            )
+
+    def _level(self, problem: Problem, bases: bool) -> Level:
+        return Level(self._job, self._design, bases=bases, scene=self._job.scene_in(problem))
+
+    def spectra(self, **parameters: ArrayLike) -> np.ndarray:
+        """(frequencies, shots, receivers). Collective."""
+        with blas_threads(1):
+            level = self._level(with_values(self._problem, parameters), bases=False)
+            return _finite(level.spectra(self.exponents))
+
+    def gradient(
+        self,
+        cotangent: Callable[[int, np.ndarray], np.ndarray],
+        names: Collection[str],
+        **parameters: ArrayLike,
+    ) -> tuple[np.ndarray, dict[str, Floats]]:
+        """The spectra, and the derivatives of a J with δJ = Re Σ c · δ(spectra). Collective.
+
+        Args:
+            cotangent: c, (shots, receivers), from a frequency's number and its spectra.
+        """
+        problem = with_values(self._problem, parameters)
+        collector = Collector(problem, names)
+        with blas_threads(1):
+            found = differentiate(
+                self._level(problem, True), self.exponents, cotangent, collector.deposit
+            )
+        return _finite(found.spectra), {n: _finite(g) for n, g in collector.result().items()}
+
+
+def _require_one_wavelet(shots: Sequence[Sequence[PointSource]]) -> None:
+    wavelets = {source.wavelet for shot in shots for source in shot}
+    if len({np.concatenate(wavelet.samples()).tobytes() for wavelet in wavelets}) > 1:
+        raise InputError("the sources have several wavelets; give them one, to vary it")
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise SolveError("the results are not finite; rescale the data to moderate sizes")
+    return values
