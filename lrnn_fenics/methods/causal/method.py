@@ -49,7 +49,7 @@ class Causal(NetworkMethod):
         with blas_threads(1):
             with task.stopwatch("features"):
                 scene = Scene.of(task, self.tolerance, self.slabs)
-            warn_of_receivers_at_deltas(task, scene.disturbed)
+            warn_of_receivers_at_deltas(task, scene.shots)
             warn_of_jumps(task.problem, task.geometry, scene.slabs, self.tolerance)
             solutions: list[Solution] = []
             margin, before = 1.0, np.inf

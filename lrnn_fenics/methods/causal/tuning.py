@@ -58,6 +58,8 @@ PATCH = 3.0
 CLEARANCE = 1.5
 # Cells nearer than this to a delta need general features, which are costly.
 DISTURBED = {1: 1.0, 2: 2.6, 3: 1.7}
+# Receivers in those cells and themselves nearer than this get a warning.
+ROUGH = 2.0
 # A larger penalty there keeps the delta's unresolved detail from leaking out, and costs sweeps.
 STIFFENING = 8.0
 

@@ -1,15 +1,17 @@
 """Warnings of errors that the solution and its companion share, so that no estimate shows them."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
 from lrnn_fenics.errors import AccuracyWarning, format_point
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import bounding_box, search
-from lrnn_fenics.linalg.arrays import Flags
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.causal import tuning
+from lrnn_fenics.methods.causal.slab.sources import Delta
 from lrnn_fenics.problem.boundaries import Dirichlet
 from lrnn_fenics.problem.features import largest_jump
 from lrnn_fenics.problem.fields import FiniteElementField
@@ -55,17 +57,18 @@ def warn_of_jumps(problem: Problem, geometry: Geometry, slabs: int, tolerance: f
             )
 
 
-def warn_of_receivers_at_deltas(task: Task, by_shot: Flags) -> None:
-    """`by_shot` marks the local cells around each shot's deltas. Collective."""
+def warn_of_receivers_at_deltas(task: Task, shots: Sequence[Sequence[object]]) -> None:
+    """No polynomial follows the field right up to a delta. Collective."""
     if task.problem.receivers is None:
         return
     positions = task.problem.receivers.positions
-    location = search(task.geometry, positions)
-    near = [
-        index
-        for disturbed, heard in zip(by_shot, task.heard, strict=True)
-        for index in np.intersect1d(location.points[disturbed[location.cells]], heard).tolist()
-    ]
+    location, near = search(task.geometry, positions), []
+    reach = tuning.ROUGH * task.geometry.radii[location.cells]
+    for shot, heard in zip(shots, task.heard, strict=True):
+        for delta in (source for source in shot if isinstance(source, Delta)):
+            distances = np.linalg.norm(positions[location.points] - delta.source.position, axis=1)
+            rough = delta.disturbed[location.cells] & (distances < reach)
+            near += np.intersect1d(location.points[rough], heard).tolist()
     if receivers := sorted(set(task.geometry.comm.allreduce(near))):
         warnings.warn(
             f"{len(receivers)} receivers, the first number {receivers[0]} at "
