@@ -28,7 +28,7 @@ receivers = { interval = 0.01 }
 
 def solve_example(name: str, settings: Row) -> Row:
     reference = models.exact_traces(name) if name in _SHOTS else None
-    row = solve_case(EXAMPLES / f"{name}.toml", settings, reference)
+    row = solve_case(EXAMPLES / f"{name}.toml", settings | {"method.name": "causal"}, reference)
     return {"error": row[_MANUFACTURED.get(name, "misfit")]} | {
         k: row[k] for k in ("estimate", "seconds")
     }
@@ -38,7 +38,7 @@ def echoes(layer: bool) -> Row:
     """What the top returns, against a box so large that nothing does, over a mirror's echo."""
     receivers = np.array([[0.3 + 0.8 * np.tan(np.radians(angle)), 0.4] for angle in _ANGLES])
     settings = {"receivers.positions": receivers.tolist(), "method.tolerance": 1e-4}
-    settings |= {"boundary.on": "all", "boundary.type": "absorbing"} | (
+    settings |= {"method.name": "causal", "boundary.on": "all", "boundary.type": "absorbing"} | (
         {} if layer else {"boundary.layer": 0}
     )
     traces = []
@@ -73,7 +73,7 @@ def _tables(results: Records) -> dict[str, str]:
                 manufactured.append([name, spread(rows, "error"), spread(rows, "seconds", seconds)])
     sides = [
         [
-            "with the layer" if row["layer"] else "first order alone",
+            "padded" if row["layer"] else "first order alone",
             *(f"{e:.2%}" for e in row["echoes"]),
         ]
         for row in results.find(case="half space")

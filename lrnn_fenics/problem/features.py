@@ -14,6 +14,7 @@ from lrnn_fenics.problem.fields import ANY_CELL, Field
 # Once there are this many boxes, places that fill the second number are located well enough.
 _MANY_BOXES, _BOXES_OF_A_LARGE_PLACE = 5000, 500
 # A scan has this many points in all. It sees a bell whose width is a sixth of their spacing.
+# Along a single axis, bounds find what is narrow far more cheaply, so fewer will do.
 _SCANNED_POINTS = 2**17
 # The search by bounds follows this many boxes, down to this many halvings of each axis.
 _FOLLOWED_BOXES, _MOST_HALVINGS = 512, 22
@@ -75,9 +76,11 @@ def narrow_points(field: Field, low: Floats, high: Floats, level: float) -> Floa
     axes = _varying_axes(field, low, high)
     found, size = [np.zeros((0, len(low)))], 0.0
     # A small spot may vary along an axis that no sample found to matter.
-    scans = [axes] if field.bounds(low[None], high[None]) else [axes, np.flatnonzero(high > low)]
+    bounded = field.bounds(low[None], high[None]) is not None
+    scans = [axes] if bounded else [axes, np.flatnonzero(high > low)]
+    total = _SCANNED_POINTS if not bounded or len(axes) > 1 else _SCANNED_POINTS // 16
     for scanned in dict.fromkeys(tuple(scan.tolist()) for scan in scans if len(scan)):
-        points = _grid(low, high, list(scanned))
+        points = _grid(low, high, list(scanned), total)
         values = sample_anywhere(field, points)
         size = max(size, float(np.abs(np.nan_to_num(values)).max()))
         # A feature stands out on the grid whose spacing is about its width.
@@ -125,8 +128,8 @@ def _varying_axes(field: Field, low: Floats, high: Floats) -> Ints:
     return np.flatnonzero(varying)
 
 
-def _grid(low: Floats, high: Floats, axes: list[int]) -> Floats:
-    count = int(_SCANNED_POINTS ** (1 / len(axes)))
+def _grid(low: Floats, high: Floats, axes: list[int], total: int) -> Floats:
+    count = int(total ** (1 / len(axes)))
     points = np.tile((low + high) / 2, (*(count,) * len(axes), 1))
     parts = (np.moveaxis(np.indices(points.shape[:-1]), 0, -1) + 0.5) / count
     points[..., axes] = low[axes] + (high - low)[axes] * parts

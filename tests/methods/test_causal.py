@@ -113,6 +113,7 @@ def energies(problem, solution, kappa):
     penalty=st.sampled_from([0.05, 1.0, 20.0]),
     width=st.sampled_from([None, 12, 40]),
 )
+@pytest.mark.slow
 def test_energy_never_grows_even_when_under_resolved(
     activation, seed, cell_type, kappa, penalty, width
 ):
@@ -176,10 +177,12 @@ def test_metres_and_kilometres_give_the_same_answer(gradient_of_speed):
     ("name", "norm", "published"),
     [("1d", "l2", 6.57e-5), ("2d", "l2", 1.58e-5), ("3d", "l2_final", 3.56e-5)],
 )
+@pytest.mark.slow
 def test_the_papers_examples_beat_the_paper(name, norm, published):
     assert solve_case(f"paper_{name}.toml").report.errors[norm] < published / 2
 
 
+@pytest.mark.slow
 def test_a_long_run_does_not_drift():
     report = solve_case("long_run.toml", "time.end=10", "time.slabs=80").report
     assert report.errors["l2_final"] < 3e-4
@@ -187,6 +190,7 @@ def test_a_long_run_does_not_drift():
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4, 1e-6])
 @pytest.mark.parametrize("cell_type", ["interval", "quadrilateral"])
+@pytest.mark.slow
 def test_defaults_meet_the_tolerance_on_distributed_data(cell_type, tolerance):
     problem = manufactured(box(cell_type, 2), smooth(DIMENSION[cell_type]), end=2.0)
     assert lrnn.solve(problem, lrnn.Causal(tolerance=tolerance)).report.errors["l2"] < tolerance
@@ -216,14 +220,16 @@ def test_memory_does_not_grow_with_the_slabs_when_only_traces_are_kept():
     assert peak(320, []) < 1.2 * peak(64, []) < peak(320, None)
 
 
+@pytest.mark.slow
 def test_threads_do_not_change_the_result_from_run_to_run(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
     mesh, sides = box("quadrilateral", 6), lrnn.Absorbing(layer=0.2)
     problem = shot(mesh, (1.0, 0.5, 0), [0.45, 0.5], [[0.7, 0.6]], 1.2, 2.0, boundaries=sides)
-    solutions = [lrnn.solve(problem) for _ in range(8)]
+    solutions = [lrnn.solve(problem, lrnn.Causal()) for _ in range(8)]
     assert len({(s.traces.values.tobytes(), s.report.error_estimate) for s in solutions}) == 1
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_with_the_same_result(tmp_path, monkeypatch):
     problem = shot(box("quadrilateral", 6), (1.0, 0.5, 0), [0.4, 0.3], [[0.9, 0.8]], 5.0, 2.0)
     method, options = lrnn.Causal(slabs=80), {"keep": [1.0, 5.0], "checkpoint": tmp_path}
@@ -248,6 +254,7 @@ def test_an_interrupted_run_resumes_with_the_same_result(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("method", [lrnn.Causal, lrnn.DG, lrnn.C0DG, lrnn.C1DG])
+@pytest.mark.slow
 def test_a_users_module_is_the_basis_of_every_method(method):
     torch.manual_seed(0)
     layers = torch.nn.Linear(2, 30), torch.nn.GELU(), torch.nn.Linear(30, 70), torch.nn.Softplus()

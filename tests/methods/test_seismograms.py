@@ -30,6 +30,7 @@ def error(problem, solution, rock=ROCK):
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
+@pytest.mark.slow
 def test_the_tolerance_is_met_and_the_estimate_tracks_the_error(tolerance):
     problem = square()
     solution = lrnn.solve(problem, lrnn.Causal(tolerance=tolerance), keep=[])
@@ -50,6 +51,7 @@ def test_the_place_in_a_cell_does_not_matter(source):
     ("cell_type", "cells"),
     [("interval", 8), ("triangle", 7), ("quadrilateral", 7), ("hexahedron", 9)],
 )
+@pytest.mark.slow
 def test_shots_in_each_dimension(cell_type, cells):
     dim, rock = DIMENSION[cell_type], (0.9, 2.0, 0.002)
     mesh = box(cell_type, cells) if dim == 3 else scrambled(cell_type, cells)
@@ -57,10 +59,11 @@ def test_shots_in_each_dimension(cell_type, cells):
     assert error(problem, lrnn.solve(problem, lrnn.Causal(tolerance=5e-3)), rock) < 5e-3
 
 
+@pytest.mark.slow
 def test_errors_that_gather_over_thirty_wavelengths_stay_within_the_tolerance():
     mesh, rock = box("quadrilateral", [50, 14], [11.0, 3.0]), (1.5, 0.0, 0.0)
     problem = shot(mesh, rock, [0.8, 1.5], [[9.5, 1.4]], 6.4, boundaries=lrnn.Neumann())
-    traces = lrnn.solve(problem, keep=[]).traces
+    traces = lrnn.solve(problem, lrnn.Causal(), keep=[]).traces
     images = [(x, y) for x in (0.8, -0.8) for y in 1.5 + 3.0 * np.arange(-2, 3)]
     reference = sum(exact.uniform(rock, at, traces.positions, PULSE, traces.times) for at in images)
     assert misfit(traces.values, reference) < 1e-3
@@ -69,13 +72,13 @@ def test_errors_that_gather_over_thirty_wavelengths_stay_within_the_tolerance():
 def test_a_receiver_behind_strong_damping_keeps_its_relative_accuracy():
     rock = (1.47, 90.0, 2e-7)
     problem = shot(box("quadrilateral", 20, 3.0), rock, [1.52, 1.47], [[1.9, 1.5], [1.5, 2.2]], 0.9)
-    assert error(problem, lrnn.solve(problem), rock) < 1e-3
+    assert error(problem, lrnn.solve(problem, lrnn.Causal()), rock) < 1e-3
 
 
 def test_strong_viscosity():
     rock = (1.5, 5.0, 0.08)
     problem = shot(box("quadrilateral", 14, 4.0), rock, [2.0, 2.05], [[2.5, 2.1], [1.6, 1.7]], 0.8)
-    assert error(problem, lrnn.solve(problem), rock) < 1e-3
+    assert error(problem, lrnn.solve(problem, lrnn.Causal()), rock) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -101,7 +104,7 @@ def test_a_faint_trace_just_under_a_free_surface_meets_the_tolerance():
     problem = shot(
         mesh, ROCK, [1.5, 0.15], receivers, 1.2, boundaries=sides, facet_tags=side_tags(mesh)
     )
-    traces = lrnn.solve(problem).traces
+    traces = lrnn.solve(problem, lrnn.Causal()).traces
     direct, ghost = (
         exact.uniform(ROCK, [1.5, d], receivers, PULSE, traces.times) for d in (0.15, -0.15)
     )
@@ -109,6 +112,7 @@ def test_a_faint_trace_just_under_a_free_surface_meets_the_tolerance():
 
 
 @pytest.mark.parametrize(("depth", "tolerance"), [(0.7, 1e-4), (0.97, 2e-3), (1.0, 2e-3)])
+@pytest.mark.slow
 def test_reflection_and_transmission_at_an_interface(depth, tolerance):
     receivers = [[1.5, 0.8], [0.55, 0.6], [1.1, 1.5]]
     mesh = box("quadrilateral", [14, 16], [2.1, 2.0])
@@ -122,7 +126,9 @@ def test_reflection_and_transmission_at_an_interface(depth, tolerance):
 def test_reflection_from_a_thin_bed(case_file, thickness):
     half = thickness / 2
     bed = f'[[material]]\nwhere = "abs(x - 1.3 - {half}) < {half}"\nspeed = 0.3\ngamma = 90'
-    traces = solve_case(case_file(LINE + bed), "method.tolerance=1e-6", "mesh.box=[-1, 3]").traces
+    traces = solve_case(
+        case_file(LINE + bed), "method.tolerance=1e-6", "mesh.box=[-1, 3]", "method.name=causal"
+    ).traces
     host, pulse = (1.5, 1.0, 0.0), (6.0, 0.25)
     arguments = ([0.9], traces.positions, pulse, traces.times)
     reference = exact.layered([host, (0.3, 90, 0), host], [1.3, 1.3 + thickness], *arguments)
@@ -143,17 +149,18 @@ def test_reflection_from_a_thin_bed(case_file, thickness):
     ],
     ids=["layers", "gradient"],
 )
-@pytest.mark.filterwarnings("ignore::lrnn_fenics.AccuracyWarning")  # Echoes are reciprocal too.
+@pytest.mark.slow
 def test_reciprocity_in_heterogeneous_rock(rock, tolerance):
     mesh, ends = box("quadrilateral", 8), ([0.3, 0.22], [0.73, 0.8])
     sides = {1: lrnn.Dirichlet(), 2: lrnn.Robin(2.0), (3, 4): lrnn.Absorbing()}
-    there, back = (
-        lrnn.solve(
-            shot(mesh, rock, a, [b], 1.6, 3.0, boundaries=sides, facet_tags=side_tags(mesh)),
-            lrnn.Causal(tolerance=tolerance),
-        ).traces.values
-        for a, b in (ends, ends[::-1])
-    )
+    with pytest.warns(lrnn.AccuracyWarning, match="echoes"):  # They are reciprocal too.
+        there, back = (
+            lrnn.solve(
+                shot(mesh, rock, a, [b], 1.6, 3.0, boundaries=sides, facet_tags=side_tags(mesh)),
+                lrnn.Causal(tolerance=tolerance),
+            ).traces.values
+            for a, b in (ends, ends[::-1])
+        )
     assert misfit(there, back) < tolerance
 
 
@@ -185,10 +192,15 @@ def test_an_absorbing_side_is_rock_that_goes_on_up_to_sixty_degrees(
 def test_shots_solved_together_equal_shots_solved_apart():
     problem = square()
     sources = [problem.sources[0], lrnn.PointSource([0.9, 0.9], lrnn.Ricker(5.0), 1e-9)]
-    weak, strong, both = lrnn.solve_shots(problem, [sources[1:], sources[:1], sources])
+    weak, strong, both = lrnn.solve_shots(
+        problem, [sources[1:], sources[:1], sources], lrnn.Causal()
+    )
     assert error(problem, strong) < 1e-3
     assert (
-        misfit(weak.traces.values, lrnn.solve(replace(problem, sources=sources[1:])).traces.values)
+        misfit(
+            weak.traces.values,
+            lrnn.solve(replace(problem, sources=sources[1:]), lrnn.Causal()).traces.values,
+        )
         < 1e-4
     )
     assert misfit(both.traces.values, weak.traces.values + strong.traces.values) < 1e-4
@@ -199,4 +211,4 @@ def test_a_sampled_wavelet_acts_like_its_formula():
     times = np.arange(0, 0.7, 0.004)
     wavelet = lrnn.SampledWavelet(times, np.round(lrnn.Ricker(5.0)(times), 6))
     problem = replace(square(), sources=[lrnn.PointSource([0.97, 1.04], wavelet)])
-    assert error(problem, lrnn.solve(problem)) < 1e-3
+    assert error(problem, lrnn.solve(problem, lrnn.Causal())) < 1e-3

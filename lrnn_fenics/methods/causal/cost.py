@@ -15,13 +15,17 @@ from lrnn_fenics.methods.settings import NetworkMethod
 
 # Seconds on one thread, for a block of n × n: to assemble one, over n^2.5; and to sweep over it
 # for one slab and one shot, over n², where cells share it and where they do not.
-_ASSEMBLY = {"wave": 3e-7, "general": 1e-6}
-_SHARED_SWEEPS, _OWN_SWEEPS = 4e-9, 3e-8
+# Fitted to the times of `python -m comparisons.accuracy`.
+_UNIFORM_ASSEMBLY, _VARYING_ASSEMBLY = 3e-7, 1e-6
+_SHARED_SWEEPS, _OWN_SWEEPS = 6e-9, 4e-8
 _OVERHEAD_OF_A_RUN, _OVERHEAD_OF_A_SLAB = 0.1, 2e-3
 
 
 def causal_cost(task: Task, settings: NetworkMethod) -> tuple[float, float]:
-    """Seconds on one thread and bytes, over all ranks, to a factor of about three. Collective."""
+    """Seconds on one thread and bytes, over all ranks, to a factor of about three. Collective.
+
+    They are those of the first attempt. A faint trace may call for more.
+    """
     problem, geometry, tolerance = task.problem, task.geometry, settings.tolerance
     dim, owned, shots = geometry.dim, slice(geometry.owned), len(task.shots)
     sources = [source for shot in task.shots for source in shot]
@@ -43,12 +47,16 @@ def causal_cost(task: Task, settings: NetworkMethod) -> tuple[float, float]:
     # Equal cells still differ by which sides of the mesh they touch.
     own = np.minimum(1, 3**dim / np.bincount(kinds)[kinds])
     blocks = geometry.reference.facet_count / 4 * widths**2
-    assembly = np.where(waves, _ASSEMBLY["wave"], _ASSEMBLY["general"]) * own * np.sqrt(widths)
+    assembly = (
+        np.where(medium.uniform[owned], _UNIFORM_ASSEMBLY, _VARYING_ASSEMBLY)
+        * own
+        * np.sqrt(widths)
+    )
     sweeps = slabs * (_SHARED_SWEEPS * shots + _OWN_SWEEPS * own)
     kept = slabs if task.keep is None else len(task.keep)
     local = [
         blocks @ (assembly + sweeps),
-        80 * blocks @ own + 8 * widths.sum() * shots * (kept + 80),
+        100 * blocks @ own + 8 * widths.sum() * shots * (kept + 80),
     ]
     seconds, size = geometry.comm.allreduce(np.array(local))
     return float(_OVERHEAD_OF_A_RUN + _OVERHEAD_OF_A_SLAB * slabs + seconds), float(size)

@@ -42,6 +42,7 @@ class Monitor:
         matrices = system.matrices
         self._jumps = Jumps(matrices.facet_jumps, matrices.ends, np.tile(smooth, (1, copies, 1)))
         self._recorders: dict[str, Recorder] = {}
+        self._began_alone = False
 
         times = np.linspace(0, problem.end, _SAMPLES_PER_SLAB * scene.slabs + 1)
         if (receivers := problem.receivers) is not None:
@@ -87,7 +88,11 @@ class Monitor:
                 (None, Estimate(e, none, none)) for e in self._jumps.field_errors(comm)[:, None]
             ]
         losses = self._jumps.losses(comm).reshape(2, -1)
-        return [self._result(shot, extrapolation(*loss)) for shot, loss in enumerate(losses.T)]
+        results = [self._result(shot, extrapolation(*loss)) for shot, loss in enumerate(losses.T)]
+        if self._began_alone:
+            for (_, estimate), least in zip(results, self._jumps.field_errors(comm), strict=False):
+                np.maximum(estimate.bases, least, out=estimate.bases)
+        return results
 
     def _result(self, shot: int, factor: float) -> tuple[Floats | None, Estimate]:
         task, near_fields = self._task, self._scene.near_fields(shot)
@@ -114,10 +119,12 @@ class Monitor:
     def state(self) -> dict[str, np.ndarray]:
         """What a checkpoint must hold."""
         state = {name: recorder.values for name, recorder in self._recorders.items()}
+        state["began_alone"] = np.array(self._began_alone)
         return state | {"last_end": self._jumps.last_end, "history": np.array(self._jumps.history)}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
-        """A state from before there were companions fills in only the solution's own part."""
+        """A state from before there were companions has only the jumps to tell of its error."""
+        self._began_alone = bool(state.get("began_alone", True))
         history = np.zeros((len(state["history"]), 2, len(self._jumps.last_end)))
         history[:] = np.tile(state["history"], history.shape[2] // state["history"].shape[2])
         self._jumps.history = list(history)
