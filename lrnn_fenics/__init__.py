@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError
 
 if TYPE_CHECKING:
+    from lrnn_fenics import torch as torch
     from lrnn_fenics.api import *  # noqa: F403
 
 __version__ = version("lrnn-fenics")
@@ -26,8 +27,11 @@ __all__ = [  # noqa: F405
     "Grid",
     "Harmonic",
     "InputError",
+    "Inversion",
+    "Inverted",
     "Material",
     "Neumann",
+    "Observed",
     "PointSource",
     "Problem",
     "Receivers",
@@ -41,9 +45,13 @@ __all__ = [  # noqa: F405
     "SolveError",
     "Traces",
     "below_surface",
+    "invert",
     "load_case",
+    "load_inversion",
     "load_solution",
+    "misfit",
     "plot_survey",
+    "read_observed",
     "save_solution",
     "shots_at",
     "solve",
@@ -77,6 +85,8 @@ def require_dolfinx() -> None:
 
 def __getattr__(name: str) -> Any:
     # Importing on first use lets the command line answer --help, or explain a missing DOLFINx.
+    if name == "torch":  # Not in `__all__`, since PyTorch is optional.
+        return import_module("lrnn_fenics.torch")
     if name not in __all__:
         raise AttributeError(f"module 'lrnn_fenics' has no attribute {name!r}")
     require_dolfinx()

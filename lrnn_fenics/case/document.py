@@ -13,7 +13,7 @@ from lrnn_fenics.formats.text import read_text
 FORMAT = 1
 _KEYS = (
     *("format", "title", "field", "exact", "forcing", "initial", "mesh", "material", "boundary"),
-    *("time", "source", "receivers", "method", "baseline", "output"),
+    *("time", "source", "receivers", "method", "baseline", "output", "inversion"),
 )
 
 

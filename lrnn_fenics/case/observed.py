@@ -1,6 +1,5 @@
 """Recorded data, matched to a case's shots, receivers and sample times."""
 
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from lrnn_fenics.case.load import Case
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.formats.gathers import Gathers, read_gathers
 from lrnn_fenics.formats.segy_headers import AXES_OF
+from lrnn_fenics.inversion.misfit import Observed
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
 from lrnn_fenics.linalg.resampling import resample
 from lrnn_fenics.problem.sources import Receivers
@@ -18,21 +18,6 @@ from lrnn_fenics.problem.sources import Receivers
 _UNMATCHED = -1
 # The part of the model's size by which coordinates may differ, besides the step of their storage.
 _ROUNDING = 1e-5
-
-
-@dataclass(frozen=True)
-class Observed:
-    """Data in the order of a case's shots and receivers.
-
-    Attributes:
-        values: Shape (shots, times, receivers), and 0 where a trace is not live.
-        live: Whether each trace, (shots, receivers), was recorded and belongs in a misfit.
-        remarks: What the user should be told: traces left out, and changes of sampling.
-    """
-
-    values: Floats
-    live: Flags
-    remarks: list[str]
 
 
 def read_observed(path: str | PathLike[str], case: Case) -> Observed:

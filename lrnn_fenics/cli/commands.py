@@ -17,7 +17,12 @@ from lrnn_fenics.errors import InputError, SolveError
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 # Each command's module and function. They need DOLFINx, so they are imported on use.
-_CASE_COMMANDS = {"run": ("run", "run_networks"), "check": ("check", "check_case")}
+_CASE_COMMANDS = {
+    "run": ("run", "run_networks"),
+    "check": ("check", "check_case"),
+    "gradient": ("inverse", "run_gradient"),
+    "invert": ("inverse", "run_inversion"),
+}
 
 
 def add_case_arguments(parser: argparse.ArgumentParser, *, spread: bool = True) -> None:
@@ -54,6 +59,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     check = commands.add_parser("check", help="read and draw a case file, without solving it")
     add_case_arguments(check, spread=False)
+    gradient = commands.add_parser("gradient", help="differentiate the data's misfit by the rock")
+    invert = commands.add_parser("invert", help="find the rock that fits the data")
+    for command in (gradient, invert):
+        add_case_arguments(command, spread=False)
+        command.add_argument(
+            "--observed",
+            type=Path,
+            required=True,
+            metavar="DATA",
+            help="a SEG-Y file, or a folder as `run` writes it",
+        )
+    invert.add_argument(
+        "--iterations", type=int, metavar="N", help="over all stages together (default: 60)"
+    )
     examples = commands.add_parser("examples", help="list the example cases, or copy them")
     examples.add_argument("folder", nargs="?", type=Path, help="where to copy them")
     return parser

@@ -45,6 +45,16 @@ def fields_of(problem: Problem, name: str) -> list[Field]:
     return grids or given
 
 
+def grid_of(problem: Problem, name: str) -> Grid | None:
+    field = fields_of(problem, name)[0]
+    return field if isinstance(field, Grid) else None
+
+
+def nodes_of(grid: Grid) -> Floats:
+    """Their positions, in the grid's shape and then (dim,)."""
+    return np.stack(np.meshgrid(*map(grid.lines, range(grid.values.ndim)), indexing="ij"), axis=-1)
+
+
 def values_of(problem: Problem, name: str) -> Floats:
     """A copy: the grid's values, with x first, or one value for each region."""
     fields = fields_of(problem, name)

@@ -1,6 +1,7 @@
 """A survey as a differentiable function, from the rock and the wavelet to the traces."""
 
 from collections.abc import Callable, Collection, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,6 +92,10 @@ class Simulation:
     Args:
         shots: The sources of each; by default the problem's, as one shot.
         method: A `Harmonic`, or a case's default method. It sets the tolerance.
+
+    Attributes:
+        times: Those of the traces' samples.
+        shape: That of the traces, (shots, times, receivers).
     """
 
     def __init__(
@@ -122,6 +127,15 @@ class Simulation:
             )
         self.times = task.problem.receivers.times(problem.end)
         self._anchor: tuple[dict[str, Floats], Recording] | None = None
+        self.shots, self.shape = task.shots, (len(task.shots), len(self.times), task.heard.shape[1])
+        if len(self.times) < 2:
+            raise InputError("the traces have one sample; shorten the receivers' interval")
+
+    def to_tolerance(self, tolerance: float) -> "Simulation":
+        """The same survey, solved to another tolerance."""
+        other = copy(self)
+        other.method, other._anchor = replace(self.method, tolerance=tolerance), None
+        return other
 
     def parameter(self, name: str) -> Floats:
         """A copy of its values in the problem."""

@@ -1,0 +1,115 @@
+"""Each iterate of an inversion on disk, from which an interrupted one carries on."""
+
+import json
+import zipfile
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from itertools import count
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.atomic import atomic_file
+from lrnn_fenics.machine.parallel import collective
+
+FORMAT = 1
+# Another number of ranks or threads changes the start's spectra by less than this.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Step:
+    """A point of the history. Each stage has one for its start, and one for each iteration.
+
+    Attributes:
+        iteration: How many are done, over all stages.
+        stage: Counted from 1.
+        frequency: The stage's highest.
+        misfit: The stage's own: the weighted residual's mean square, over that of the data.
+    """
+
+    iteration: int
+    stage: int
+    frequency: float
+    misfit: float
+
+
+@dataclass
+class State:
+    """Attributes:
+    misfits: That of the whole traces at the start, and once it is over, at the end.
+    """
+
+    rock: dict[str, Floats]
+    misfits: list[float]
+    history: list[Step] = field(default_factory=list)
+
+    @property
+    def iteration(self) -> int:
+        return self.history[-1].iteration if self.history else 0
+
+
+class Iterates:
+    """The files `run-K/NNNN.npz` in a folder. Each inversion has its own K. All is collective.
+
+    Args:
+        digest: Of the settings, the start and the data.
+        response: Some spectra of the start. Whatever else is changed in a problem changes them.
+
+    Attributes:
+        found: The last state that this inversion saved, if there is one.
+    """
+
+    def __init__(self, folder: Path, digest: str, response: np.ndarray, comm: MPI.Comm) -> None:
+        self._digest, self._response, self._comm, found = digest, response, comm, None
+        with collective(comm):
+            if comm.rank == 0:
+                found = self._find(folder)
+        self.folder: Path
+        self.found: State | None
+        self.folder, self.found = comm.bcast(found)
+
+    def _find(self, folder: Path) -> tuple[Path, State | None]:
+        for run in sorted(folder.glob("run-*")):
+            for arrays in _readable(run):
+                if self._is_mine(arrays):
+                    record = json.loads(str(arrays["record"]))
+                    rock = {name: arrays[name] for name in record["parameters"]}
+                    history = [Step(**step) for step in record["history"]]
+                    return run, State(rock, record["misfits"], history)
+                break
+        return next(p for k in count(1) if not (p := folder / f"run-{k}").exists()), None
+
+    def _is_mine(self, arrays: dict[str, np.ndarray]) -> bool:
+        if arrays.get("format") != FORMAT or arrays.get("digest") != self._digest:
+            return False
+        difference = np.linalg.norm(arrays["response"] - self._response)
+        return bool(difference <= _ROUNDING * np.linalg.norm(self._response))
+
+    def save(self, state: State) -> None:
+        record = {
+            "parameters": list(state.rock),
+            "misfits": state.misfits,
+            "history": [asdict(step) for step in state.history],
+        }
+        arrays = {"format": FORMAT, "digest": self._digest, "response": self._response}
+        with collective(self._comm):
+            if self._comm.rank == 0:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                with atomic_file(self.folder / f"{state.iteration:04}.npz") as draft:
+                    np.savez(draft, record=json.dumps(record), **arrays | state.rock)  # type: ignore[arg-type]
+
+
+def _readable(run: Path) -> Iterator[dict[str, np.ndarray]]:
+    """The latest first. A damaged file costs only its own iteration."""
+    files = [path for path in run.glob("*.npz") if path.stem.isdecimal()]
+    for path in sorted(files, key=lambda path: -int(path.stem)):
+        try:
+            with path.open("rb") as stream, np.load(stream) as file:
+                arrays = dict(file)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            continue
+        yield arrays

@@ -1,0 +1,102 @@
+"""Recorded data, and how far simulated traces are from them."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.inversion.simulation import Recording, Simulation
+from lrnn_fenics.linalg.arrays import Flags, Floats
+from lrnn_fenics.problem.sources import finite_array
+
+# No change of the rock makes all the traces this many times stronger.
+_MOST_GAIN = 10.0
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Data in the order of a case's shots and receivers.
+
+    Attributes:
+        values: Shape (shots, times, receivers), and 0 where a trace is not live.
+        live: Whether each trace, (shots, receivers), was recorded and belongs in a misfit.
+        remarks: What the user should be told: traces left out, and changes of sampling.
+    """
+
+    values: Floats
+    live: Flags
+    remarks: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """½ · interval · Σ (u − observed)², over the samples of all live traces.
+
+    Attributes:
+        gradients: Its derivatives by the parameters that were asked for.
+        recording: The run that gave u.
+    """
+
+    value: float
+    gradients: dict[str, Floats]
+    recording: Recording
+
+
+def misfit(
+    simulation: Simulation,
+    observed: Observed | ArrayLike,
+    *names: str,
+    at: Mapping[str, ArrayLike] | None = None,
+) -> Misfit:
+    """The misfit, and its derivatives by the named parameters. Collective.
+
+    Args:
+        observed: In an array (shots, times, receivers), traces that are all 0 count as dead.
+        at: Parameters in place of the problem's.
+    """
+    data = checked_data(simulation, observed)
+    for name in names:
+        simulation.parameter(name)  # A wrong name should not cost a run.
+    recording, interval = simulation.run(**at or {}), float(simulation.times[1])
+    traces = recording.traces * data.live[:, None]
+    _warn_of_another_source(traces, data.values)
+    residual = traces - data.values
+    gradients = recording.gradient(interval * residual, *names) if names else {}
+    return Misfit(interval / 2 * float(np.vdot(residual, residual)), gradients, recording)
+
+
+def checked_data(simulation: Simulation, observed: Observed | ArrayLike) -> Observed:
+    values = finite_array(
+        "the observed data", observed.values if isinstance(observed, Observed) else observed
+    )
+    if values.shape != (shape := simulation.shape):
+        raise InputError(
+            f"the observed data have the shape {values.shape}; give {shape}, for the shots, times "
+            "and receivers"
+        )
+    live = np.asarray(observed.live if isinstance(observed, Observed) else values.any(axis=1), bool)
+    if live.shape != shape[::2]:
+        raise InputError(f"live has the shape {live.shape}; give {shape[::2]}, one for each trace")
+    values *= live[:, None]
+    if not values.any():
+        raise InputError("the observed traces are all dead or 0; check them")
+    return Observed(values, live)
+
+
+def _warn_of_another_source(traces: Floats, observed: Floats) -> None:
+    ours, theirs = np.linalg.norm(traces), np.linalg.norm(observed)
+    if not 1 / _MOST_GAIN < ours / theirs < _MOST_GAIN:
+        warnings.warn(
+            f"the simulated traces are {ours / theirs:.2g} times as strong as the observed ones, "
+            "which the rock is unlikely to explain; scale the sources' amplitude, or the data",
+            stacklevel=3,
+        )
+    elif np.vdot(traces, observed) < -0.7 * ours * theirs:
+        warnings.warn(
+            "the simulated traces are nearly the negative of the observed ones; check the sign "
+            "of the sources' amplitude, and the wavelet's delay",
+            stacklevel=3,
+        )

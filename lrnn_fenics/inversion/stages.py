@@ -1,0 +1,117 @@
+"""Which frequencies each stage of an inversion fits, and the misfit at those.
+
+A start that is far from the truth is within half a cycle of it only at low frequencies, so those
+come first. Each stage compares Laplace transforms, at a few s.
+"""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from scipy import fft
+
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.inversion.misfit import Observed
+from lrnn_fenics.inversion.settings import Inversion
+from lrnn_fenics.inversion.simulation import Simulation
+from lrnn_fenics.linalg.arrays import Floats
+
+# The band's ends, as parts of the peak of the wavelets' spectrum; and the least part of the data's.
+_LOW_END, _HIGH_END, _IN_THE_DATA = 0.3, 0.5, 0.02
+# From one stage's highest frequency to the next: as a rule, and at most where iterations are few.
+_RISE, _MOST_RISE, _LEAST_ITERATIONS = 1.4, 2.0, 4
+# A stage's frequencies, as parts of its highest. Setting up the cells costs more than all of them.
+_SPREAD = np.linspace(0.45, 1, 6)
+# Traces count alike down to this many times what the record's cut may add to a typical one.
+_ABOVE_THE_CUT = 5.0
+
+
+def stage_frequencies(simulation: Simulation, observed: Observed, settings: Inversion) -> Floats:
+    """The highest of each stage, in cycles per unit of time."""
+    times = simulation.times
+    if settings.frequencies is not None:
+        tops = np.array(settings.frequencies, dtype=float)
+        if tops.max() > (nyquist := 0.5 / times[1]):
+            raise InputError(
+                f"the frequency {tops.max():g} is above the data's highest, {nyquist:g}; give "
+                "lower frequencies, or a shorter interval"
+            )
+        return tops
+    low, high = _band(simulation, observed)
+    count = 1 + int(np.ceil(np.log(high / low) / np.log(_RISE)))
+    count = max(1, min(count, settings.iterations // _LEAST_ITERATIONS))
+    return np.geomspace(low, min(high, low * _MOST_RISE ** (count - 1)), count)
+
+
+def _band(simulation: Simulation, observed: Observed) -> tuple[float, float]:
+    times, end = simulation.times, simulation.problem.end
+    length = fft.next_fast_len(4 * len(times), real=True)
+    frequencies = fft.rfftfreq(length, times[1])
+    wavelets = dict.fromkeys(source.wavelet for shot in simulation.shots for source in shot)
+    emitted = np.sum([np.interp(2 * np.pi * frequencies, *w.spectrum(end)) for w in wavelets], 0)
+    heard = np.sum([(abs(fft.rfft(shot.T, length)) ** 2).sum(0) for shot in observed.values], 0)
+    emitted, heard = (np.sqrt(power / (power.max() or 1)) for power in (emitted, heard))
+    usable = (heard >= _IN_THE_DATA) & (frequencies >= 1 / end)
+    if not (strong := frequencies[usable & (emitted >= _HIGH_END)]).size:
+        raise InputError(
+            f"the data are strongest at a frequency of {frequencies[heard.argmax()]:.3g}, and the "
+            f"wavelet at {frequencies[emitted.argmax()]:.3g}, with no band in common; check the "
+            "wavelet, or give the inversion its frequencies"
+        )
+    return frequencies[usable & (emitted >= _LOW_END)].min(), strong.max()
+
+
+def stage_exponents(highest: float, damping: float, end: float) -> np.ndarray:
+    return damping / end + 2j * np.pi * highest * _SPREAD
+
+
+class Stage:
+    """The mean square of the weighted residual, over that of the data. All calls are collective.
+
+    Spectra span decades, so each trace and then each frequency is weighted by the inverse of its
+    size in the data.
+
+    Args:
+        rock: The parameters for which the spaces are chosen.
+    """
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        observed: Observed,
+        highest: float,
+        damping: float,
+        rock: Mapping[str, Floats],
+    ) -> None:
+        times = simulation.times
+        exponents = stage_exponents(highest, damping, simulation.problem.end)
+        self._model = simulation.at_frequencies(exponents, **rock)
+        self._data = _transform(observed.values, times, exponents)
+        undamped = _rms(_transform(observed.values, times, 1j * exponents.imag))
+        cut = np.exp(-damping) * np.median(undamped[undamped > 0])
+        weights = observed.live / np.hypot(_rms(self._data), _ABOVE_THE_CUT * cut)
+        sizes = np.linalg.norm(weights * self._data, axis=(1, 2), keepdims=True)
+        # A notch in the spectrum holds only noise, and is not raised to the level of the rest.
+        weights = weights / np.maximum(sizes, sizes.max() / 5)
+        self._weights = weights / np.linalg.norm(weights * self._data)
+
+    def __call__(
+        self, rock: Mapping[str, Floats], names: Collection[str]
+    ) -> tuple[float, dict[str, Floats]]:
+        """The misfit, and its derivatives."""
+
+        def cotangent(k: int, spectra: np.ndarray) -> np.ndarray:
+            return 2 * self._weights[k] ** 2 * (spectra - self._data[k]).conj()
+
+        spectra, gradients = self._model.gradient(cotangent, names, **rock)
+        return float(np.linalg.norm(self._weights * (spectra - self._data)) ** 2), gradients
+
+
+def _transform(values: Floats, times: Floats, exponents: np.ndarray) -> np.ndarray:
+    """From (shots, times, receivers) to (exponents, shots, receivers), by the trapezoidal rule."""
+    kernel = times[1] * np.exp(-np.outer(exponents, times))
+    kernel[:, [0, -1]] /= 2
+    return (kernel.real @ values + 1j * (kernel.imag @ values)).swapaxes(0, 1)
+
+
+def _rms(spectra: np.ndarray) -> Floats:
+    return np.sqrt((abs(spectra) ** 2).mean(axis=0))

@@ -1,0 +1,163 @@
+"""The optimiser's variables: changes to the rock, smoothed and scaled so that all count alike."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from lrnn_fenics.errors import InputError
+from lrnn_fenics.inversion.parameters import grid_of, nodes_of, regions
+from lrnn_fenics.inversion.settings import Inversion
+from lrnn_fenics.inversion.simulation import Simulation
+from lrnn_fenics.linalg.arrays import Flags, Floats
+from lrnn_fenics.problem.fields import ANY_CELL
+from lrnn_fenics.problem.grid import Grid
+from lrnn_fenics.problem.problem import Problem
+
+# These vary by their logarithms, and by default to this factor beyond the start's range.
+_FACTORS = {"speed": 2.0, "density": 2.0, "quality": 10.0}
+_ANYWHERE = np.asarray(ANY_CELL)
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter that varies.
+
+    Attributes:
+        start: Its values, with a typical one at nodes that had none that was valid.
+        is_valid: Which values were valid. The others lie outside the mesh.
+        free: Which of them may change.
+    """
+
+    name: str
+    grid: Grid | None
+    start: Floats
+    is_valid: Flags
+    free: Flags
+    bounds: tuple[float, float]
+
+    @classmethod
+    def of(cls, simulation: Simulation, name: str, settings: Inversion) -> "Unknown":
+        if name == "wavelet":
+            raise InputError("an inversion varies only the rock; leave the wavelet out")
+        problem, start = simulation.problem, simulation.parameter(name)
+        is_valid = np.isfinite(start) & (start > 0 if name in _FACTORS else start >= 0)
+        start[~is_valid] = np.median(start[is_valid])
+        fixed = np.asarray(settings.fixed.get(name, np.zeros(start.shape, bool)))
+        if fixed.shape != start.shape or fixed.dtype != bool:
+            raise InputError(
+                f"fixed has the shape {fixed.shape} and the type {fixed.dtype} for {name}; give "
+                f"true or false for each of its values, {start.shape}"
+            )
+        free = is_valid & ~fixed
+        if settings.water is not None:
+            free &= _speeds_at(problem, name) > settings.water * (1 + 1e-6)
+        if not free.any():
+            raise InputError(f"every value of {name} is held fixed; check `fixed` and `water`")
+        least, most, factor = start[free].min(), start[free].max(), _FACTORS.get(name)
+        default = (least / factor, most * factor) if factor else (0.0, np.inf)
+        low, high = settings.bounds.get(name, default)
+        if least < low or most > high:
+            raise InputError(
+                f"{name} starts from {least:.6g} to {most:.6g}, beyond its bounds {low:g} and "
+                f"{high:g}; widen them, or hold those values fixed"
+            )
+        grid = grid_of(problem, name)
+        if grid is not None and np.shape(settings.smoothing) not in ((), (start.ndim,)):
+            raise InputError(
+                f"smoothing = {settings.smoothing} does not fit; give one number, or {start.ndim}"
+            )
+        return cls(name, grid, start, is_valid, free, (low, high))
+
+
+def _speeds_at(problem: Problem, name: str) -> Floats:
+    """The starting speed that goes with each of a parameter's values; infinite if it varies."""
+    parts = [part for part in regions(problem) if name in part.given]
+    if (grid := grid_of(problem, name)) is None:
+        return np.array([part.given["speed"].constant or np.inf for part in parts])
+    speed = next(part for part in parts if part.given[name] is grid).given["speed"]
+    return speed(0.0, nodes_of(grid), _ANYWHERE)
+
+
+class Variables:
+    """A stage's variables x. The rock is that at its start, changed by gain · smoothed x.
+
+    A variable of 1 changes a wave about as much as a change of 1 in the logarithm of ξ.
+
+    Args:
+        frequency: The stage's highest, in cycles per unit of time.
+        speed: A typical one.
+        depths: Those of the sources and the receivers.
+    """
+
+    def __init__(
+        self,
+        unknowns: list[Unknown],
+        rock: Mapping[str, Floats],
+        settings: Inversion,
+        frequency: float,
+        speed: float,
+        depths: Floats,
+    ) -> None:
+        omega, wavelength = 2 * np.pi * frequency, speed / frequency
+        units = {"gamma": 2 * omega, "eta": 2 * speed**2 / omega, "quality": 10.0}
+        self._unknowns, self._origin = unknowns, rock
+        self._gains, self._widths = [], []
+        for unknown in unknowns:
+            gain, widths = units.get(unknown.name, 1.0) * unknown.free, np.zeros(1)
+            if (grid := unknown.grid) is not None:
+                gaps = np.abs(grid.lines(-1)[:, None] - depths).min(axis=1) + wavelength / 2
+                # The gain acts twice: on the gradient, and on the step.
+                gain = gain * (gaps / gaps.mean()) ** (settings.depth_scaling / 2)
+                widths = np.multiply(settings.smoothing, wavelength) / grid.steps
+            self._gains.append(gain)
+            self._widths.append(np.minimum(widths, gain.shape))
+        self._ends = np.cumsum([gain.size for gain in self._gains])
+        self.size = int(self._ends[-1])
+
+    def _room(self, unknown: Unknown) -> list[Floats]:
+        """The changes that take each value to its bounds."""
+        origin = self._origin[unknown.name]
+        return [
+            (np.log(bound / origin) if unknown.name in _FACTORS else bound - origin)
+            for bound in unknown.bounds
+        ]
+
+    def bounds(self) -> Floats:
+        """The least and the greatest x, (2, size). Smoothing can still overshoot a little."""
+        parts = [
+            np.where(unknown.free, self._room(unknown) / np.where(unknown.free, gain, 1), 0)
+            for unknown, gain in zip(self._unknowns, self._gains, strict=True)
+        ]
+        return np.hstack([part.reshape(2, -1) for part in parts])
+
+    def smoothed(self, x: Floats) -> list[Floats]:
+        """For each parameter. The filter is symmetric, so it is its own transpose."""
+        parts = zip(np.split(x, self._ends[:-1]), self._gains, self._widths, strict=True)
+        return [gaussian_filter(part.reshape(gain.shape), widths) for part, gain, widths in parts]
+
+    def _unbounded(self, x: Floats) -> dict[str, Floats]:
+        rock = {}
+        for unknown, gain, part in zip(self._unknowns, self._gains, self.smoothed(x), strict=True):
+            origin, change = self._origin[unknown.name], gain * part
+            is_relative = unknown.name in _FACTORS
+            rock[unknown.name] = origin * np.exp(change) if is_relative else origin + change
+        return rock
+
+    def rock(self, x: Floats) -> dict[str, Floats]:
+        rock = self._unbounded(x)
+        for unknown in self._unknowns:
+            values = rock[unknown.name]
+            np.clip(values, *unknown.bounds, out=values, where=unknown.free)
+        return rock
+
+    def gradient(self, x: Floats, by_rock: Mapping[str, Floats]) -> Floats:
+        """By x, from the derivatives by `rock(x)`."""
+        rock, parts = self._unbounded(x), []
+        for unknown, gain in zip(self._unknowns, self._gains, strict=True):
+            values = rock[unknown.name]
+            is_inside = np.abs(values.clip(*unknown.bounds) - values) <= 1e-9 * np.abs(values).max()
+            slope = values if unknown.name in _FACTORS else 1.0
+            parts.append((by_rock[unknown.name] * slope * gain * is_inside).ravel())
+        return np.concatenate([part.ravel() for part in self.smoothed(np.concatenate(parts))])

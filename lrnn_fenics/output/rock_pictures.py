@@ -1,0 +1,109 @@
+"""Pictures of a gradient and of an inversion. The last axis is drawn as depth."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lrnn_fenics.inversion.invert import Inverted
+from lrnn_fenics.inversion.iterates import Step
+from lrnn_fenics.inversion.parameters import grid_of
+from lrnn_fenics.inversion.simulation import Simulation
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.output.plots import draw_stations, new_figure
+
+
+def plot_gradients(title: str, simulation: Simulation, gradients: Mapping[str, Floats]) -> Figure:
+    """Each parameter, beside the misfit's derivative by it."""
+    figure = new_figure(title, 12, 0.4 + 3.2 * len(gradients))
+    rows = figure.subplots(len(gradients), 2, squeeze=False)
+    for (left, right), (name, gradient) in zip(rows, gradients.items(), strict=True):
+        _draw(left, simulation, name, simulation.parameter(name), name, stations=True)
+        _draw(right, simulation, name, gradient, f"∂ misfit / ∂ {name}", _about_zero(gradient))
+    return figure
+
+
+def plot_inversion(
+    title: str,
+    simulation: Simulation,
+    result: Inverted,
+    truth: Mapping[str, Floats] | None = None,
+) -> Figure:
+    """The start, the result, and the truth if it is known or else the change; and the history."""
+    count = len(result.parameters)
+    figure = new_figure(title, 12, 0.4 + 6 * count)
+    panels = figure.subplots(2 * count, 2)
+    for index, (name, found) in enumerate(result.parameters.items()):
+        first, second, third, spare = panels[2 * index : 2 * index + 2].flat
+        start, true = simulation.parameter(name), (truth or {}).get(name)
+        shown = np.array([start, found] if true is None else [start, true])
+        limits = np.nanmin(shown), np.nanmax(shown)
+        _draw(first, simulation, name, start, f"{name} at the start", limits, stations=True)
+        _draw(second, simulation, name, found, f"{name} found", limits)
+        if true is None:
+            _draw(third, simulation, name, found - start, "change", _about_zero(found - start))
+        else:
+            _draw(third, simulation, name, true, f"true {name}", limits)
+        spare.set_visible(index == count - 1)
+    _draw_history(panels[-1, -1], result.history)
+    panels[-1, -1].set_title(
+        f"misfit of the whole traces: from {result.initial_misfit:.3g} to {result.misfit:.3g}"
+    )
+    return figure
+
+
+def _about_zero(values: Floats) -> tuple[float, float]:
+    """Colour limits that the peaks at the sources do not take over."""
+    limit = float(np.nanpercentile(np.abs(values), 99) or np.nanmax(np.abs(values)) or 1)
+    return -limit, limit
+
+
+def _draw(
+    axes: Axes,
+    simulation: Simulation,
+    name: str,
+    values: Floats,
+    title: str,
+    limits: tuple[float, float] | None = None,
+    stations: bool = False,
+) -> None:
+    axes.set_title(title)
+    if name == "wavelet":
+        axes.plot(simulation.times, values)
+        axes.set_xlabel("t")
+    elif (grid := grid_of(simulation.problem, name)) is None:
+        axes.bar_label(axes.bar(np.arange(len(values)).astype(str), values), fmt="%.4g")
+        axes.set_xlabel("material")
+    elif values.ndim == 1:
+        axes.plot(grid.lines(0), values)
+        axes.set_xlabel("x")
+    else:
+        if values.ndim == 3:
+            middle = values.shape[1] // 2
+            axes.set_title(f"{title}, y = {grid.lines(1)[middle]:.4g}")
+        (left, right), (top, bottom) = (
+            grid.lines(a)[[0, -1]] + grid.steps[a] * np.array([-0.5, 0.5]) for a in (0, -1)
+        )
+        is_signed = limits is not None and limits[0] < 0
+        image = axes.imshow(
+            (values[:, middle] if values.ndim == 3 else values).T,
+            extent=(left, right, bottom, top),
+            aspect="auto",
+            cmap="RdBu_r" if is_signed else "turbo",
+            clim=limits,
+        )
+        axes.set(xlabel="x", ylabel="xyz"[values.ndim - 1], autoscale_on=False)
+        axes.figure.colorbar(image, fraction=0.05, pad=0.02)
+        if stations and (receivers := simulation.problem.receivers) is not None:
+            sources = np.array([source.position for shot in simulation.shots for source in shot])
+            draw_stations(axes, sources[:, [0, -1]], receivers.positions[:, [0, -1]])
+
+
+def _draw_history(axes: Axes, history: Sequence[Step]) -> None:
+    for (_, frequency), steps in groupby(history, lambda step: (step.stage, step.frequency)):
+        points = np.array([(step.iteration, step.misfit) for step in steps])
+        axes.semilogy(*points.T, ".-", label=f"{frequency:.3g}")
+    axes.set(xlabel="iteration", ylabel="relative misfit of the stage")
+    axes.legend(title="frequencies up to", fontsize="small", title_fontsize="small", ncols=3)
