@@ -37,8 +37,9 @@ _WAVELENGTHS = 3.0
 _AIM = 0.12
 # A layer's cells share fewer blocks than plain ones, so its thickness costs this much more.
 _COST_OF_A_LAYER = 1.4
-# Padding stops at this many cells on a side, for each dimension. The estimate counts what is left.
-_MOST_CELLS = {1: 4000, 2: 120, 3: 12}
+# Padding stops at this many cells on a side or this many times the model's size, whichever is more,
+# for each dimension. The estimate counts what is left.
+_MOST_CELLS, _MOST_SIZES = {1: 4000, 2: 120, 3: 12}, {1: 4.0, 2: 1.0, 3: 0.5}
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,7 @@ class _Waves:
         if omega and not len(self._driven) and self._model.dim > 1:
             layer = _WAVELENGTHS * 2 * np.pi / np.abs(rock.wavenumber(1j * omega)).min()
             plans.append(_Plan(needed, layer, strength))
+            most = max(most, layer)
             bounces = self._bounces(rock, side // 2, points[0, side // 2], speed, strength)
             while layer < min(needed, most) and not self._is_quiet(bounces, layer):
                 layer *= 1.15
@@ -195,7 +197,9 @@ def add_layers(
         depths = np.ptp(mesh.points[mesh.cells[mesh.boundary[1][flat]], side // 2], axis=1)
         depth, plan = float(np.median(depths)), _Plan(0.0, float(given[flat].max()))
         if waves and automatic[flat].any() and not plan.layer:
-            plan = waves.plan(flat, side, everywhere, _MOST_CELLS[mesh.dim] * depth)
+            size = float(np.ptp(mesh.points, axis=0).max())
+            most = max(_MOST_CELLS[mesh.dim] * depth, _MOST_SIZES[mesh.dim] * size)
+            plan = waves.plan(flat, side, everywhere, most)
         if plan.thickness > 0:
             plans.append((side, plan, depth))
     growth = [1 + plan.thickness / np.ptp(mesh.points[:, side // 2]) for side, plan, _ in plans]
