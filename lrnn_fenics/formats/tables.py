@@ -21,7 +21,11 @@ _COMMENT = re.compile(
 _COMMENT_AFTER_NUMBER = re.compile(r'(?<=[\d."])( *#|\s+(#\s|//|[%!] *\w)|[,;|] *#\s).*')
 # One word after a number may be its unit; several, or brackets, are a remark.
 _REMARK_AFTER_NUMBER = re.compile(r"(?<=\d) +(\(|[^\W\d]+ +[^\W\d]).*")
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"((grand|sub)[ -]?)?(total[se]?|sum|summe|suma|somme|gesamt\w*|mean|average|Σ)"
+    r"(\s*[:(=].*|\s+(of|for)\s.*)?",
+    re.IGNORECASE,
+)
 
 type _Row = tuple[int, list[str]]
 type _Columns = Sequence[Sequence[str]]
@@ -37,7 +41,7 @@ def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Flo
             and z do in a 2-D section, the one that the points spread along is taken.
         decimal: "." or ",", for files in which 1,250 or 1.250 could be either.
     """
-    rows, comments, delimiter = _read_rows(path, len(columns))
+    rows, comments, blanks, delimiter = _read_rows(path, len(columns))
     start = _first_data_row(rows, columns)
     if start is None:
         raise InputError(f"{path} has no rows of numbers; {_expected(columns)}")
@@ -49,9 +53,12 @@ def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Flo
         if number < body[0][0] and len(cells) == len(body[0][1]) and all(_find(cells, columns))
     ]
     header = _header(path, hidden + above, body[0], columns)
+    _refuse_summaries(path, body)
+    filled = {index for _, cells in body for index, cell in enumerate(cells) if cell}
     if header:
-        candidates, width = _find(header[1], columns), len(header[1])
+        candidates, width = _filled_columns(path, header[1], columns, filled), len(header[1])
     else:
+        body = [(n, [cell for i, cell in enumerate(cells) if i in filled]) for n, cells in body]
         body = [(number, _without_remark(cells, len(columns))) for number, cells in body]
         candidates, width = _in_order(path, body[0], columns), len(body[0][1])
     _report_titles(path, [row for row in above if not header or row[0] > header[0]], len(columns))
@@ -65,10 +72,11 @@ def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Flo
                 "complete or delete it, put # before a remark, and use semicolons between numbers "
                 "with decimal commas"
             )
-        if used[0] and _SUMMARY.fullmatch(cells[0]):
-            raise InputError(f"{path}, line {number} is a spreadsheet's {cells[0]!r}; delete it")
         data.append((number, [cells[index] for index in used]))
     values = dict(zip(used, _numbers(path, data, delimiter, decimal).T, strict=True))
+    _report_sums(path, body[-1][0], np.column_stack(list(values.values())))
+    if width == 1:
+        _report_gaps(path, [number for number, _ in body], blanks, header[0] if header else 0)
     if header and 0 not in used:
         _report_labels(path, [row for row in comments if row[0] > header[0]], width, used)
     if not header and len(used) > len(columns):
@@ -84,10 +92,10 @@ def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Flo
     )
 
 
-def _read_rows(path: Path, width: int) -> tuple[list[_Row], list[_Row], str | None]:
-    """The cells of the ordinary lines and of the comments, and what separates them."""
+def _read_rows(path: Path, width: int) -> tuple[list[_Row], list[_Row], list[int], str | None]:
+    """The cells of the ordinary lines and of the comments, the empty lines, and the delimiter."""
     text = read_text(path, words_matter=False).translate({0x2212: "-", 0xA0: " "})
-    lines, comments = [], []
+    lines, comments, blanks = [], [], []
     for number, line in enumerate(text.split("\n"), 1):
         if _COMMENT.match(line):
             comments.append((number, line.lstrip(" \t#%/")))
@@ -97,10 +105,13 @@ def _read_rows(path: Path, width: int) -> tuple[list[_Row], list[_Row], str | No
             if comment and len(_NUMBER.findall(line[: comment.start()].replace(",", " "))) >= width:
                 line = line[: comment.start()]
             lines.append((number, line))
+        else:
+            blanks.append(number)
     delimiter = _delimiter([line for _, line in lines], width)
     return (
         [(number, _split(line, delimiter)) for number, line in lines],
         [(number, _split(line, delimiter)) for number, line in comments],
+        blanks,
         delimiter,
     )
 
@@ -149,6 +160,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 def _is_data(cells: list[str]) -> bool:
     """Mostly numbers, or attempts at them, so that a damaged first row is not taken for a title."""
+    cells = [cell for cell in cells if cell]
     numeric = sum(bool(_STARTS_AS_NUMBER.fullmatch(cell)) for cell in cells)
     wordy = len(cells) == 1 and re.search(r"\s[^\W\d]{2}|^\d{4}-\d\d-\d\d", cells[0])
     return 2 * numeric >= len(cells) > 0 and not wordy
@@ -197,6 +209,47 @@ def _header(path: Path, above: list[_Row], first: _Row, columns: _Columns) -> _R
                 f"{path}, line {number}: the header {header} is unclear; {_expected(columns)}"
             )
     return None
+
+
+def _filled_columns(
+    path: Path, header: list[str], columns: _Columns, filled: set[int]
+) -> list[list[int]]:
+    """As `_find`, without the columns that have a name and no values."""
+    candidates = _find(header, columns)
+    for indices in candidates:
+        if not filled.intersection(indices):
+            raise InputError(f"{path} has no values under {header[indices[0]]!r}; fill them in")
+    for index in (index for indices in candidates for index in indices if index not in filled):
+        warn(f"{path} has no values under {header[index]!r}, so that column is ignored")
+    return [[index for index in indices if index in filled] for indices in candidates]
+
+
+def _refuse_summaries(path: Path, body: list[_Row]) -> None:
+    for number, cells in body:
+        if label := next(filter(_SUMMARY.fullmatch, cells), None):
+            raise InputError(
+                f"{path}, line {number} is a spreadsheet's {label!r}; delete it, or rename it if "
+                "it is a row like the others"
+            )
+
+
+def _report_sums(path: Path, number: int, values: Floats) -> None:
+    """Totals may have any label, or none. But 0, 100, 200, 300 is only an even line."""
+    if len(values) < 3 or not values[-1].any() or np.abs(values).max() > 1e300:
+        return
+    size = np.abs(values).max(axis=0)
+    is_sum = np.abs(values[:-1].sum(axis=0) - values[-1]) <= 1e-9 * size
+    is_even = np.abs(np.diff(values[-3:], 2, axis=0)[0]) <= 1e-9 * size
+    if is_sum.all() and not is_even.all():
+        warn(f"{path}, line {number} is the sum of the rows above; delete it if it is a total")
+
+
+def _report_gaps(path: Path, numbers: list[int], blanks: list[int], header: int) -> None:
+    """In a single column, an empty row may be a missing value, unless all rows are spaced out."""
+    numbers = [header, *numbers] if header else numbers
+    gaps = [n for n in blanks if numbers[0] < n < numbers[-1]]
+    if gaps and (len(numbers) == 2 or 1 in np.diff(numbers)):
+        warn(f"{path}, line {gaps[0]} is empty, and is skipped; fill in its value, or delete it")
 
 
 def _in_order(path: Path, first: _Row, columns: _Columns) -> list[list[int]]:

@@ -54,6 +54,10 @@ def read(folder, content, **options):
         "x,y\nm,m\n" + CLEAN[4:],
         "# z x\n-0.25 1250.5\n1e-3 3\n",
         "x,y,z\n1250.5,0,-0.25\n3,0,1e-3\n",
+        "1250.5,,-0.25\n3,,1e-3\n",
+        ";;;1250,5;-0,25\n;;;3;1e-3\n",
+        "x,,y,note\n1250.5,,-0.25,\n3,,1e-3,\n",
+        "name,x,y\nSummit 1,1250.5,-0.25\nTotal E&P 2,3,1e-3\n",
         "x,y,z\n1250.5,-0.25,0\n3,1e-3,0\n",
         "# x y z\n1250.5 0 -0.25\n3 0 1e-3\n",
     ],
@@ -76,7 +80,11 @@ def test_dialects_give_the_clean_result(tmp_path, content):
         ("x,y\n#VALUE!,2\n3,4\n", "line 2: '#VALUE!' is not a number"),
         ("x;y\n3;4\n#NV;2\n", "line 3: '#NV' is not a number"),
         ("x,y\nnan,2\n", "'nan' is not a number"),
-        ("x,y\n1,2\ntotal,2\n", "'total' is not a number"),
+        ("x,y\n1,2\ntotal,2\n", "line 3 is a spreadsheet's 'total'"),
+        ("x,y,name\n1,2,A\n1,2,Grand total\n", "line 3 is a spreadsheet's"),
+        ("id,name,x,y\n1,A,1,2\n,Total (1 shot),1,2\n", "line 3 is a spreadsheet's"),
+        ("1 2\n1 2 sum\n", "line 2 is a spreadsheet's"),
+        ("name,x,depth\nA,1,\nB,2,\n", "no values under 'depth'"),
         ("name,x,y\nA,1,2\nTotal,1,2\n", "line 3 is a spreadsheet's 'Total'"),
         ("x,y\n1,2,by the well\n1,5,2\n", "line 3 has 3 values"),
         ("north,x\n1,2\n", "header .* is unclear"),
@@ -96,6 +104,8 @@ def test_what_is_ambiguous_is_named(tmp_path, content, complaint):
     ("content", "remark"),
     [
         ("x,y,z\n1250.5,40,-0.25\n3,40,1e-3\n", "z is used, and y = 40 is ignored"),
+        ("x,y,z\n1250.5,-0.25,\n3,1e-3,\n", "no values under 'z', so that column is ignored"),
+        ("x,y,z\n1250.5,,-0.25\n3,,1e-3\n", "no values under 'y', so that column is ignored"),
         ("1250.5 0 -0.25\n3 0 1e-3\n", "taken for x, y and z"),
         ("the well is at 7 8 or so\n1250.5 -0.25\n3 1e-3\n", "line 1 has numbers.*title"),
         ("id,x,y\n#1,7,8\nA,1250.5,-0.25\nB,3,1e-3\n", "line 2 is skipped as a comment"),
@@ -104,6 +114,29 @@ def test_what_is_ambiguous_is_named(tmp_path, content, complaint):
 def test_numbers_that_are_left_out_are_reported(tmp_path, content, remark):
     with pytest.warns(lrnn.AccuracyWarning, match=remark):
         assert read(tmp_path, content).tolist() == VALUES
+
+
+@pytest.mark.parametrize("label", ["Yhteensä", ""])
+def test_a_total_under_any_label_is_reported(tmp_path, label):
+    with pytest.warns(lrnn.AccuracyWarning, match="line 4 is the sum"):
+        read(tmp_path, f"name,x,y\nA,0.1,10\nB,240.2,12.5\n{label},240.3,22.5\n")
+
+
+def test_an_even_line_is_no_total(tmp_path):
+    assert len(read(tmp_path, "0,0\n100,0\n200,0\n300,0\n")) == 4
+
+
+@pytest.mark.parametrize("content", ['x\n""\n1\n5\n', "x\n1\n\n5\n", "1\n \n5\n"])
+def test_a_gap_in_a_single_column_is_reported(tmp_path, content):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.warns(lrnn.AccuracyWarning, match="is empty, and is skipped"):
+        assert read_table(tmp_path / "a.csv", [("x",)]).tolist() == [[1], [5]]
+
+
+@pytest.mark.parametrize("content", ["x\n\n1\n\n5\n\n", "\n1\n5\n\n\n"])
+def test_spacing_in_a_single_column_is_no_gap(tmp_path, content):
+    (tmp_path / "a.csv").write_text(content)
+    assert read_table(tmp_path / "a.csv", [("x",)]).tolist() == [[1], [5]]
 
 
 def test_a_level_line_of_a_section_keeps_its_depth(tmp_path):
@@ -126,6 +159,7 @@ def test_the_decimal_mark_can_be_stated(tmp_path):
     assert read(tmp_path, "1,250;2,500\n", decimal=",").tolist() == [[1.25, 2.5]]
 
 
+@pytest.mark.filterwarnings("ignore:.*is the sum of the rows")
 @given(
     rows=st.lists(st.tuples(*[st.floats(-1e9, 1e9)] * 2), min_size=1, max_size=5),
     marks=st.sampled_from([",.", ";,", "\t,", "\t.", " ."]),
