@@ -3,8 +3,6 @@
 Devito is optional: `make devito` installs it. Without it, the gridded model has no reference.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -16,9 +14,8 @@ from scipy.ndimage import map_coordinates
 from comparisons import models, records
 from comparisons.charts import by_setting, draw_frontier, fastest
 from comparisons.records import EXAMPLES, Records, Row, error, middle, seconds, spread
-from comparisons.runs import misfit, solve_baseline, solve_case
+from comparisons.runs import call_devito, misfit, solve_baseline, solve_case
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.machine.threads import thread_count
 
 _TOLERANCES = {
     "shot": (1e-2, 4e-3, 1e-3, 1e-4, 2e-5),
@@ -116,14 +113,7 @@ def run_devito(
         "fewest_steps": _REFERENCE_STEPS if reference is None else _FEWEST_STEPS,
         "most_seconds": 0 if reference is None else 8,
     }
-    with tempfile.TemporaryDirectory() as folder:
-        files = Path(folder, "job.npz"), Path(folder, "result.npz")
-        np.savez(files[0], allow_pickle=False, **job)
-        variables = os.environ | {"OMP_NUM_THREADS": str(thread_count())}
-        subprocess.run(
-            [python, Path(__file__).with_name("devito_peer.py"), *files], env=variables, check=True
-        )
-        result = dict(np.load(files[1]))
+    result = call_devito(python, job)
     if reference is None:
         return {"traces": result["traces"][0].round(16).tolist()}
     errors = [misfit(traces, reference) for traces in result["traces"]]
