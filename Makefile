@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: setup run test lint devito comparisons
+.PHONY: setup run test quick lint devito deepwave comparisons
 
 setup: .venv/installed
 
@@ -11,9 +11,13 @@ run: setup
 test: .venv/installed-tests
 	$(BIN)/python -m pytest
 
+quick: .venv/installed-tests
+	$(BIN)/python -m pytest -m 'not slow'
+
 lint: .venv/installed-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 # Devito pins an older NumPy, so it has an environment of its own.
@@ -21,14 +25,22 @@ devito: setup
 	$(BIN)/python -m venv .venv-devito
 	.venv-devito/bin/python -m pip install --quiet devito==4.8.23 scipy==1.18.1
 
+deepwave: .venv/installed-tests
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt deepwave
+
 # About two hours, on an otherwise idle machine. It resumes from what comparisons/results holds.
-comparisons: .venv/installed-tests devito
-	for name in accuracy features work_precision finite_differences scaling paper_timing paper_tables; do \
+comparisons: .venv/installed-tests devito deepwave
+	for name in accuracy features work_precision finite_differences survey gradients scaling \
+			paper_timing paper_tables; do \
 		$(BIN)/python -m comparisons.$$name --out comparisons/results || exit; \
 	done
 	$(BIN)/python -m comparisons.update_docs
 
 .venv/installed: pyproject.toml constraints.txt lrnn_fenics/linalg/frontal.c
+	@echo '#include <complex.h>' | $(CC) -E - >/dev/null 2>&1 || { \
+		echo "error: lrnn-fenics has a kernel in C, and '$(CC)' is missing or has no C library." \
+			"Install a compiler (on Debian or Ubuntu: apt-get install gcc libc6-dev), or set CC." >&2; \
+		exit 1; }
 	$(BIN)/python -m pip --version >/dev/null 2>&1 || \
 		{ python=$$(sh scripts/find-python) && "$$python" -m venv --clear .venv; }
 	$(INSTALL) '.[dolfinx]'

@@ -2,7 +2,8 @@ ARG BASE=debian:trixie-slim
 # The DOLFINx wheel exists for x86-64 only; on other machines, Docker emulates that.
 FROM --platform=linux/amd64 ${BASE}
 
-# The compiler and Python's headers are for the baseline, whose forms are compiled at run time.
+# pip compiles the package's kernel. The compiler then stays, with Python's headers, because the
+# baseline's forms are compiled at run time.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates gcc libc6-dev python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/* \
