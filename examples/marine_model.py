@@ -1,11 +1,12 @@
-"""Make the speed grid of the marine example: water over folded, faulted beds.
+"""Make the speed grids of the marine examples: water over folded, faulted beds, and a blur of it.
 
-python examples/marine_model.py [marine_speed.npy]
+python examples/marine_model.py [marine_speed.npy [marine_start.npy]]
 """
 
 import sys
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 SPACING, WIDTH, DEPTH = 20.0, 4000.0, 1500.0
 WATER = 1500.0
@@ -32,5 +33,14 @@ def marine_speeds(seed=0):
     return np.where(depth < sea_floor, WATER, rock.round()).astype(np.float32)
 
 
+def marine_start(blur=160.0):
+    """Where an inversion starts: the water as it is, and the rock's slowness smoothed."""
+    speeds = marine_speeds().astype(float)
+    is_rock = speeds > WATER
+    weight, slowness = (gaussian_filter(is_rock / part, blur / SPACING) for part in (1.0, speeds))
+    return np.divide(weight, slowness, out=speeds, where=is_rock).round().astype(np.float32)
+
+
 if __name__ == "__main__":
     np.save(sys.argv[1] if len(sys.argv) > 1 else "marine_speed.npy", marine_speeds())
+    np.save(sys.argv[2] if len(sys.argv) > 2 else "marine_start.npy", marine_start())
