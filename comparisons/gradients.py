@@ -22,7 +22,7 @@ from comparisons.runs import in_own_process
 _TRACES, _GRADIENT = 1e-2, 3e-2
 _TOLERANCES, _REFERENCE = (3e-2, 1e-2), {"method.tolerance": 1e-3, "method.seed": 7}
 # Deepwave's spacings, in the slowest wavelength at the wavelet's peak.
-_NODES_PER_WAVELENGTH = (15, 20, 25, 32, 40, 50, 64)
+_NODES_PER_WAVELENGTH = (12, 15, 20, 25, 32, 40, 50, 64)
 
 
 def _differences(run: Row, reference: Row) -> Row:
@@ -61,7 +61,7 @@ def _deepwave(
     from comparisons import deepwave_peer
 
     rows, left = [], options.seconds
-    for count in _NODES_PER_WAVELENGTH[2:4] if options.quick else _NODES_PER_WAVELENGTH:
+    for count in _NODES_PER_WAVELENGTH[3:5] if options.quick else _NODES_PER_WAVELENGTH:
         spacing = float(f"{survey.speeds.min() / survey.frequency / count:.3g}")
         arguments = survey, spacing, survey.sampled, reference["residual"]
         run = runs.get("Deepwave", f"h = {spacing:g} m", deepwave_peer.gradient, *arguments)

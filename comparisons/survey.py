@@ -26,7 +26,7 @@ _TARGETS = (1e-2, 1e-3)
 _OURS = ((1e-1, 3), (3e-2, 3), (1e-2, 3), (3e-3, 1), (1e-3, 1))
 _REFERENCE = {"method.tolerance": 2e-4, "method.seed": 7}
 # Devito's spacings, in the slowest wavelength at the wavelet's peak.
-_NODES_PER_WAVELENGTH = (12, 15, 20, 25, 30, 45, 60)
+_NODES_PER_WAVELENGTH = (10, 12, 15, 20, 25, 30, 45, 60)
 _PARTS = ("survey", "cells", "frequencies", "estimate", "synthesis")
 
 
@@ -46,7 +46,7 @@ def _devito_rungs(
     """Ever finer grids, until one meets the last target or the time is spent."""
     rungs: list[Row] = []
     wavelength, left, steps = survey.speeds.min() / survey.frequency, options.seconds, 0
-    for count in _NODES_PER_WAVELENGTH[: 1 if options.quick else None]:
+    for count in _NODES_PER_WAVELENGTH[1:2] if options.quick else _NODES_PER_WAVELENGTH:
         spacing = float(f"{wavelength / count:.3g}")
         # A ladder's runs add up to about five times its last, for each shot.
         limits = {"goal": _TARGETS[-1], "fewest_steps": steps, "most_seconds": left / 10}
