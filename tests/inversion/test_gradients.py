@@ -45,7 +45,7 @@ def by_region():
         sources=[lrnn.PointSource([0.2], lrnn.Ricker(3.0))],
         receivers=lrnn.Receivers([[0.1], [0.8]], 0.01),
     )
-    return lrnn.Simulation(problem)
+    return lrnn.Simulation(problem, method=lrnn.Harmonic(tolerance=1e-5))
 
 
 SIMULATIONS = {

@@ -25,8 +25,9 @@ CORNER = 15.0  # Scales the degree at a re-entrant corner.
 
 # The check asks this many times more of each of those, and at least one degree more.
 CHECK_MARGIN = _e("CHECK_MARGIN", 5.0)
-# It solves at this many frequencies. More would steady the estimate, at the price of time.
-CHECK_FREQUENCIES = 5
+# It solves at this many frequencies, or one for so many of the run's.
+# More would steady the estimate, at the price of time.
+CHECK_FREQUENCIES, FREQUENCIES_PER_CHECK = 6, 14
 # Their damping, times the end time. It weighs an error that grows with t as the record does.
 CHECK_DAMPING = 1.25
 # A run is refined while its estimate is above this part of the tolerance.

@@ -96,7 +96,8 @@ class Designer:
         enrichments = (defects[:, :-1] > constants.ROUGH_CELL * slack).sum(axis=1)
         enrichments[roughness.counts.max(axis=1) == 1] = 0
         is_richest = enrichments == defects.shape[1] - 1
-        unresolved = self._radians / 2 * (defects[:, -1] * is_richest).mean()
+        volumes = np.abs(np.linalg.det(scene.whole.geometry.jacobians))
+        unresolved = self._radians / 2 * np.average(defects[:, -1] * is_richest, weights=volumes)
         pieces = roughness.counts.min(axis=1)
         per_piece = self._for_waves(accuracy, longest / pieces[:, None])[:, 0]
         is_narrow = (enrichments >= np.maximum(per_piece, 2)) & (degree is None)

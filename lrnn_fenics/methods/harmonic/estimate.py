@@ -13,6 +13,7 @@ from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.harmonic import constants
 from lrnn_fenics.methods.harmonic.band import Band
 from lrnn_fenics.methods.harmonic.level import Level
+from lrnn_fenics.methods.harmonic.signals import Content
 from lrnn_fenics.methods.harmonic.sweep import synthesise
 
 FLOOR = 1e-3
@@ -49,8 +50,8 @@ def estimate(level: Level, richer: Level, band: Band, spectra: np.ndarray) -> Es
 
     traces = synthesise(spectra, weights, band, times)
     chosen = traces.reshape(count, -1)[:, :: 1 + traces[0].size // _TRACES_THAT_STEER]
-    top = min(job.drive.content.limit(level.design.accuracy), band.exponents[-1].imag)
-    omega, shares = _frequencies(chosen * (times * np.exp(-damping * times))[:, None], step, top)
+    edges = _intervals(job.drive.content, band, level.design.accuracy)
+    omega, shares = _frequencies(chosen * (times * np.exp(-damping * times))[:, None], step, edges)
     squares = np.square(traces, out=traces)
     energy = step * squares.sum(axis=0)
     damped = step * np.tensordot(np.exp(-2 * damping * times), squares, 1)
@@ -73,8 +74,18 @@ def estimate(level: Level, richer: Level, band: Band, spectra: np.ndarray) -> Es
     return Estimate(spatial, relative(lost + ringing + wrapped, energy))
 
 
-def _frequencies(signals: Floats, step: float, top: float) -> tuple[Floats, Floats]:
-    """One angular frequency in each of equal intervals up to `top`, and what each stands for.
+def _intervals(content: Content, band: Band, accuracy: float) -> Floats:
+    """Their edges crowd where the spectrum falls, since errors rise as steeply there."""
+    level = constants.TRUNCATION * accuracy
+    omega = np.linspace(0, min(content.limit(level), band.cutoff), 400)
+    fall = np.log(np.maximum(content.above(omega), level))
+    progress = omega / omega[-1] + fall / min(fall[-1], -1.0)
+    count = max(constants.CHECK_FREQUENCIES, band.count // constants.FREQUENCIES_PER_CHECK)
+    return np.interp(np.linspace(0, progress[-1], count + 1), progress, omega)
+
+
+def _frequencies(signals: Floats, step: float, edges: Floats) -> tuple[Floats, Floats]:
+    """One angular frequency in each interval, and what each stands for.
 
     Errors gather at resonances, so each is where the signals (times, n) are strong in its interval.
     """
@@ -83,8 +94,7 @@ def _frequencies(signals: Floats, step: float, top: float) -> tuple[Floats, Floa
     totals = power.sum(axis=0)
     density = power @ (1 / np.maximum(totals, FLOOR**2 * totals.max() + 1e-300))
     grid = 2 * np.pi * np.fft.rfftfreq(count, step)
-    edges = np.linspace(0, top, constants.CHECK_FREQUENCIES + 1)
-    fine = np.linspace(edges[:-1], edges[1:], max(64, len(grid) // 2), axis=1)
+    fine = np.linspace(edges[:-1], edges[1:], max(64, 4 * len(grid) // len(edges)), axis=1)
     density = np.interp(fine, grid, density)
     # Errors grow steeply with the frequency, so the spectrum's smooth fall must not steer.
     trend = np.polynomial.Polynomial.fit(fine.ravel(), np.log(density.ravel() + 1e-300), 4)
