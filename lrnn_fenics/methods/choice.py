@@ -1,7 +1,7 @@
 """Choosing between the causal and the harmonic method. `solve.forecast` asks without solving."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from lrnn_fenics.problem.sources import PointSource
 
 # The settings that mean the same to both methods.
 _COMMON = ("tolerance", "seed")
+# Echoes and rough rock cost the causal method about this many times its forecast. Even so, it is
+# less sure to meet the tolerance there, so it must also promise to save this many seconds.
+_HANDICAP, _PATIENCE = 6.0, 20.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,12 +116,9 @@ def forecasts(task: Task, method: NetworkMethod) -> list[Forecast]:
             causal(method.causal(), "the harmonic method needs more memory"),
             harmonic(fallback),
         ]
-    if reason := needs_harmonic(problem, geometry, medium, sources):
-        return [harmonic(reason), Forecast("causal", method.causal(), np.nan, np.nan, fallback)]
-    first = causal(method.causal(), cheaper)
-    if first.seconds < seconds / cores:
+    first, seconds = causal(method.causal(), cheaper), seconds / cores
+    reason = needs_harmonic(problem, geometry, medium, sources)
+    if first.seconds * (_HANDICAP if reason else 1) < seconds - (_PATIENCE if reason else 0):
         return [first, harmonic(fallback)]
-    return [
-        harmonic(cheaper),
-        Forecast("causal", first.method, first.seconds, first.bytes, fallback),
-    ]
+    second = replace(first, reason=fallback, seconds=np.nan if reason else first.seconds)
+    return [harmonic(reason or cheaper), second]

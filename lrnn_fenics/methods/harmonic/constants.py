@@ -13,8 +13,9 @@ def _e(n, v):
 
 
 # Shares of the tolerance. A larger one is cheaper, and fails the check more often.
-POINTWISE = _e("POINTWISE", 10.0)  # The polynomial term of a wave that a facet leaves out.
-DISPERSION = _e("DISPERSION", 30.0)  # The phase that those terms lose over the record.
+POINTWISE = _e("POINTWISE", 20.0)  # The polynomial term of a wave that a facet leaves out.
+DISPERSION = _e("DISPERSION", 100.0)  # The phase that those terms lose over the record.
+ONE_DIMENSION = 0.02  # Scales those two in 1-D, where degrees cost next to nothing.
 ROUGH_CELL = _e("ROUGH_CELL", 1.5)  # The phase lost to rock that a cell's space cannot follow.
 ROUGH_FACET = _e("ROUGH_FACET", 100.0)  # The same for a facet, which matters only close to it.
 CUT = _e("CUT", 10.0)  # The phase lost to the modes that the reduction drops.
@@ -50,4 +51,4 @@ MOST_ENRICHMENT = {1: 5, 2: 4, 3: 3}
 # Radians across a generated cell, at the frequency above which a hundredth of the wavelet lies.
 # Larger cells have fewer unknowns between them, and more inside.
 GRID_INTERVALS = {1: 48, 2: _e("GI", 10), 3: 3}  # At most, across a generated cell of rough rock.
-CELL_PHASE = {1: 16.0, 2: _e("PHASE", 12.0), 3: 11.0}
+CELL_PHASE = {1: 16.0, 2: _e("PHASE", 12.0), 3: 16.0}

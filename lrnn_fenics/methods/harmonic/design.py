@@ -7,9 +7,10 @@ import numpy as np
 
 from lrnn_fenics.errors import TooLargeError, format_point
 from lrnn_fenics.features.sizing import phase_of_degree
-from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
+from lrnn_fenics.geometry.locate import Location
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
 from lrnn_fenics.methods.harmonic import constants
-from lrnn_fenics.methods.harmonic.rock import wavenumber_squared
+from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, wavenumber_squared
 from lrnn_fenics.methods.harmonic.roughness import Roughness
 from lrnn_fenics.methods.harmonic.scene import Scene, Side
 from lrnn_fenics.methods.harmonic.signals import Content
@@ -51,6 +52,7 @@ class Designer:
         content: Content,
         data_wavenumber: float,
         end: float,
+        sources: Location,
     ) -> None:
         self._scene, self._roughness, self._content, self._end = scene, roughness, content, end
         self._data_wavenumber, geometry = data_wavenumber, scene.whole.geometry
@@ -60,6 +62,15 @@ class Designer:
         self._lengths = np.stack(
             [_diameters(geometry.nodes[:, list(e)]) for e in (*self._entities, whole_cell)], axis=1
         )
+        # A source's near field is corrected as if the cells that share the source were alike.
+        self._slowest, vertices = scene.slowest.copy(), scene.whole.vertices
+        is_shared = sources.shares < 1
+        for _, pairs in groups(sources.points[is_shared]):
+            holders = sources.cells[is_shared][pairs]
+            if np.ptp(scene.slowest[:, holders], axis=1).any():
+                around = np.flatnonzero(np.isin(vertices, vertices[holders]).any(axis=1))
+                rocks = self._slowest[:, around]
+                self._slowest[:, around] = rocks[:, [(rocks[STIFFNESS] / rocks[MASS]).argmin()]]
         self._radians = max(1.0, content.limit(0.5) * end)
 
     def design(
@@ -111,12 +122,13 @@ class Designer:
     def _for_waves(self, accuracy: float, lengths: Floats) -> Ints:
         """The degrees that follow the waves along lengths (cells, n)."""
         omega = np.linspace(0, self._content.limit(accuracy), 13)[1:]
-        squares = wavenumber_squared(self._scene.slowest[..., None], 1j * omega + 1 / self._end)
+        squares = wavenumber_squared(self._slowest[..., None], 1j * omega + 1 / self._end)
         wavenumbers = np.abs(squares) ** 0.5
         wavenumbers[:, 0] = np.maximum(wavenumbers[:, 0], self._data_wavenumber)
         shares = self._content.above(omega)
         shares[0], degrees = 1.0, np.arange(1, self._most + 2)
         wishes = np.zeros(lengths.shape, dtype=int)
+        accuracy *= constants.ONE_DIMENSION if self._scene.whole.geometry.dim == 1 else 1
         for wavenumber, share, radians in zip(
             wavenumbers.T, shares, omega * self._end, strict=True
         ):

@@ -91,7 +91,12 @@ class Job:
             task.heard if self.has_receivers else np.tile(np.arange(_PROBES), (len(task.shots), 1))
         )
         self.designer = Designer(
-            scene, roughness, self.drive.content, self.drive.wavenumber, self.end
+            scene,
+            roughness,
+            self.drive.content,
+            self.drive.wavenumber,
+            self.end,
+            self.drive.points.location,
         )
         self.spaces = Spaces(settings, whole, roughness)
         self._is_open = sides[outline.cells, outline.facets] == Side.OPEN

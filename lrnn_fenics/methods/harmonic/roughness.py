@@ -88,13 +88,12 @@ def measure_roughness(
     def survey(job: tuple[Ints, Stencil]) -> Floats:
         cells, stencil = job
         rock = sample(cells, stencil.probe_map @ geometry.nodes[cells])
-        if (hidden := _is_uniform(rock) & (detail[cells] > _POINTS_PER_AXIS[dim] / 2)).any():
-            samples = int(np.ceil(2 * detail[cells].max() / _POINTS_PER_AXIS[dim]))
-            finer = stencil_for(tuple(counts[cells[0]]), samples).probe_map
-            for row in np.flatnonzero(hidden):
-                seen = sample(cells[[row]], finer @ geometry.nodes[cells[[row]]])
-                rock[:, row] = seen.reshape(4, rock.shape[2], -1).mean(axis=2)
-        return _summary(rock, fits(tuple(counts[cells[0]])))
+        uniform, rock = _is_uniform(rock), rock.reshape(4, len(cells), len(stencil.weights), -1)
+        if stencil.samples == 1:
+            rock = rock[..., 0]
+        else:  # What varies inside a pixel is averaged away, and asks nothing of the space.
+            rock = rock.mean(axis=3)
+        return _summary(uniform, rock, fits(tuple(counts[cells[0]])))
 
     @cache
     def stencil_for(pieces: tuple[int, ...], samples: int = 1) -> Stencil:
@@ -105,10 +104,12 @@ def measure_roughness(
         return _Fits(reference.cell_type, stencil_for(pieces), int(np.prod(pieces)), max(pieces))
 
     jobs = []
-    for _, members in groups(label_rows(counts[whole.owned])):
-        stencil = stencil_for(tuple(counts[whole.owned[members[0]]]))
+    samples = np.ceil(detail / _POINTS_PER_AXIS[dim] - 0.25).clip(1).astype(int)
+    for _, members in groups(label_rows(counts[whole.owned], samples[whole.owned])):
+        first = whole.owned[members[0]]
+        stencil = stencil_for(tuple(counts[first]), int(samples[first]))
         jobs += [
-            (cells, stencil) for cells in chunks(whole.owned[members], 6e4 / len(stencil.weights))
+            (cells, stencil) for cells in chunks(whole.owned[members], 4e4 / len(stencil.probe_map))
         ]
     fitted, enriched = _MOST_FITTED[dim], constants.MOST_ENRICHMENT[dim]
     table = np.zeros((len(whole.owned), 9 + fitted + enriched))
@@ -130,9 +131,9 @@ def _is_uniform(rock: Floats) -> Flags:
     return (np.ptp(rock, axis=2) <= 1e-11 * rock.max(axis=2)).all(axis=0)
 
 
-def _summary(rock: Floats, fits: "_Fits") -> Floats:
+def _summary(uniform: Flags, rock: Floats, fits: "_Fits") -> Floats:
     """Rows of `uniform`, `slowest`, `fastest` and the defects, from rock (4, cells, points)."""
-    uniform, speeds = _is_uniform(rock), rock[STIFFNESS] / rock[MASS]
+    speeds = rock[STIFFNESS] / rock[MASS]
     rows = np.arange(len(uniform))
     extremes = [rock[:, rows, at].T for at in (speeds.argmin(axis=1), speeds.argmax(axis=1))]
     defects = np.zeros((len(uniform), fits.size))
