@@ -39,8 +39,8 @@ class Inversion:
     fixed: Mapping[str, ArrayLike] = field(default_factory=dict)
     water: float | None = None
     smoothing: float | Sequence[float] = 0.1
-    depth_scaling: float = 1.5
-    damping: float = 3.5
+    depth_scaling: float = 2.0
+    damping: float = 5.0
     tolerance: float = 1e-2
 
     def __post_init__(self) -> None:

@@ -21,8 +21,8 @@ _LOW_END, _HIGH_END, _IN_THE_DATA = 0.3, 0.5, 0.02
 _RISE, _MOST_RISE, _LEAST_ITERATIONS = 1.4, 2.0, 4
 # A stage's frequencies, as parts of its highest. Setting up the cells costs more than all of them.
 _SPREAD = np.linspace(0.45, 1, 6)
-# Traces count alike down to this many times what the record's cut may add to a typical one.
-_ABOVE_THE_CUT = 5.0
+# Traces count alike down to this many times the doubt that the record's cut leaves in them.
+_ABOVE_THE_CUT = 15.0
 
 
 def stage_frequencies(simulation: Simulation, observed: Observed, settings: Inversion) -> Floats:
@@ -68,7 +68,9 @@ class Stage:
     """The mean square of the weighted residual, over that of the data. All calls are collective.
 
     Spectra span decades, so each trace and then each frequency is weighted by the inverse of its
-    size in the data.
+    size in the data. The model's transforms run on for ever, and the data's stop. So the data are
+    faded out, lest the cut leak their strong frequencies into the weak ones, and a trace counts
+    less if it changes when faded sooner, or is so faint that a typical arrival after the end would.
 
     Args:
         rock: The parameters for which the spaces are chosen.
@@ -82,13 +84,24 @@ class Stage:
         damping: float,
         rock: Mapping[str, Floats],
     ) -> None:
-        times = simulation.times
+        times, fade = simulation.times, min(0.5 / highest, simulation.times[-1] / 4)
         exponents = stage_exponents(highest, damping, simulation.problem.end)
         self._model = simulation.at_frequencies(exponents, **rock)
-        self._data = _transform(observed.values, times, exponents)
-        undamped = _rms(_transform(observed.values, times, 1j * exponents.imag))
-        cut = np.exp(-damping) * np.median(undamped[undamped > 0])
-        weights = observed.live / np.hypot(_rms(self._data), _ABOVE_THE_CUT * cut)
+
+        def transform(exponents: np.ndarray, stop: float) -> np.ndarray:
+            kernel = times[1] * np.exp(-np.outer(exponents, times))
+            kernel *= np.sin(np.pi / 2 * np.clip((stop - times) / fade, 0, 1)) ** 2
+            kernel[:, 0] /= 2
+            parts = kernel.real @ observed.values, kernel.imag @ observed.values
+            return (parts[0] + 1j * parts[1]).swapaxes(0, 1)
+
+        self._data = transform(exponents, times[-1])
+        undamped = _rms(transform(1j * exponents.imag, times[-1]))
+        doubt = np.hypot(
+            _rms(self._data - transform(exponents, times[-1] - fade / 2)),
+            np.exp(-damping) * np.median(undamped[undamped > 0]),
+        )
+        weights = observed.live / np.hypot(_rms(self._data), _ABOVE_THE_CUT * doubt)
         sizes = np.linalg.norm(weights * self._data, axis=(1, 2), keepdims=True)
         # A notch in the spectrum holds only noise, and is not raised to the level of the rest.
         weights = weights / np.maximum(sizes, sizes.max() / 5)
@@ -104,13 +117,6 @@ class Stage:
 
         spectra, gradients = self._model.gradient(cotangent, names, **rock)
         return float(np.linalg.norm(self._weights * (spectra - self._data)) ** 2), gradients
-
-
-def _transform(values: Floats, times: Floats, exponents: np.ndarray) -> np.ndarray:
-    """From (shots, times, receivers) to (exponents, shots, receivers), by the trapezoidal rule."""
-    kernel = times[1] * np.exp(-np.outer(exponents, times))
-    kernel[:, [0, -1]] /= 2
-    return (kernel.real @ values + 1j * (kernel.imag @ values)).swapaxes(0, 1)
 
 
 def _rms(spectra: np.ndarray) -> Floats:
