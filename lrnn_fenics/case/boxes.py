@@ -110,7 +110,7 @@ def _snapped(model: Model, axis: int, breaks: Floats, counts: Ints) -> Floats:
     """The faces, moved onto a grid's nearest lines, so that the pieces of cells can match it."""
     faces = _subdivide(breaks, counts)
     if grids := [field for field in model.material_fields if isinstance(field, Grid)]:
-        grid = min(grids, key=lambda each: each.spacing)
+        grid = min(grids, key=lambda each: each.steps[axis])
         origin, step = grid.origin[axis], grid.steps[axis]
         is_free = ~np.isin(faces, breaks) & (np.gradient(faces) > 2 * step)
         faces = np.where(is_free, origin + step * np.round((faces - origin) / step), faces)

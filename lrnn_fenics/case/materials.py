@@ -82,7 +82,7 @@ class Overlay(Material):
 
 
 def read_materials(document: Section, dim: int) -> list[Entry]:
-    entries = []
+    entries: list[Entry] = []
     for section in document.sections("material", _KEYS):
         section.exclude("rock", *_COEFFICIENTS, "reference_frequency")
         with section.blame():

@@ -33,6 +33,7 @@ def dissect(leaves: Sequence[Ints], centres: Floats, widths: Floats, size: int) 
 
     def build(members: Ints, depth: int) -> tuple[int, Ints]:
         """The front's number, and how many of its leaves hold each unknown that it passes on."""
+        children: tuple[int, ...]
         if len(members) == 1:
             dofs, children, leaf = leaves[members[0]], (), int(members[0])
             seen, index = np.ones(len(dofs)), np.zeros(0, dtype=int)

@@ -40,7 +40,7 @@ class Grid(Field):
         given = finite_array("the spacing", spacing), finite_array("the origin", origin)
         if any(each.shape not in ((), (dim,)) for each in given) or given[0].min() <= 0:
             raise InputError(
-                f"{name} has the spacing {spacing} and the origin {origin}; give one number or "
+                f"{name} has the spacing {given[0]} and the origin {given[1]}; give one number or "
                 f"{dim} for each, and a spacing above 0"
             )
         self.steps, self.origin = (np.full(dim, each) for each in given)
@@ -90,7 +90,8 @@ class Grid(Field):
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         if x.shape[-1] != self.values.ndim:
             raise InputError(
-                f"{self.name} has {self.values.ndim} axes, on a {x.shape[-1]}-D mesh; give it as many"
+                f"{self.name} has {self.values.ndim} axes, on a {x.shape[-1]}-D mesh; "
+                "give it as many"
             )
         checked = bool((cells != ANY_CELL).any())
         first, fractions = self._locate(x.reshape(-1, x.shape[-1]), checked)

@@ -1,8 +1,8 @@
 """Derivatives of any real function J of the spectra, by the rock and the sources' strengths.
 
 With δJ = Re Σ c · δû, and A λ = the receivers' loads weighted by c, the rock's part is
-−Re Σ λᵀ δA u. A is symmetric, so λ comes from the same factors. The products λ uᵀ are summed in each
-cell's reduced basis, and go to the quadrature points once, at the end.
+−Re Σ λᵀ δA u. A is symmetric, so λ comes from the same factors. The products λ uᵀ are summed in
+each cell's reduced basis, and go to the quadrature points once, at the end.
 """
 
 from collections.abc import Callable, Iterator
@@ -35,9 +35,11 @@ _STEP = 1e-5
 
 @dataclass(frozen=True)
 class Adjoint:
-    """Attributes:
-    spectra: (frequencies, shots, heard).
-    by_strength: δJ = Re Σ by_strength · δ(each source's strength), (frequencies, sources).
+    """What an adjoint sweep returns, besides what it deposits.
+
+    Attributes:
+        spectra: (frequencies, shots, heard).
+        by_strength: δJ = Re Σ by_strength · δ(each source's strength), (frequencies, sources).
     """
 
     spectra: np.ndarray
@@ -96,7 +98,7 @@ def differentiate(
             total.sums += spare.get().sums
         comm.Allreduce(MPI.IN_PLACE, total.sums)
         with collective(comm):
-            _deposit_all(level, total, sum(by_rock), deposit)
+            _deposit_all(level, total, np.sum(by_rock, axis=0), deposit)
     return Adjoint(np.array(spectra), np.array(by_strength))
 
 

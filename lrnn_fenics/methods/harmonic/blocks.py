@@ -69,9 +69,11 @@ class BlockMaker:
     def blocks(
         self, loads: Mapping[int, Floats], needs_basis: np.ndarray, anchors: Mapping[int, Block]
     ) -> dict[int, Block]:
-        """Args:
-        loads: For some cells, columns whose responses the reduction must keep.
-        anchors: Earlier blocks, whose choices are to be kept.
+        """A block for each cell. Cells of one kind share theirs.
+
+        Args:
+            loads: For some cells, columns whose responses the reduction must keep.
+            anchors: Earlier blocks, whose choices are to be kept.
         """
         kinds: dict[Hashable, list[int]] = {}
         for cell in self.tables:
@@ -131,7 +133,7 @@ class BlockMaker:
         parts = zip(tables.stencils, patches, tables.split(samples), strict=True)
         rocks = [Rock.of(*part) for part in parts]
         if anchor is not None:
-            rocks = [Rock(r.samples, n) for r, n in zip(rocks, anchor.normals, strict=True)]
+            rocks = [replace(r, normals=n) for r, n in zip(rocks, anchor.normals, strict=True)]
         faces = []
         for index, (facet, frame) in enumerate(zip(tables.facets, frames, strict=True)):
             side, kappa = scene.sides[cell, index], np.zeros(1)
@@ -160,7 +162,7 @@ class BlockMaker:
             raise SolveError(f"the cell at {centre} is too distorted; mend the mesh there")
         assert basis is not None
         modes = basis.shape[1] - (len(basis) - cell.tables.space.size)
-        normals = [part.rock.normals for part in (cell, *cell.faces)]
+        normals = [cell.rock.normals, *(face.rock.normals for face in cell.faces)]
         return Block(pack(basis.T @ (terms @ basis)), modes, basis, penalty, normals)
 
     def _terms(self, number: int, cell: Cell, penalty: float) -> Floats:

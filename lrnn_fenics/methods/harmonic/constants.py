@@ -31,8 +31,8 @@ CHECK_MARGIN = _e("CHECK_MARGIN", 5.0)
 CHECK_FREQUENCIES, FREQUENCIES_PER_CHECK = 6, 14
 # Their damping, times the end time. It weighs an error that grows with t as the record does.
 CHECK_DAMPING = 1.25
-# A run is refined while its estimate is above this part of the tolerance.
-ACCEPTED, MOST_ATTEMPTS = 0.8, _e("ATT", 4)
+# A run is refined while its estimate is above this part of the tolerance, and keeps falling.
+ACCEPTED, MOST_ATTEMPTS, WORTHWHILE_GAIN = 0.75, 4, 1.3
 
 # The penalty over the trace constant. It leaves room for distorted cells.
 PENALTY = _e("PENALTY", 3.0)

@@ -7,8 +7,7 @@ import numpy as np
 
 from lrnn_fenics.errors import TooLargeError, format_point
 from lrnn_fenics.features.sizing import phase_of_degree
-from lrnn_fenics.geometry.locate import Location
-from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.methods.harmonic import constants
 from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, wavenumber_squared
 from lrnn_fenics.methods.harmonic.roughness import Roughness
@@ -40,9 +39,17 @@ class Design:
     unresolved: float
 
 
+# The error at a receiver beside a source and an interface swings with the degree, so a check
+# there needs this many degrees more than elsewhere.
+_BESIDE_AN_INTERFACE = 3
+
+
 class Designer:
-    """Args:
-    data_wavenumber: The highest one in the forcing and the boundary data.
+    """Designs for one scene.
+
+    Args:
+        data_wavenumber: The highest one in the forcing and the boundary data.
+        beside_interfaces: Cells with a source, an interface and a receiver close together.
     """
 
     def __init__(
@@ -52,7 +59,7 @@ class Designer:
         content: Content,
         data_wavenumber: float,
         end: float,
-        sources: Location,
+        beside_interfaces: Ints,
     ) -> None:
         self._scene, self._roughness, self._content, self._end = scene, roughness, content, end
         self._data_wavenumber, geometry = data_wavenumber, scene.whole.geometry
@@ -62,15 +69,13 @@ class Designer:
         self._lengths = np.stack(
             [_diameters(geometry.nodes[:, list(e)]) for e in (*self._entities, whole_cell)], axis=1
         )
-        # A source's near field is corrected as if the cells that share the source were alike.
+        # A near field is corrected as if the cells on both sides of an interface were alike.
         self._slowest, vertices = scene.slowest.copy(), scene.whole.vertices
-        is_shared = sources.shares < 1
-        for _, pairs in groups(sources.points[is_shared]):
-            holders = sources.cells[is_shared][pairs]
-            if np.ptp(scene.slowest[:, holders], axis=1).any():
-                around = np.flatnonzero(np.isin(vertices, vertices[holders]).any(axis=1))
-                rocks = self._slowest[:, around]
-                self._slowest[:, around] = rocks[:, [(rocks[STIFFNESS] / rocks[MASS]).argmin()]]
+        self._is_uneven = np.isin(vertices, vertices[beside_interfaces]).any(axis=1)
+        if (rocks := self._slowest[:, self._is_uneven]).size:
+            self._slowest[:, self._is_uneven] = rocks[
+                :, [(rocks[STIFFNESS] / rocks[MASS]).argmin()]
+            ]
         self._radians = max(1.0, content.limit(0.5) * end)
 
     def design(
@@ -90,7 +95,7 @@ class Designer:
         wishes = np.maximum(wishes, np.minimum(rough, 2 * wishes)).astype(int).clip(2, most)
         if coarser is not None:
             least = np.column_stack([coarser.skeleton.degrees, coarser.degrees]) + 1
-            wishes = np.maximum(wishes, least)
+            wishes = np.maximum(wishes, least + _BESIDE_AN_INTERFACE * self._is_uneven[:, None])
         if degree is not None:
             wishes[:] = max(1, degree - 1)
         reference, vertices = scene.whole.geometry.reference, scene.whole.vertices

@@ -69,7 +69,7 @@ class Drive:
         scales = problem_spectrum(problem, task.geometry, [], tolerance)
         self.wavenumber, frequency = scales.data_wavenumber, scales.data_frequency
         arguments = (problem.end, frequency, self.wavenumber, max(_SEPARATION * tolerance, 1e-13))
-        # Above the frequency of their own waves, the field integrates a flux once and a force twice.
+        # Above the frequency of their own waves, u integrates a flux once and a force twice.
         natural = self.wavenumber * np.sqrt(scene.slowest[STIFFNESS] / scene.slowest[MASS]).max()
         integrals = []
         if problem.data.forcing.constant != 0:

@@ -23,7 +23,7 @@ _TRACES_THAT_STEER = 256
 
 @dataclass(frozen=True)
 class Estimate:
-    """Relative errors (shots, heard), or (shots, 1) for the field: from space, and from the band."""
+    """Relative errors (shots, heard), or (shots, 1) for the field, from space and the band."""
 
     spatial: Floats
     spectral: Floats

@@ -10,6 +10,7 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.harmonic.design import Design, Designer
 from lrnn_fenics.methods.harmonic.drive import Drive
+from lrnn_fenics.methods.harmonic.interfaces import Interfaces
 from lrnn_fenics.methods.harmonic.layer_steps import Steps, choose_steps
 from lrnn_fenics.methods.harmonic.points import Points
 from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, Sampler, moduli, wavenumber_squared
@@ -90,15 +91,20 @@ class Job:
         self.heard = (
             task.heard if self.has_receivers else np.tile(np.arange(_PROBES), (len(task.shots), 1))
         )
+        self.interfaces = Interfaces.beside(scene, self.drive.points, self.listeners.positions)
         self.designer = Designer(
             scene,
             roughness,
             self.drive.content,
             self.drive.wavenumber,
             self.end,
-            self.drive.points.location,
+            self.interfaces.cells,
         )
         self.spaces = Spaces(settings, whole, roughness)
+        self.checking_spaces = self.spaces
+        if self.spaces.degree is not None:  # Networks of a given width cannot be made richer.
+            free = type(settings)(seed=settings.seed)
+            self.checking_spaces = Spaces(free, whole, roughness)
         self._is_open = sides[outline.cells, outline.facets] == Side.OPEN
         self._paths = self._echo_paths()
         self._is_late = self._paths > self._fastest_speed() * self.end
@@ -126,7 +132,7 @@ class Job:
         return heights > _STRAIGHT * geometry.radii[outline.cells]
 
     def _echo_paths(self) -> Floats:
-        """For each outer facet, the shortest way from a source to its plane and on to a listener."""
+        """For each outer facet, the shortest way from a source by its plane to a listener."""
         outline, drive = self.scene.outline, self.drive
         ends = [] if drive.forcing or drive.boundary else [drive.points.positions]
         if self.has_receivers and self.task.keep is not None:

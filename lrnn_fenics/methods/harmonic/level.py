@@ -61,11 +61,12 @@ class Level:
             forced = forcing_functionals(scene, tables, drive.forcing)
         needs_basis = np.full(len(scene.active), fields or bases)
         needs_basis[list(heard)] = True
-        self.system = system = System(
-            *(scene, design, anchor.system.steps if anchor else job.steps(design), tables),
-            *([emitted, forced, heard if job.has_receivers else {}], needs_basis),
-            anchor.system if anchor else None,
+        steps, earlier = (
+            (anchor.system.steps, anchor.system) if anchor else (job.steps(design), None)
         )
+        wanted = [emitted, forced, heard if job.has_receivers else {}]
+        system = System(scene, design, steps, tables, wanted, needs_basis, earlier)
+        self.system: System = system
         loads = [system.rows(emitted, len(drive.points))]
         if drive.forcing is not None:
             loads.append(system.rows(forced, len(drive.forcing.instants)))
@@ -76,7 +77,9 @@ class Level:
         count = job.heard.shape[1]
         pairs = np.column_stack([drive.places.repeat(count), job.heard[drive.shots].ravel()])
         self.near: NearField = (
-            anchor.near if anchor else NearField(system, drive.points, job.listeners, pairs, fields)
+            anchor.near
+            if anchor
+            else NearField(system, drive.points, job.listeners, pairs, job.interfaces, fields)
         )
         # For each pair that is near: its source, and its place among all shots' traces.
         self.near_sources, listener = np.divmod(self.near.kept, count)
@@ -124,7 +127,7 @@ class Level:
     def solver(
         self, fields: bool
     ) -> Callable[[Excitation, Factors], tuple[np.ndarray, np.ndarray]]:
-        """What gives the spectra (shots, heard), and with `fields` all unknowns on `whole_route`."""
+        """It gives the spectra (shots, heard), and with `fields` the unknowns on `whole_route`."""
         heard, plan = self.job.heard, self.system.plan
         if not fields and len(self.job.listeners) < len(heard):
             # The matrix is symmetric, so the fewer receivers can stand in for the sources.
@@ -167,4 +170,6 @@ class Level:
                 system.coefficients(excitation.s), lambda f: solve(excitation, f)[0]
             )
 
-        return np.array(spread(self.job.whole.comm, at, self.excitations(exponents)))
+        spectra = spread(self.job.whole.comm, at, self.excitations(exponents))
+        system.release()
+        return np.array(spectra)

@@ -1,22 +1,19 @@
 """The harmonic method's settings and its outline."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from lrnn_fenics.errors import InputError, SolveError, TooLargeError, format_point
+from lrnn_fenics.errors import InputError, TooLargeError, format_point
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.harmonic import constants
-from lrnn_fenics.methods.harmonic.band import Band
-from lrnn_fenics.methods.harmonic.estimate import Estimate, estimate
 from lrnn_fenics.methods.harmonic.job import Job
-from lrnn_fenics.methods.harmonic.level import Level
+from lrnn_fenics.methods.harmonic.refinement import Attempt, refinements
 from lrnn_fenics.methods.harmonic.results import solutions
-from lrnn_fenics.methods.harmonic.spaces import Spaces
-from lrnn_fenics.methods.harmonic.sweep import Sweep, sweep
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Solution
 from lrnn_fenics.problem.problem import Problem
@@ -33,18 +30,9 @@ def obstacle(problem: Problem, points: Floats, cells: np.ndarray) -> str | None:
     return None
 
 
-@dataclass(frozen=True)
-class Attempt:
-    level: Level
-    band: Band
-    swept: Sweep
-    estimate: Estimate
-    number: int
-
-
 @dataclass(frozen=True, kw_only=True)
 class Harmonic(NetworkMethod):
-    """Local networks times exp(st), coupled by hybrid DG: one factorisation for each s and all shots.
+    """Local networks times exp(st), coupled by hybrid DG. One factorisation serves all shots.
 
     It suits surveys, rough rock and long offsets. The field must start from rest. Absorbing sides
     are perfectly matched layers, and ranks and threads share out the frequencies.
@@ -80,66 +68,17 @@ class Harmonic(NetworkMethod):
 
     def converge(self, job: Job, keep: Floats | None, bases: bool = False) -> Attempt:
         """Solve, check, and refine what misses the tolerance while that pays. Collective."""
-        task, designer, stopwatch = job.task, job.designer, job.task.stopwatch
-        fields, content = keep is None or len(keep) > 0, job.drive.content
-        design = designer.design(self.tolerance, degree=job.spaces.degree)
-        accuracy, is_fixed, files = self.tolerance, job.spaces.degree is not None, []
-        own_spaces = job.spaces
-        default_spaces = (
-            Spaces(Harmonic(seed=self.seed), job.whole, job.roughness) if is_fixed else own_spaces
-        )
-        with stopwatch("cells"):
-            level = Level(job, design, fields=fields, bases=bases)
-        best, richer = None, None
-        for number in range(1, 1 + constants.MOST_ATTEMPTS):
-            band = Band.covering(content, job.end, accuracy)
-            try:
-                with stopwatch("frequencies"):
-                    swept = sweep(level, band, keep, task.progress, task.checkpoint)
-                with stopwatch("estimate"):
-                    if richer is None:
-                        finer = designer.design(design.accuracy / constants.CHECK_MARGIN, design)
-                        richer = Level(job, finer, spaces=default_spaces)
-                    found = estimate(level, richer, band, swept.spectra)
-                level.system.release()
-                richer.system.release()
-                if not np.isfinite(found.total).all():
-                    raise SolveError(
-                        "the results are not finite; rescale the data to moderate sizes"
-                    )
-                files += swept.files
-                gain = np.inf if best is None else best.estimate.total.max() / found.total.max()
-                best = Attempt(level, band, replace(swept, files=files), found, number)
-                spatial, spectral = (
-                    e.max() / self.tolerance for e in (found.spatial, found.spectral)
-                )
-                if found.total.max() <= constants.ACCEPTED * self.tolerance or gain < 1.3:
+        attempts = refinements(job, self.tolerance, keep, bases)
+        best = next(attempts)
+        # Where a further attempt is too large, the caller warns of the estimate so far.
+        with suppress(TooLargeError):
+            while (
+                best.worst > constants.ACCEPTED * self.tolerance
+                and best.number < constants.MOST_ATTEMPTS
+            ):
+                earlier, best = best.worst, next(attempts, best)
+                if not best.worst < earlier / constants.WORTHWHILE_GAIN:
                     break
-                if spectral > 0.4:
-                    accuracy /= min(4 * spectral, 100)
-                    content = job.drive.content = replace(content, ceiling=2 * content.ceiling)
-                if spatial > 0.4 and not is_fixed:
-                    with stopwatch("cells"):
-                        target = design.accuracy / min(3 * spatial, 300)
-                        design = (
-                            richer.design
-                            if target > richer.design.accuracy
-                            else designer.design(target, design)
-                        )
-                        is_reusable = design is richer.design and not (fields or bases)
-                        level = (
-                            richer
-                            if is_reusable
-                            else Level(job, design, fields=fields, bases=bases)
-                        )
-                    richer = None
-                elif spectral <= 0.4:
-                    break
-            except TooLargeError:
-                if best is None:
-                    raise
-                break  # The caller warns that the estimate exceeds the tolerance.
-        assert best is not None
         return best
 
     def solutions(self, best: Attempt, keep: Floats | None) -> list[Solution]:

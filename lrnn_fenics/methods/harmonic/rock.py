@@ -39,8 +39,16 @@ def by_coefficients(rock: Coefficients, field: str, by_moduli: Floats) -> Coeffi
     return Coefficients(by_speed, by_gamma, by_eta, sign * by_log_weight / rock.density)
 
 
-def wavenumber_squared(rock: Floats, s: np.ndarray) -> np.ndarray:
+def wavenumber_squared(rock: Floats, s: np.ndarray | complex) -> np.ndarray:
     return s * (s * rock[MASS] + rock[FRICTION]) / (rock[STIFFNESS] + s * rock[VISCOSITY])
+
+
+def _projector(dim: int, is_simplex: bool, points_per_axis: int, degree: int) -> Floats:
+    """From values at a piece's points to those of the nearest polynomial of a total degree."""
+    points, weights = Subdivision((1,) * dim, is_simplex).rule(points_per_axis)
+    powers = [power for power in np.ndindex((degree + 1,) * dim) if sum(power) <= degree]
+    table, root = ((points[:, None] - 0.5) ** np.array(powers)).prod(axis=2), np.sqrt(weights)
+    return table @ np.linalg.pinv(root[:, None] * table) * root
 
 
 class Stencil:
@@ -49,6 +57,7 @@ class Stencil:
     Attributes:
         axes: The entity's edges, (its dimension, dim).
         points: In the cell's coordinates, (n, dim), piece by piece.
+        projector: Onto the polynomials of `slope_degree` on a piece, where pixels are averaged.
     """
 
     def __init__(
@@ -58,6 +67,7 @@ class Stencil:
         counts: tuple[int, ...],
         points_per_axis: int,
         samples: int = 1,
+        slope_degree: int | None = None,
     ) -> None:
         self._whole, reference = whole, whole.geometry.reference
         corners = reference.vertices if entity is None else reference.vertices[list(entity)]
@@ -75,6 +85,11 @@ class Stencil:
         # Rock may jump at a facet, so it is sampled just inside.
         probes += 1e-9 * (reference.vertices.mean(axis=0) - probes)
         self.probe_map: Floats = whole.shape_functions(probes, 0)[0]
+        self.projector: Floats | None = None
+        if self.samples > 1 and slope_degree is not None:
+            self.projector = _projector(
+                len(along), pieces.is_simplex, points_per_axis, slope_degree
+            )
         self._map = whole.shape_functions(self.points, 1)
 
     @cached_property
@@ -121,10 +136,12 @@ class Rock:
     Attributes:
         samples: The rows of `moduli` in each pixel, (4, n, samples).
         normals: Across the layering, (n, dim); None if each pixel is one point.
+        projector: That of the stencil.
     """
 
     samples: Floats
     normals: Floats | None
+    projector: Floats | None = None
 
     @classmethod
     def sample(cls, sampler: Sampler, stencil: Stencil, cell: int, patch: Patch) -> "Rock":
@@ -136,19 +153,40 @@ class Rock:
         if stencil.samples == 1:
             return cls(samples, None)
         slopes = (np.matvec(stencil.slope_fit, samples[STIFFNESS])[:, None] @ patch.duals)[:, 0]
-        return cls(samples, slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300))
+        return cls(
+            samples,
+            slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300),
+            stencil.projector,
+        )
 
     @cached_property
     def mean(self) -> Floats:
         return self.samples[..., 0] if self.normals is None else self.samples.mean(axis=2)
 
+    def _projected(self, values: Floats, transposed: bool = False) -> Floats:
+        if self.projector is None:
+            return values
+        pieces = values.reshape(*values.shape[:-1], -1, len(self.projector))
+        return (pieces @ (self.projector if transposed else self.projector.T)).reshape(values.shape)
+
+    @cached_property
+    def _compliance(self) -> tuple[Floats, Floats]:
+        """1 / M ≈ c₀ − s c₁, (2, n), and where that is the projection of the pixels' means.
+
+        Across layers, u's slope goes as 1 / M. The space's slopes can follow the projection, and
+        what they cannot follow would make the rock too stiff.
+        """
+        inverse = 1 / self.samples[STIFFNESS]
+        means = np.stack([inverse, self.samples[VISCOSITY] * inverse**2]).mean(axis=2)
+        projected = self._projected(means)
+        is_safe = (projected[0] > means[0] / 4) & (projected[1] >= 0)
+        return np.where(is_safe, projected, means), is_safe
+
     @cached_property
     def in_series(self) -> Floats:
-        """1 / mean(1 / M), to first order in s: the stiffness and the viscosity, (2, n)."""
-        compliance = 1 / self.samples[STIFFNESS]
-        stiffness = 1 / compliance.mean(axis=1)
-        creep = (self.samples[VISCOSITY] * compliance**2).mean(axis=1)
-        return np.stack([stiffness, creep * stiffness**2])
+        """The stiffness and the viscosity across the layers, (2, n)."""
+        compliance, creep = self._compliance[0]
+        return np.stack([1 / compliance, creep / compliance**2])
 
     def conductance(self, row: int, patch: Patch) -> Floats:
         """Weights · modulus between derivatives along the patch's axes, (n, axes, axes)."""
@@ -170,11 +208,13 @@ class Rock:
         by_series = patch.weights * (by_conductance * across * across.mT).sum(axis=(2, 3))
         by_mean[STIFFNESS:] -= by_series
         result = np.repeat(by_mean[..., None], count, axis=2)
-        (stiffness, viscosity), (by_stiffness, by_viscosity) = (
-            array[..., None] for array in (self.in_series, by_series)
+        (stiffness, viscosity), is_safe = self.in_series, self._compliance[1]
+        by_compliance = -stiffness * (stiffness * by_series[0] + 2 * viscosity * by_series[1])
+        by_means = np.stack([by_compliance, stiffness**2 * by_series[1]])
+        by_means = self._projected(by_means * is_safe, transposed=True) + by_means * ~is_safe
+        inverse, (by_inverse, by_creep) = 1 / self.samples[STIFFNESS], by_means[..., None]
+        result[STIFFNESS] -= inverse**2 * (
+            by_inverse + 2 * self.samples[VISCOSITY] * inverse * by_creep
         )
-        share = (stiffness / self.samples[STIFFNESS]) ** 2
-        lag = viscosity / stiffness - self.samples[VISCOSITY] / self.samples[STIFFNESS]
-        result[STIFFNESS] += share * (by_stiffness + 2 * lag * by_viscosity)
-        result[VISCOSITY] += share * by_viscosity
+        result[VISCOSITY] += inverse**2 * by_creep
         return result / count

@@ -28,6 +28,8 @@ _PROBES = 4e5
 _SAMPLES_AT_A_JUMP = 4
 # Rough inertia bends u less than a rough modulus does.
 _INERTIA = 0.15
+# Averaging in series removes the defect of flat layers. About this part of any other is left.
+_AFTER_AVERAGING = 0.03
 
 
 @dataclass(frozen=True)
@@ -68,9 +70,9 @@ def measure_roughness(
     """
     geometry, dim = whole.geometry, whole.geometry.dim
     reference, most = geometry.reference, constants.MOST_PIECES[dim]
-    ends = range(1, dim + 1) if reference.is_simplex else 2 ** np.arange(dim)
+    ends = np.arange(1, dim + 1) if reference.is_simplex else 2 ** np.arange(dim)
     edges, is_gridded = (
-        geometry.nodes[:, list(ends)] - geometry.nodes[:, :1],
+        geometry.nodes[:, ends] - geometry.nodes[:, :1],
         np.isfinite(steps).all(),
     )
     sides = np.linalg.norm(edges / steps, axis=2)
@@ -80,6 +82,15 @@ def measure_roughness(
         counts = np.round(sides).clip(1)
         counts = np.ceil(counts / np.ceil(counts / most)).astype(int)
         counts[counts * 1.5 < np.minimum(sides, most)] = most
+        # Averaging works piece by piece, so a grid that is fine along one axis needs pieces on all.
+        lengths = np.linalg.norm(edges, axis=2)
+        even = np.ceil(most * lengths / lengths.max(axis=1, keepdims=True) - 1e-6).astype(int)
+        if not reference.is_simplex:
+            counts = np.where(
+                (sides > _POINTS_PER_AXIS[dim] * counts).any(axis=1)[:, None],
+                np.maximum(counts, even),
+                counts,
+            )
     else:
         share = (_PROBES / geometry.count) ** (1 / dim) / _POINTS_PER_AXIS[dim]
         counts = np.full(sides.shape, 1 if is_constant else int(np.clip(share, 1, 2 * most // 3)))
@@ -89,10 +100,8 @@ def measure_roughness(
         cells, stencil = job
         rock = sample(cells, stencil.probe_map @ geometry.nodes[cells])
         uniform, rock = _is_uniform(rock), rock.reshape(4, len(cells), len(stencil.weights), -1)
-        if stencil.samples == 1:
-            rock = rock[..., 0]
-        else:  # What varies inside a pixel is averaged away, and asks nothing of the space.
-            rock = rock.mean(axis=3)
+        # What varies inside a pixel is averaged away, and asks nothing of the space.
+        rock = rock.mean(axis=3)
         return _summary(uniform, rock, fits(tuple(counts[cells[0]])))
 
     @cache
@@ -122,6 +131,8 @@ def measure_roughness(
     # The defects of smooth rock fall quickly with the degree.
     jumps = (piecewise[:, -1] > 0.02 * piecewise[:, 0]) & (piecewise[:, -1] > 1e-12)
     jumps &= ~is_gridded
+    is_averaged = detail > 2 * _POINTS_PER_AXIS[dim] / 3
+    piecewise = np.where(is_averaged[:, None], _AFTER_AVERAGING * piecewise, piecewise)
     return Roughness(
         uniform[:, 0] > 0, slowest.T, fastest.T, counts, smooth, piecewise, detail, jumps
     )

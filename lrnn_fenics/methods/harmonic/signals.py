@@ -63,7 +63,7 @@ def wavelet_signal(wavelet: Wavelet, end: float) -> Signal:
 
 
 def wavelet_spectrum(signal: Signal, end: float, dim: int) -> tuple[Floats, Floats, float]:
-    """For `Content.of`. Ghosts and thin beds differentiate a wave, which favours high frequencies."""
+    """For `Content.of`. Ghosts and thin beds differentiate a wave, which raises its pitch."""
     omega, power = signal.power(end)
     if dim > 1 and power.any():
         median = omega[np.searchsorted(np.cumsum(power), power.sum() / 2)] + 1 / end
@@ -125,7 +125,7 @@ class Content:
         )
 
     def above(self, omega: Floats | float) -> Floats:
-        return np.interp(omega, self.frequencies, self.tail)
+        return np.asarray(np.interp(omega, self.frequencies, self.tail))
 
     def limit(self, level: float) -> float:
         """The frequency above which less than `level` lies, or the ceiling."""

@@ -4,6 +4,7 @@ from math import comb
 
 import numpy as np
 
+from lrnn_fenics.features.base import Features
 from lrnn_fenics.features.cell_space import CellSpace
 from lrnn_fenics.features.orthonormal import orthonormalise
 from lrnn_fenics.features.polynomials import Polynomials
@@ -23,15 +24,18 @@ type _Key = tuple[int, tuple[int, ...], int, int, int, bool]
 
 
 class Spaces:
-    """Attributes:
-    degree: The richness of every network, if the settings fix their width.
+    """The spaces of one set of settings, made as they are asked for.
+
+    Attributes:
+        degree: The richness of every network, if the settings fix their width.
     """
 
     def __init__(self, settings: NetworkMethod, whole: WholeMesh, roughness: Roughness) -> None:
         self._settings, self._whole, self._roughness = settings, whole, roughness
         self._networks: dict[int, Basis] = {}
         self._tables: dict[_Key, Tables] = {}
-        self._own, self._width, self.degree = None, settings.width, None
+        self._own: Features | None = None
+        self._width, self.degree = settings.width, None
         if settings.network is not None:
             from lrnn_fenics.features.pytorch import spatial_features  # Slow to import.
 

@@ -14,7 +14,7 @@ from lrnn_fenics.linalg.frontal import Factors, Leaf, Plan
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.machine.threads import thread_count
 from lrnn_fenics.methods.harmonic import layers
-from lrnn_fenics.methods.harmonic.blocks import BlockMaker
+from lrnn_fenics.methods.harmonic.blocks import Block, BlockMaker
 from lrnn_fenics.methods.harmonic.design import Design
 from lrnn_fenics.methods.harmonic.layer_steps import Steps
 from lrnn_fenics.methods.harmonic.rock import Rock, Stencil
@@ -57,7 +57,9 @@ class System:
             layers.find_sweeps(scene, skeleton),
         )
         with collective(whole.comm):
-            self.blocks = self.maker.blocks(columns, needs_basis, anchor.blocks if anchor else {})
+            self.blocks: dict[int, Block] = self.maker.blocks(
+                columns, needs_basis, anchor.blocks if anchor else {}
+            )
             self.bases, layer_terms = self._sweep(anchor)
         everywhere = whole.share({cell: (b.terms, b.modes) for cell, b in self.blocks.items()})
 

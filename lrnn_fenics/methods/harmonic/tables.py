@@ -47,7 +47,10 @@ class Tables:
         is_narrow: bool,
     ) -> None:
         self.space, self.rule = space, (space.counts, points_per_axis, samples)
-        self._is_narrow, self.stencil = is_narrow, Stencil(whole, None, *self.rule)
+        self._is_narrow, self.stencil = (
+            is_narrow,
+            Stencil(whole, None, *self.rule, max(1, space.enrichment - 1)),
+        )
         points, width = self.stencil.points, space.network.width
         self.network = np.ascontiguousarray(space.tabulate_network(points).swapaxes(0, 1))
         self.shift = np.where(np.arange(space.size) < width, 0.0, _REPETITION)

@@ -3,6 +3,8 @@
 import warnings
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -11,7 +13,6 @@ from dolfinx import mesh as dmesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from meshes import DIMENSION, box, scrambled, side_tags
-from mpi4py import MPI
 from problems import manufactured, shot, t, two_rocks, x, y, z
 from scipy import special
 

@@ -1,0 +1,67 @@
+"""Solves of a job, each checked, and each richer than the last where that one fell short."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+
+from lrnn_fenics.errors import SolveError
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.harmonic import constants
+from lrnn_fenics.methods.harmonic.band import Band
+from lrnn_fenics.methods.harmonic.estimate import Estimate, estimate
+from lrnn_fenics.methods.harmonic.job import Job
+from lrnn_fenics.methods.harmonic.level import Level
+from lrnn_fenics.methods.harmonic.sweep import Sweep, sweep
+
+# A part of the error is refined if it takes more than this share of the tolerance.
+_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Attempt:
+    level: Level
+    band: Band
+    swept: Sweep
+    estimate: Estimate
+    number: int
+
+    @property
+    def worst(self) -> float:
+        return float(self.estimate.total.max())
+
+
+def refinements(job: Job, tolerance: float, keep: Floats | None, bases: bool) -> Iterator[Attempt]:
+    """They end when nothing more can be refined. Collective."""
+    task, designer, stopwatch = job.task, job.designer, job.task.stopwatch
+    fields, is_fixed = keep is None or len(keep) > 0, job.spaces.degree is not None
+    design, accuracy = designer.design(tolerance, degree=job.spaces.degree), tolerance
+    level, richer, files = None, None, []
+    for number in count(1):
+        with stopwatch("cells"):
+            level = level or Level(job, design, fields=fields, bases=bases)
+        with stopwatch("frequencies"):
+            band = Band.covering(job.drive.content, job.end, accuracy)
+            swept = sweep(level, band, keep, task.progress, task.checkpoint)
+        with stopwatch("estimate"):
+            if richer is None:
+                finer = designer.design(design.accuracy / constants.CHECK_MARGIN, design)
+                richer = Level(job, finer, spaces=job.checking_spaces)
+            found = estimate(level, richer, band, swept.spectra)
+        if not np.isfinite(found.total).all():
+            raise SolveError("the results are not finite; rescale the data to moderate sizes")
+        files += swept.files
+        yield Attempt(level, band, replace(swept, files=files), found, number)
+
+        spatial, spectral = (part.max() / tolerance for part in (found.spatial, found.spectral))
+        if spectral > _SHARE:
+            accuracy /= min(4 * spectral, 100)
+            job.drive.content = replace(job.drive.content, ceiling=2 * job.drive.content.ceiling)
+        if spatial > _SHARE and not is_fixed:
+            target = design.accuracy / min(3 * spatial, 300)
+            is_enough = target > richer.design.accuracy
+            design = richer.design if is_enough else designer.design(target, design)
+            level, richer = richer if is_enough and not (fields or bases) else None, None
+        elif spectral <= _SHARE:
+            return
