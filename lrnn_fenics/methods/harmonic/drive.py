@@ -40,7 +40,7 @@ class Drive:
                 positions[np.sort(first)],
                 first.argsort().argsort()[self.places],
             )
-        self.points = Points.at(scene.whole, positions)
+        self.points = Points.at(scene.whole, positions, scene.slowest[STIFFNESS])
         self.shots = np.repeat(np.arange(len(task.shots)), [len(shot) for shot in task.shots])
         self.amplitudes = np.array([source.amplitude for source in sources])
         self.wavelets: list[Signal] = []

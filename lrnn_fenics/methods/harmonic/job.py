@@ -86,7 +86,9 @@ class Job:
             self.drive.content = Content.up_to(highest)
         self.has_receivers = problem.receivers is not None
         self.listeners = Points.at(
-            whole, problem.receivers.positions if problem.receivers else self._probes()
+            whole,
+            problem.receivers.positions if problem.receivers else self._probes(),
+            scene.slowest[STIFFNESS],
         )
         self.heard = (
             task.heard if self.has_receivers else np.tile(np.arange(_PROBES), (len(task.shots), 1))

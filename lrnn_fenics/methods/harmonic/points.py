@@ -16,20 +16,21 @@ from lrnn_fenics.methods.harmonic.tables import Tables
 
 @dataclass(frozen=True)
 class Points:
-    """Positions (n, dim), and their reference coordinates in each cell that holds them."""
+    """Positions (n, dim), and their reference coordinates and weight in each cell that holds them."""
 
     positions: Floats
     location: Location
     coordinates: Floats
+    weights: Floats
 
     @classmethod
-    def at(cls, whole: WholeMesh, positions: Floats) -> "Points":
+    def at(cls, whole: WholeMesh, positions: Floats, stiffness: Floats | None = None) -> "Points":
+        """Cells share a point equally, or by their `stiffness`, as they share a source's flux."""
         location = search(whole.geometry, positions)
-        return cls(
-            positions,
-            location,
-            whole.geometry.pull_back(location.cells, positions[location.points]),
-        )
+        coordinates = whole.geometry.pull_back(location.cells, positions[location.points])
+        weights = location.shares if stiffness is None else stiffness[location.cells]
+        weights = weights / np.bincount(location.points, weights)[location.points]
+        return cls(positions, location, coordinates, weights)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -40,7 +41,7 @@ class Points:
         for cell, pairs in groups(location.cells):
             if cell in tables:
                 values = tables[cell].space.tabulate(self.coordinates[pairs], slopes=False)[0]
-                found[cell] = location.points[pairs], values.T * location.shares[pairs]
+                found[cell] = location.points[pairs], values.T * self.weights[pairs]
         return found
 
     def probes(self, whole: WholeMesh) -> Floats:

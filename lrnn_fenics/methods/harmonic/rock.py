@@ -153,11 +153,12 @@ class Rock:
         if stencil.samples == 1:
             return cls(samples, None)
         slopes = (np.matvec(stencil.slope_fit, samples[STIFFNESS])[:, None] @ patch.duals)[:, 0]
-        return cls(
-            samples,
-            slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300),
-            stencil.projector,
-        )
+        if stencil.projector is None:
+            return cls(samples, slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300))
+        # A piece's layers have one direction, though some of its pixels may lie inside one layer.
+        slopes = slopes.reshape(-1, len(stencil.projector), slopes.shape[1])
+        normals = np.linalg.eigh(slopes.mT @ slopes)[1][..., -1]
+        return cls(samples, normals.repeat(len(stencil.projector), axis=0), stencil.projector)
 
     @cached_property
     def mean(self) -> Floats:

@@ -49,7 +49,7 @@ class Tables:
         self.space, self.rule = space, (space.counts, points_per_axis, samples)
         self._is_narrow, self.stencil = (
             is_narrow,
-            Stencil(whole, None, *self.rule, max(1, space.enrichment - 1)),
+            Stencil(whole, None, *self.rule, space.enrichment - 1 if space.enrichment else None),
         )
         points, width = self.stencil.points, space.network.width
         self.network = np.ascontiguousarray(space.tabulate_network(points).swapaxes(0, 1))

@@ -126,14 +126,15 @@ def test_a_hollow_absorbing_side_is_reported():
 
 
 @slow
-@pytest.mark.parametrize("field", ["displacement", "pressure"])
-def test_a_source_on_an_interface_is_right(field):
+@pytest.mark.parametrize(
+    ("field", "depth"), [("displacement", 0.5), ("displacement", 0.49), ("pressure", 0.45)]
+)
+def test_a_source_on_or_beside_an_interface_is_right(field, depth):
     upper, lower = (1.0, 0.5, 1e-3, 1.0), (1.6, 2.0, 2e-3, 1.0)
     receivers, material = (
         [[0.56, 0.46], [0.8, 0.3], [0.45, 0.7]],
         two_rocks(upper[:3], lower[:3], 0.5, 1),
     )
-    depth = 0.5 if field == "displacement" else 0.45
     solution = solve(
         shot(box("quadrilateral", 4), material, [0.53, depth], receivers, 1.5, 3.0, field=field)
     )
@@ -183,11 +184,14 @@ def test_fine_layers_act_as_backus_says():
     along, across = np.sqrt(fine.mean()), 1 / np.sqrt((1 / fine).mean())
     material = lrnn.Material(lrnn.Grid(speeds, (1.0, 1 / 800)), 1.0)
     receivers = np.array([[0.9, 0.5], [0.5, 0.9]])
-    problem = shot(box("quadrilateral", 3), material, [0.5, 0.5], receivers, 1.3, 2.0)
-    traces = solve(problem, 3e-2).traces
-    stretched = (receivers - 0.5) / [along, across]
-    expected = exact.uniform((1.0, 1.0, 0.0), [0, 0], stretched, (2.0, 0.75), traces.times)
-    assert misfit(traces.values, expected / (along * across)) < 3e-2
+    mesh, sides = box("quadrilateral", 3), lrnn.Neumann()
+    traces = solve(
+        shot(mesh, material, [0.5, 0.5], receivers, 1.3, 2.0, boundaries=sides), 1e-2
+    ).traces
+    images = (np.indices((5, 5)).reshape(2, -1).T - 1.5) / [along, across]
+    signal = receivers / [along, across], (2.0, 0.75), traces.times
+    expected = sum(exact.uniform((1.0, 1.0, 0.0), image, *signal) for image in images)
+    assert misfit(traces.values, expected / (along * across)) < 1e-2
 
 
 def test_energy_stays_in_a_closed_rod_without_damping():
