@@ -111,7 +111,11 @@ def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.
         )
         _check_units(model, _outline(read_corners(section)) if mesh is None else mesh)
         given, is_harmonic = mesh, isinstance(method, Harmonic | Automatic) and meshing is None
-        is_harmonic &= isinstance(method, Harmonic) or "exact" not in document
+        # A layer that the case asks for by name is added, whichever method then runs.
+        is_plain = "exact" not in document and not any(
+            getattr(s.condition, "layer", 0) for s in model.sides
+        )
+        is_harmonic &= isinstance(method, Harmonic) or is_plain
         if mesh is None and is_harmonic:
             mesh = generate_box(section, model, _HARMONIC, method.tolerance, comm)
         if is_harmonic and isinstance(method, Automatic) and mesh is not None:
@@ -180,6 +184,8 @@ def _suits_harmonic(method: Automatic, model: Model, mesh: MeshArrays) -> bool:
     problem = model.problem(model.on(mesh), MPI.COMM_SELF)
     if method.needs_causal(problem):
         return False
+    if any(field.spacing for field in problem.material_fields):
+        return True
     geometry = Geometry(problem.mesh)
     return needs_harmonic(problem, geometry, Medium(problem, geometry), model.sources) is not None
 

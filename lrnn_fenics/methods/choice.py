@@ -25,8 +25,8 @@ from lrnn_fenics.problem.sources import PointSource
 
 # The settings that mean the same to both methods.
 _COMMON = ("tolerance", "seed")
-# Echoes and rough rock cost the causal method about this many times its forecast. Even so, it is
-# less sure to meet the tolerance there, so it must also promise to save this many seconds.
+# Echoes and rough rock cost the causal method about this many times its forecast, and make it
+# less sure. So it takes such jobs only in 3-D, where the other would take over so many seconds.
 _HANDICAP, _PATIENCE = 6.0, 20.0
 
 
@@ -116,9 +116,10 @@ def forecasts(task: Task, method: NetworkMethod) -> list[Forecast]:
             causal(method.causal(), "the harmonic method needs more memory"),
             harmonic(fallback),
         ]
-    first, seconds = causal(method.causal(), cheaper), seconds / cores
     reason = needs_harmonic(problem, geometry, medium, sources)
-    if first.seconds * (_HANDICAP if reason else 1) < seconds - (_PATIENCE if reason else 0):
+    if reason and (geometry.dim < 3 or seconds / cores < _PATIENCE):
+        return [harmonic(reason), Forecast("causal", method.causal(), np.nan, np.nan, fallback)]
+    first = causal(method.causal(), cheaper)
+    if first.seconds * (_HANDICAP if reason else 1) < seconds / cores:
         return [first, harmonic(fallback)]
-    second = replace(first, reason=fallback, seconds=np.nan if reason else first.seconds)
-    return [harmonic(reason or cheaper), second]
+    return [harmonic(reason or cheaper), replace(first, reason=fallback)]

@@ -153,17 +153,19 @@ class BlockMaker:
         for _ in range(6):
             terms = self._terms(number, cell, penalty)
             try:
-                basis = anchor.basis if anchor else self._reduce(number, cell, terms, loads)
+                if anchor is not None and anchor.basis is not None:
+                    basis, reduced = anchor.basis, list(anchor.basis.T @ (terms @ anchor.basis))
+                else:
+                    basis, reduced = self._reduce(number, cell, terms, loads)
                 break
             except np.linalg.LinAlgError:  # A distorted cell has a larger trace constant.
                 penalty *= 4
         else:
             centre = format_point(self._scene.whole.geometry.centres[number])
             raise SolveError(f"the cell at {centre} is too distorted; mend the mesh there")
-        assert basis is not None
         modes = basis.shape[1] - (len(basis) - cell.tables.space.size)
         normals = [cell.rock.normals, *(face.rock.normals for face in cell.faces)]
-        return Block(pack(basis.T @ (terms @ basis)), modes, basis, penalty, normals)
+        return Block(pack(reduced), modes, basis, penalty, normals)
 
     def _terms(self, number: int, cell: Cell, penalty: float) -> Floats:
         inside = cell.tables.space.size
@@ -196,11 +198,13 @@ class BlockMaker:
             key, lambda: form.volume_term(cell.tables, cell.patch, unit, row)
         )
 
-    def _reduce(self, number: int, cell: Cell, terms: Floats, loads: Floats | None) -> Floats:
+    def _reduce(
+        self, number: int, cell: Cell, terms: Floats, loads: Floats | None
+    ) -> tuple[Floats, list[Floats]]:
         design, inside = self._design, self.tables[number].space.size
         if inside < constants.SMALLEST_REDUCED:
             np.linalg.cholesky(terms[0, :inside, :inside])
-            return np.eye(terms.shape[1])
+            return np.eye(terms.shape[1]), list(terms)
         loads = np.zeros((inside, 0)) if loads is None else loads
         if loads.shape[1] > _MOST_LOADS:
             mixes = np.random.default_rng(0).normal(size=(loads.shape[1], _MOST_LOADS))

@@ -5,42 +5,36 @@ or reported. They decide how often the first try passes, and what it costs.
 `python -m comparisons.trust` shows the first, and `python -m comparisons.survey` the second.
 """
 
-import os
-
-
-def _e(n, v):
-    return type(v)(os.environ.get(n, v))
-
-
 # Shares of the tolerance. A larger one is cheaper, and fails the check more often.
-POINTWISE = _e("POINTWISE", 20.0)  # The polynomial term of a wave that a facet leaves out.
-DISPERSION = _e("DISPERSION", 100.0)  # The phase that those terms lose over the record.
-ONE_DIMENSION = 0.02  # Scales those two in 1-D, where degrees cost next to nothing.
-ROUGH_CELL = _e("ROUGH_CELL", 1.5)  # The phase lost to rock that a cell's space cannot follow.
-ROUGH_FACET = _e("ROUGH_FACET", 100.0)  # The same for a facet, which matters only close to it.
-CUT = _e("CUT", 10.0)  # The phase lost to the modes that the reduction drops.
-ECHO = _e("ECHO", 0.03)  # What a layer reflects. Echoes can outshine a faint trace.
+POINTWISE = 10.0  # The polynomial term of a wave that a facet leaves out.
+DISPERSION = 30.0  # The phase that those terms lose over the record.
+# It scales those two. A degree costs next to nothing in 1-D, and a great deal in 3-D.
+BY_DIMENSION = {1: 0.04, 2: 1.0, 3: 4.0}
+ROUGH_CELL = 1.5  # The phase lost to rock that a cell's space cannot follow.
+ROUGH_FACET = 50.0  # The same for a facet, which matters only close to it.
+CUT = 20.0  # The phase lost to the modes that the reduction drops.
+ECHO = 0.03  # What a layer reflects. Echoes can outshine a faint trace.
 TRUNCATION = 0.15  # The wavelet's highest frequencies.
 WRAP_AROUND = 1e-3  # What comes after a period. It must stay below the faintest trace.
 CORNER = 15.0  # Scales the degree at a re-entrant corner.
 
 # The check asks this many times more of each of those, and at least one degree more.
-CHECK_MARGIN = _e("CHECK_MARGIN", 5.0)
+CHECK_MARGIN = 5.0
 # It solves at this many frequencies, or one for so many of the run's.
 # More would steady the estimate, at the price of time.
 CHECK_FREQUENCIES, FREQUENCIES_PER_CHECK = 6, 14
 # Their damping, times the end time. It weighs an error that grows with t as the record does.
 CHECK_DAMPING = 1.25
 # A run is refined while its estimate is above this part of the tolerance, and keeps falling.
-ACCEPTED, MOST_ATTEMPTS, WORTHWHILE_GAIN = 0.75, 4, 1.3
+ACCEPTED, MOST_ATTEMPTS, WORTHWHILE_GAIN = 0.9, 4, 1.3
 
 # The penalty over the trace constant. It leaves room for distorted cells.
-PENALTY = _e("PENALTY", 3.0)
+PENALTY = 3.0
 # Neurons for each function that is kept, and how weak the last of those is. Weaker ones mean
 # smaller weights, which follow λ's polynomials better but lose more digits to rounding.
-OVERSAMPLING, WEAKEST_DIRECTION = 1.5, _e("WEAK", 1e-8)
+OVERSAMPLING, WEAKEST_DIRECTION = 1.5, 1e-8
 # The degree of a narrow network. Higher ones add little to enrichment that follows the waves.
-NARROW = _e("NARROW", 5)
+NARROW = 5
 # Below this size, a cell costs less to eliminate at each frequency than to reduce.
 SMALLEST_REDUCED = 50
 
@@ -50,5 +44,5 @@ MOST_PIECES = {1: 48, 2: 12, 3: 3}
 MOST_ENRICHMENT = {1: 5, 2: 4, 3: 3}
 # Radians across a generated cell, at the frequency above which a hundredth of the wavelet lies.
 # Larger cells have fewer unknowns between them, and more inside.
-GRID_INTERVALS = {1: 48, 2: _e("GI", 10), 3: 3}  # At most, across a generated cell of rough rock.
-CELL_PHASE = {1: 16.0, 2: _e("PHASE", 12.0), 3: 16.0}
+GRID_INTERVALS = {1: 48, 2: 10, 3: 3}  # At most, across a generated cell of rough rock.
+CELL_PHASE = {1: 16.0, 2: 12.0, 3: 16.0}

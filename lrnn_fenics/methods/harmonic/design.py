@@ -133,7 +133,7 @@ class Designer:
         shares = self._content.above(omega)
         shares[0], degrees = 1.0, np.arange(1, self._most + 2)
         wishes = np.zeros(lengths.shape, dtype=int)
-        accuracy *= constants.ONE_DIMENSION if self._scene.whole.geometry.dim == 1 else 1
+        accuracy *= constants.BY_DIMENSION[self._scene.whole.geometry.dim]
         for wavenumber, share, radians in zip(
             wavenumbers.T, shares, omega * self._end, strict=True
         ):

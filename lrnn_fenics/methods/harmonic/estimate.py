@@ -62,6 +62,7 @@ def estimate(level: Level, richer: Level, band: Band, spectra: np.ndarray) -> Es
     )
     # The samples include what arrives after the end, in the error and so also in the size.
     spatial = relative(error, np.maximum(damped, sampled))
+    spatial /= 1 - 1 / constants.CHECK_MARGIN  # The richer level has that part of the error itself.
 
     lower = synthesise(spectra, weights - band.weights(band.width), band, times)
     lost = (

@@ -5,6 +5,7 @@ damping start from those. A trace's error goes as the square of where that seque
 """
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.native import Cholesky
@@ -17,8 +18,8 @@ def reduce_interior(
     frequency: float,
     cut: float,
     is_proportional: bool,
-) -> Floats:
-    """The cell's unknowns as sums of fewer: (inside + λ, modes + λ).
+) -> tuple[Floats, list[Floats]]:
+    """The cell's unknowns as sums of fewer, (inside + λ, modes + λ), and the terms over those.
 
     Args:
         terms: The matrices that 1, s and s² multiply, with u's unknowns first.
@@ -33,8 +34,8 @@ def reduce_interior(
     coupling = factor.forward(stiffness[:inside, inside:])
     static = np.vstack([-factor.backward(coupling), np.eye(len(likelihood))])
     forces = [frequency**p * (terms[p] @ static) for p in powers]
-    energies = stiffness.diagonal()[inside:] - (coupling**2).sum(axis=0)
-    energies += (static * forces[0]).sum(axis=0)
+    condensed, inertia = stiffness[inside:, inside:] - coupling.T @ coupling, [forces[0]]
+    energies = condensed.diagonal() + (static * forces[0]).sum(axis=0)
     scale = np.tile(likelihood / np.sqrt(energies), len(powers))
     block = factor.forward(np.hstack([np.hstack(forces)[:inside] * scale, loads]))
     sizes = np.linalg.norm(block[:, len(scale) :], axis=0)
@@ -51,7 +52,14 @@ def reduce_interior(
         new = block @ (vectors[:, kept] / sizes)
         shapes = factor.backward(new)
         directions, modes = np.hstack([directions, new]), np.hstack([modes, shapes])
-        shapes = shapes * np.minimum(sizes, 1)
-        forces = [frequency**p * (terms[p, :inside, :inside] @ shapes) for p in powers]
-        block = factor.forward(np.hstack(forces))
-    return np.hstack([np.pad(modes, ((0, len(likelihood)), (0, 0))), static])
+        forces = [frequency**p * (terms[p, :, :inside] @ shapes) for p in powers]
+        inertia.insert(-1, forces[0])
+        block = factor.forward(np.hstack([f[:inside] * np.minimum(sizes, 1) for f in forces]))
+    basis = np.hstack([np.vstack([modes, np.zeros((len(static.T), len(modes.T)))]), static])
+    # The modes are orthogonal in energy to the static responses.
+    elastic = block_diag(directions.T @ directions, condensed)
+    return basis, [
+        elastic,
+        basis.T @ (terms[1] @ basis),
+        basis.T @ np.hstack(inertia) / frequency**2,
+    ]
