@@ -61,10 +61,7 @@ def run_inversion(options: argparse.Namespace) -> None:
     simulation, settings = request.simulation, request.settings
     iterates = request.folder / "iterates"
     result = invert(simulation, request.observed, settings, progress=True, checkpoint=iterates)
-    iterations, fall = (
-        result.history[-1].iteration,
-        result.initial_misfit / (result.misfit or np.nan),
-    )
+    iterations, before = result.history[-1].iteration, result.initial_misfit
     frequencies = list({step.stage: step.frequency for step in result.history}.values())
     used = {key: value for key, value in asdict(settings).items() if key != "fixed"}
     _write(
@@ -73,13 +70,13 @@ def run_inversion(options: argparse.Namespace) -> None:
         lambda: plot_inversion(request.case.title, simulation, result),
         {"inversion": used | {"frequencies": frequencies}},
         {
-            "initial_misfit": result.initial_misfit,
+            "initial_misfit": before,
             "misfit": result.misfit,
             "iterations": iterations,
             "resumed_iterations": result.resumed,
             "history": [asdict(step) for step in result.history],
         },
-        f"misfit {result.misfit:.3g}, 1/{fall:.3g} of the start's, after {iterations} iterations",
+        f"misfit from {before:.3g} to {result.misfit:.3g} after {iterations} iterations",
     )
 
 

@@ -38,7 +38,7 @@ class Inversion:
     bounds: Mapping[str, Sequence[float]] = field(default_factory=dict)
     fixed: Mapping[str, ArrayLike] = field(default_factory=dict)
     water: float | None = None
-    smoothing: float | Sequence[float] = 0.1
+    smoothing: float | Sequence[float] = 0.07
     depth_scaling: float = 2.0
     damping: float = 5.0
     tolerance: float = 1e-2

@@ -21,7 +21,8 @@ def plot_gradients(title: str, simulation: Simulation, gradients: Mapping[str, F
     rows = figure.subplots(len(gradients), 2, squeeze=False)
     for (left, right), (name, gradient) in zip(rows, gradients.items(), strict=True):
         _draw(left, simulation, name, simulation.parameter(name), name, stations=True)
-        _draw(right, simulation, name, gradient, f"∂ misfit / ∂ {name}", _about_zero(gradient))
+        limits = _about_zero(gradient, 82)  # The peaks at the sources would hide all the rest.
+        _draw(right, simulation, name, gradient, f"∂ misfit / ∂ {name}", limits)
     return figure
 
 
@@ -54,9 +55,9 @@ def plot_inversion(
     return figure
 
 
-def _about_zero(values: Floats) -> tuple[float, float]:
-    """Colour limits that the peaks at the sources do not take over."""
-    limit = float(np.nanpercentile(np.abs(values), 99) or np.nanmax(np.abs(values)) or 1)
+def _about_zero(values: Floats, percentile: float = 99) -> tuple[float, float]:
+    """Colour limits that clip the largest values."""
+    limit = float(np.nanpercentile(np.abs(values), percentile) or np.nanmax(np.abs(values)) or 1)
     return -limit, limit
 
 
@@ -95,7 +96,9 @@ def _draw(
             clim=limits,
         )
         axes.set(xlabel="x", ylabel="xyz"[values.ndim - 1], autoscale_on=False)
-        axes.figure.colorbar(image, fraction=0.05, pad=0.02)
+        axes.figure.colorbar(
+            image, extend="both" if is_signed else "neither", fraction=0.05, pad=0.02
+        )
         if stations and (receivers := simulation.problem.receivers) is not None:
             sources = np.array([source.position for shot in simulation.shots for source in shot])
             draw_stations(axes, sources[:, [0, -1]], receivers.positions[:, [0, -1]])

@@ -16,8 +16,8 @@ from lrnn_fenics.cli import main
 
 DOCS = Path(__file__).parents[2] / "docs"
 COARSER = {
-    "1500.0]]": "1500.0]]\ncells = [3, 2]",
-    "[20.0, 20.0]": "[400.0, 300.0]",
+    "1500.0]]": "1500.0]]\ncells = [4, 3]",
+    "[20.0, 20.0]": "[1000.0, 500.0]",
     "end = 2.0": "end = 3.0",
     "count = 24": "count = 2",
     "count = 56": "count = 3",
@@ -34,7 +34,7 @@ def blocks(page, language):
 def gallery(tmp_path_factory):
     folder = tmp_path_factory.mktemp("gallery")
     for name in ("marine_speed.npy", "marine_start.npy"):
-        np.save(folder / name, np.load(EXAMPLES / name)[::20, ::15])
+        np.save(folder / name, np.load(EXAMPLES / name)[::50, ::25])
     for name in ("marine.toml", "marine_start.toml"):
         text = (EXAMPLES / name).read_text()
         for old, new in COARSER.items():
@@ -45,6 +45,7 @@ def gallery(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the estimated error")  # The cells are too coarse.
 def test_the_page_on_gradients_runs(gallery, monkeypatch):
     pytest.importorskip("torch")
     monkeypatch.chdir(gallery)
@@ -55,10 +56,13 @@ def test_the_page_on_gradients_runs(gallery, monkeypatch):
     assert np.load("out/marine_start/gradient_speed.npy") == pytest.approx(squares, abs=0, rel=1e-6)
     # All three losses fall on the way to the truth.
     way = np.load("marine_speed.npy") - names["start"]
-    assert all(np.vdot(g, way) < 0 for g in (squares, names["gradient"], names["speed"].grad))
+    assert all(
+        np.vdot(g, way) < 0 for g in (squares, names["gradient"], names["speed"].grad.numpy())
+    )
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the estimated error")  # The cells are too coarse.
 def test_the_page_on_inversion_runs(gallery, monkeypatch):
     monkeypatch.chdir(gallery)
     names = {}

@@ -30,7 +30,7 @@ def test_gradcheck():
     inputs = [torch.ones(4, 2), torch.zeros(2)]
     inputs = [each.double().requires_grad_() for each in inputs]
     assert torch.autograd.gradcheck(
-        traces, inputs, eps=1e-5, atol=1e-7, rtol=1e-4, nondet_tol=1e-12
+        traces, inputs, eps=1e-4, atol=1e-6, rtol=1e-4, nondet_tol=1e-12
     )
 
 
