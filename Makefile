@@ -9,10 +9,10 @@ run: setup
 	$(BIN)/lrnn-fenics run lrnn_fenics/examples/saturated_bed.toml
 
 test: .venv/installed-tests
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist loadscope
 
 quick: .venv/installed-tests
-	$(BIN)/python -m pytest -m 'not slow'
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist loadscope -m 'not slow'
 
 lint: .venv/installed-tests
 	$(BIN)/ruff check .
@@ -31,7 +31,7 @@ deepwave: .venv/installed-tests
 # About two hours, on an otherwise idle machine. It resumes from what comparisons/results holds.
 comparisons: .venv/installed-tests devito deepwave
 	for name in accuracy features work_precision finite_differences survey gradients scaling \
-			paper_timing paper_tables; do \
+			trust paper_timing paper_tables; do \
 		$(BIN)/python -m comparisons.$$name --out comparisons/results || exit; \
 	done
 	$(BIN)/python -m comparisons.update_docs

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from lrnn_fenics.case.intervals import Range, range_of
 from lrnn_fenics.errors import InputError
@@ -194,6 +194,8 @@ class Formula(Field):
 
 
 def _roots(function: Callable[..., Any], samples: Floats) -> list[float]:
+    from scipy import optimize  # Slow to import, and most cases have no conditions.
+
     with np.errstate(all="ignore"):
         signs = np.sign(function(samples))
         precision = 1e-15 * np.ptp(samples)

@@ -166,8 +166,8 @@ def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.
 
 def _read_method(document: Section, time: Section, remarks: list[str]) -> NetworkMethod:
     section = document.section("method", _METHOD_KEYS)
-    name = section.choice("name", METHODS) if "name" in section else "default"
-    kind = METHODS.get(name, Automatic)
+    name = section.choice("name", METHODS) if "name" in section else "causal"
+    kind = METHODS[name] if "name" in section else Automatic
     known = {field.name for field in fields(kind)}
     settings = {key: value for key, value in section.table.items() if key in known}
     # Not an error, so that one file can be run with each method in turn.

@@ -9,8 +9,8 @@ from lrnn_fenics.methods.settings import NetworkMethod
 
 METHODS: dict[str, type[NetworkMethod]] = {
     "causal": Causal,
-    "harmonic": Harmonic,
     "dg": DG,
     "c0": C0DG,
     "c1": C1DG,
+    "harmonic": Harmonic,
 }

@@ -55,7 +55,7 @@ SIDE = "boundary = [{on = 'xmin', type = 'dirichlet'}]"
         (["receivers.positions = [[1], [1]]"], "does not fit a 2-D mesh"),
         (["initial.u = '1 + x'", SIDE], "is 1 at .* contradicts the Dirichlet value 0"),
         (["exact = 'x'", SIDE], "exact and source clash"),
-        (["method.name = c2"], "Choose from causal, dg, c0, c1"),
+        (["method.name = c2"], "Choose from causal, dg, c0, c1, harmonic"),
         (["method.activation = relu"], "activation = 'relu' is unknown"),
         (["method.tolerance = 0"], "tolerance = 0 is too small"),
         (["method.activation = wave", "forcing = 'x'"], "needs uniform rock"),
@@ -92,7 +92,10 @@ def test_bad_input_is_refused(case_file, changes, complaint):
             ["receivers.positions = [0, 1]", SIDE],
             "receiver 0 .* Dirichlet side, where it is silent",
         ),
-        (["material.speed = '1 + x'", "receivers.positions = [0.901]"], "their traces are rough"),
+        (
+            ["material.speed = '1 + x'", "receivers.positions = [0.901]", "method.name = causal"],
+            "their traces are rough",
+        ),
     ],
     ids=lambda value: str(value)[:50],
 )
@@ -175,7 +178,7 @@ def test_a_damping_layer_lies_outside_the_box_and_other_sides_go_on_along_it(cas
 def test_layers_go_only_where_an_echo_could_arrive(case_file):
     path = case_file(SQUARE.replace("layer = 0", ""))
     assert not lrnn.load_case(path).mesh_settings["damping_layers"]
-    near_the_top = lrnn.load_case(path, ["source.position = [0.8, 0.2]"])
+    near_the_top = lrnn.load_case(path, ["source.position = [0.8, 0.2]", "method.name = causal"])
     assert list(near_the_top.mesh_settings["damping_layers"]) == ["ymin"]
 
 

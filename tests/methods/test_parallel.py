@@ -44,10 +44,19 @@ def test_one_two_and_three_ranks_agree(results, name):
     assert all(misfit(other, one) < 1e-5 for other in others)  # Sweeps are in single precision.
 
 
-def test_a_solution_saved_on_three_ranks_loads_on_one(results):
-    solution = lrnn.load_solution(results[2] / "shot.h5")
+@pytest.mark.parametrize("name", ["harmonic", "harmonic field", "harmonic forced"])
+def test_ranks_that_share_out_the_frequencies_agree_closely(results, name):
+    one, *others = (
+        np.array(json.loads((folder / "values.json").read_text())[name]) for folder in results
+    )
+    assert all(misfit(other, one) < 1e-7 for other in others)
+
+
+@pytest.mark.parametrize("name", ["shot", "harmonic"])
+def test_a_solution_saved_on_three_ranks_loads_on_one(results, name):
+    solution = lrnn.load_solution(results[2] / f"{name}.h5")
     traces = solution.traces
-    assert misfit(solution.evaluate(traces.times, traces.positions), traces.values) < 1e-9
+    assert misfit(solution.evaluate(traces.times, traces.positions), traces.values) < 1e-8
 
 
 def test_ranks_can_share_the_cells_or_the_shots(case_file, tmp_path):

@@ -110,6 +110,8 @@ class Designer:
         smooth = roughness.smooth_defects[cells, np.minimum(degrees, fitted) - 1, None]
         defects = np.hstack([smooth, np.minimum(smooth, roughness.piecewise_defects)])
         enrichments = (defects[:, :-1] > constants.ROUGH_CELL * slack).sum(axis=1)
+        # Degree 1 needs a wide network beside it, which costs more than degree 2 does.
+        enrichments[enrichments == 1] = 2
         enrichments[roughness.counts.max(axis=1) == 1] = 0
         is_richest = enrichments == defects.shape[1] - 1
         volumes = np.abs(np.linalg.det(scene.whole.geometry.jacobians))
