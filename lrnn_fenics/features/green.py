@@ -64,7 +64,7 @@ class NearField:
         offsets = points[..., None, :] - self.positions
         r = np.maximum(np.linalg.norm(offsets, axis=-1), self.core)
         cosines = (offsets * normals[..., None, :]).sum(axis=-1) / r
-        value, slope = _fundamental(points.shape[-1], kappa, r[..., None])
+        value, slope = fundamental(points.shape[-1], kappa, r[..., None])
         scale = self.amplitudes / (speed**2 + eta * self.exponents)
         return (
             scale * (self.signs[:, None] * value).sum(axis=-2),
@@ -89,7 +89,7 @@ class NearField:
         return values
 
 
-def _fundamental(dim: int, kappa: np.ndarray, r: Floats) -> tuple[np.ndarray, np.ndarray]:
+def fundamental(dim: int, kappa: np.ndarray, r: Floats) -> tuple[np.ndarray, np.ndarray]:
     """The decaying solution G of κ²G − ΔG = δ, and dG/dr."""
     decay = np.exp(-kappa * r)
     if dim == 1:
@@ -97,7 +97,9 @@ def _fundamental(dim: int, kappa: np.ndarray, r: Floats) -> tuple[np.ndarray, np
     if dim == 3:
         value = decay / (4 * np.pi * r)
         return value, -(kappa + 1 / r) * value
-    # Bessel functions are slow, but without their exponential they are very smooth in log r.
+    if np.isrealobj(kappa):
+        return special.k0(kappa * r) / (2 * np.pi), -kappa * special.k1(kappa * r) / (2 * np.pi)
+    # Complex Bessel functions are slow, but without their exponential they are smooth in log r.
     logs = np.log(r[..., 0])
     middle, half = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2 + 1e-3
     degree = int(9 + 9 * half)

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from lrnn_fenics.errors import not_kept
 from lrnn_fenics.features.cell_space import CellSpace
+from lrnn_fenics.features.green import fundamental
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
 
@@ -28,14 +28,7 @@ def decaying_green(
     """
     offsets, rates = points[:, None] - positions, rates[:, None, None]
     r = np.maximum(np.linalg.norm(offsets, axis=2), core)
-    if points.shape[1] == 2:
-        value, slope = (
-            special.k0(rates * r) / (2 * np.pi),
-            -rates * special.k1(rates * r) / (2 * np.pi),
-        )
-    else:
-        value = np.exp(-rates * r) / (2 * rates if points.shape[1] == 1 else 4 * np.pi * r)
-        slope = -(rates + (points.shape[1] == 3) / r) * value
+    value, slope = fundamental(points.shape[1], rates, r)
     return value @ signs, ((slope * signs / r)[..., None] * offsets).sum(axis=2)
 
 

@@ -42,7 +42,8 @@ SMALLEST_REDUCED = 50
 MOST_DEGREE = {1: 160, 2: 40, 3: 15}
 MOST_PIECES = {1: 48, 2: 12, 3: 3}
 MOST_ENRICHMENT = {1: 5, 2: 4, 3: 3}
-# Radians across a generated cell, at the frequency above which a hundredth of the wavelet lies.
-# Larger cells have fewer unknowns between them, and more inside.
-GRID_INTERVALS = {1: 48, 2: 10, 3: 3}  # At most, across a generated cell of rough rock.
+# Radians across a generated cell, at the frequency above which a hundredth of the wavelet lies;
+# and the most grid intervals across one. Larger cells have fewer unknowns between them, and more
+# inside.
 CELL_PHASE = {1: 16.0, 2: 12.0, 3: 16.0}
+GRID_INTERVALS = {1: 48, 2: 10, 3: 3}

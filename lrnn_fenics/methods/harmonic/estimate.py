@@ -15,9 +15,8 @@ from lrnn_fenics.methods.harmonic.band import Band
 from lrnn_fenics.methods.harmonic.level import Level
 from lrnn_fenics.methods.harmonic.signals import Content
 from lrnn_fenics.methods.harmonic.sweep import synthesise
+from lrnn_fenics.methods.resolution import TRACE_FLOOR
 
-FLOOR = 1e-3
-"""A trace weaker than this part of its shot's strongest is measured against that."""
 _TRACES_THAT_STEER = 256
 
 
@@ -45,7 +44,7 @@ def estimate(level: Level, richer: Level, band: Band, spectra: np.ndarray) -> Es
 
     def relative(errors: Floats, sizes: Floats) -> Floats:
         errors, sizes = pooled(errors), pooled(sizes)
-        sizes = np.maximum(sizes, FLOOR**2 * sizes.max(axis=1, keepdims=True))
+        sizes = np.maximum(sizes, TRACE_FLOOR**2 * sizes.max(axis=1, keepdims=True))
         return np.sqrt(errors / np.where(sizes > 0, sizes, 1))
 
     traces = synthesise(spectra, weights, band, times)
@@ -93,7 +92,7 @@ def _frequencies(signals: Floats, step: float, edges: Floats) -> tuple[Floats, F
     count = 8 * len(signals)
     power = np.abs(np.fft.rfft(signals, count, axis=0)) ** 2
     totals = power.sum(axis=0)
-    density = power @ (1 / np.maximum(totals, FLOOR**2 * totals.max() + 1e-300))
+    density = power @ (1 / np.maximum(totals, TRACE_FLOOR**2 * totals.max() + 1e-300))
     grid = 2 * np.pi * np.fft.rfftfreq(count, step)
     fine = np.linspace(edges[:-1], edges[1:], max(64, 4 * len(grid) // len(edges)), axis=1)
     density = np.interp(fine, grid, density)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lrnn_fenics.geometry.travel import front_speeds
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.base import Task
@@ -13,13 +14,14 @@ from lrnn_fenics.methods.harmonic.drive import Drive
 from lrnn_fenics.methods.harmonic.interfaces import Interfaces
 from lrnn_fenics.methods.harmonic.layer_steps import Steps, choose_steps
 from lrnn_fenics.methods.harmonic.points import Points
-from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, Sampler, moduli, wavenumber_squared
+from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, Sampler, moduli
 from lrnn_fenics.methods.harmonic.roughness import measure_roughness
 from lrnn_fenics.methods.harmonic.scene import Outline, Scene, Side, classify
 from lrnn_fenics.methods.harmonic.signals import Content
 from lrnn_fenics.methods.harmonic.spaces import Spaces
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.problem.boundaries import Robin
+from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem
 
 # Without receivers, the field's error is measured at this many random points.
@@ -147,16 +149,9 @@ class Job:
         return paths
 
     def _fastest_speed(self) -> float:
-        """Viscosity makes high frequencies faster than ξ."""
-        omega = self.drive.content.limit(1e-3)
-        return float(
-            (
-                omega
-                / np.sqrt(wavenumber_squared(self.roughness.fastest, 1j * omega) + 0j).imag.clip(
-                    1e-300
-                )
-            ).max()
-        )
+        mass, friction, stiffness, viscosity = self.roughness.fastest
+        rock = Coefficients(np.sqrt(stiffness / mass), friction / mass, viscosity / mass)
+        return float(front_speeds(rock, self.drive.content.limit(1e-3)).max())
 
     def steps(self, design: Design) -> Steps:
         """The layers' steps. Where no echo can arrive in time, any will do."""

@@ -16,7 +16,7 @@ from lrnn_fenics.methods.harmonic.tables import Tables
 
 @dataclass(frozen=True)
 class Points:
-    """Positions (n, dim), and their reference coordinates and weight in each cell that holds them."""
+    """Positions (n, dim), with a reference coordinate and a weight in each cell that holds one."""
 
     positions: Floats
     location: Location
