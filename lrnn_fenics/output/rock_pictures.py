@@ -76,7 +76,7 @@ def _draw(
         axes.set_xlabel("t")
     elif (grid := grid_of(simulation.problem, name)) is None:
         axes.bar_label(axes.bar(np.arange(len(values)).astype(str), values), fmt="%.4g")
-        axes.set_xlabel("material")
+        axes.set(xlabel="material", ymargin=0.12)
     elif values.ndim == 1:
         axes.plot(grid.lines(0), values)
         axes.set_xlabel("x")
@@ -109,4 +109,6 @@ def _draw_history(axes: Axes, history: Sequence[Step]) -> None:
         points = np.array([(step.iteration, step.misfit) for step in steps])
         axes.semilogy(*points.T, ".-", label=f"{frequency:.3g}")
     axes.set(xlabel="iteration", ylabel="relative misfit of the stage")
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high * (high / low) ** 0.3)  # Room for the legend.
     axes.legend(title="frequencies up to", fontsize="small", title_fontsize="small", ncols=3)
