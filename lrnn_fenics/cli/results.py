@@ -13,6 +13,7 @@ from lrnn_fenics.cli.summary import Record, shot_summary, survey_summary, write_
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.solution import Solution, Traces
 from lrnn_fenics.output.paraview import write_series
 from lrnn_fenics.output.segy import check_segy, write_segy
@@ -26,7 +27,11 @@ _OVERVIEW_FRAMES, _SNAPSHOT_FRAMES = 4, 6
 def _frames(case: Case) -> dict[str, Floats]:
     """The times at which each of a shot's outputs shows the field."""
     outputs, end = case.outputs, case.problem.end
-    frames = {} if case.from_points else {"overview": np.linspace(0, end, _OVERVIEW_FRAMES + 1)[1:]}
+    # In 3-D the harmonic method pays dearly for each cell that a kept field has reached.
+    last = end / 2 if case.problem.dim == 3 and isinstance(case.method, Harmonic) else end
+    frames = (
+        {} if case.from_points else {"overview": np.linspace(0, last, _OVERVIEW_FRAMES + 1)[1:]}
+    )
     if outputs.snapshots:
         frames["snapshots"] = np.linspace(0, end, _SNAPSHOT_FRAMES + 1)[1:]
     series = np.linspace(0, end, outputs.frames)

@@ -9,7 +9,7 @@ or reported. They decide how often the first try passes, and what it costs.
 POINTWISE = 10.0  # The polynomial term of a wave that a facet leaves out.
 DISPERSION = 30.0  # The phase that those terms lose over the record.
 # It scales those two. A degree costs next to nothing in 1-D, and a great deal in 3-D.
-BY_DIMENSION = {1: 0.04, 2: 1.0, 3: 4.0}
+BY_DIMENSION = {1: 0.04, 2: 1.0, 3: 6.0}
 ROUGH_CELL = 1.5  # The phase lost to rock that a cell's space cannot follow.
 ROUGH_FACET = 50.0  # The same for a facet, which matters only close to it.
 CUT = 20.0  # The phase lost to the modes that the reduction drops.
@@ -45,5 +45,5 @@ MOST_ENRICHMENT = {1: 5, 2: 4, 3: 3}
 # Radians across a generated cell, at the frequency above which a hundredth of the wavelet lies;
 # and the most grid intervals across one. Larger cells have fewer unknowns between them, and more
 # inside.
-CELL_PHASE = {1: 16.0, 2: 12.0, 3: 16.0}
+CELL_PHASE = {1: 16.0, 2: 12.0, 3: 15.0}
 GRID_INTERVALS = {1: 48, 2: 10, 3: 3}

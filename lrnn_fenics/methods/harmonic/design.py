@@ -69,6 +69,10 @@ class Designer:
         self._lengths = np.stack(
             [_diameters(geometry.nodes[:, list(e)]) for e in (*self._entities, whole_cell)], axis=1
         )
+        if geometry.dim == 3 and not geometry.reference.is_simplex:
+            # Little of a face or a cube lies near the ends of its diagonal.
+            corners = np.array([len(entity) for entity in (*self._entities, whole_cell)])
+            self._lengths /= np.log2(corners).clip(1) ** 0.45
         # A near field is corrected as if the cells on both sides of an interface were alike.
         self._slowest, vertices = scene.slowest.copy(), scene.whole.vertices
         self._is_uneven = np.isin(vertices, vertices[beside_interfaces]).any(axis=1)
@@ -128,6 +132,7 @@ class Designer:
 
     def _for_waves(self, accuracy: float, lengths: Floats) -> Ints:
         """The degrees that follow the waves along lengths (cells, n)."""
+        accuracy *= constants.BY_DIMENSION[self._scene.whole.geometry.dim]
         omega = np.linspace(0, self._content.limit(accuracy), 13)[1:]
         squares = wavenumber_squared(self._slowest[..., None], 1j * omega + 1 / self._end)
         wavenumbers = np.abs(squares) ** 0.5
@@ -135,7 +140,6 @@ class Designer:
         shares = self._content.above(omega)
         shares[0], degrees = 1.0, np.arange(1, self._most + 2)
         wishes = np.zeros(lengths.shape, dtype=int)
-        accuracy *= constants.BY_DIMENSION[self._scene.whole.geometry.dim]
         for wavenumber, share, radians in zip(
             wavenumbers.T, shares, omega * self._end, strict=True
         ):
@@ -174,7 +178,7 @@ class Designer:
         length, frequency = self._lengths[cell, -1], self._content.limit(1e-2)
         wavenumber = np.abs(wavenumber_squared(self._scene.slowest[:, cell], 1j * frequency)) ** 0.5
         geometry = self._scene.whole.geometry
-        size = constants.CELL_PHASE[geometry.dim] / max(wavenumber, self._data_wavenumber)
+        size = constants.CELL_PHASE[geometry.dim] / max(float(wavenumber), self._data_wavenumber)
         raise TooLargeError(
             f"too few cells per wavelength for the harmonic method: the cell at "
             f"{format_point(geometry.centres[cell])} is {length:.3g} across, and would need a "

@@ -14,7 +14,8 @@ from lrnn_fenics.methods.harmonic.drive import Drive
 from lrnn_fenics.methods.harmonic.interfaces import Interfaces
 from lrnn_fenics.methods.harmonic.layer_steps import Steps, choose_steps
 from lrnn_fenics.methods.harmonic.points import Points
-from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, Sampler, moduli
+from lrnn_fenics.methods.harmonic.reach import within_reach
+from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, VISCOSITY, Sampler, moduli
 from lrnn_fenics.methods.harmonic.roughness import measure_roughness
 from lrnn_fenics.methods.harmonic.scene import Outline, Scene, Side, classify
 from lrnn_fenics.methods.harmonic.signals import Content
@@ -113,6 +114,28 @@ class Job:
         self._paths = self._echo_paths()
         self._is_late = self._paths > self._fastest_speed() * self.end
         self.leaks = outline.centres[(leaky | (self._is_open & self._is_curved())) & ~self._is_late]
+        if not varying:
+            self.scene = self._cropped(settings.tolerance)
+
+    def _cropped(self, tolerance: float) -> Scene:
+        """Only in 3-D is it worth the while. Strong viscosity leaves a wave no front to go by."""
+        task, drive, rock = self.task, self.drive, self.roughness.fastest
+        is_viscous = (rock[VISCOSITY] * drive.content.limit(1e-2) > 0.2 * rock[STIFFNESS]).any()
+        has_data = drive.forcing or drive.boundary or not len(drive.points)
+        if (
+            task.geometry.dim < 3
+            or task.keep is None
+            or is_viscous
+            or has_data
+            or not self.has_receivers
+        ):
+            return self.scene
+        wavelets = {source.wavelet for shot in task.shots for source in shot}
+        onset, speed = min(w.onset(tolerance / 10) for w in wavelets), self._fastest_speed()
+        travel, radius = (speed * (time - onset) for time in (self.end, task.keep.max(initial=0)))
+        return within_reach(
+            self.scene, drive.points.positions, self.listeners.positions, travel, radius
+        )
 
     def scene_in(self, problem: Problem) -> Scene:
         """The same scene, in the rock of another problem on the same mesh."""

@@ -60,9 +60,17 @@ def _fields(
         empty = HarmonicField(job.task.geometry, [], [], [], np.zeros((0, 0)), band.exponents, keep)
         return [empty] * len(job.heard)
     cells = job.whole.owned.tolist()
-    spaces = [system.maker.tables[cell].space for cell in cells]
-    bases = [system.blocks[cell].basis for cell in cells]
-    dofs = [level.whole_route.rows[system.dofs[cell]] for cell in cells]
+    # In the cells that no wave reaches, any space will do, with a basis of no functions.
+    spare = job.spaces.tables(level.design, np.array([0]))[0].space
+    spaces, bases, dofs = (
+        [spare] * len(cells),
+        [np.zeros((spare.size, 0))] * len(cells),
+        [np.zeros(0, dtype=int)] * len(cells),
+    )
+    for local, cell in enumerate(cells):
+        if (block := system.blocks.get(cell)) and block.basis is not None:
+            spaces[local], bases[local] = system.maker.tables[cell].space, block.basis
+            dofs[local] = level.whole_route.rows[system.dofs[cell]]
     singularities: list[list[Singularity]] = [[] for _ in weights]
     if len(drive.shots):
         near = level.near.weights(level.source_rock, band.exponents) * level.source_rock[MASS]

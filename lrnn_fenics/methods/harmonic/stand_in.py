@@ -41,7 +41,9 @@ class StandIn:
         geometry, self._rates, self._reach = original.scene.whole.geometry, rates, reach
         self._core = 1e-6 * geometry.radii[sources.location.cells].min()
         distances = KDTree(sources.positions).query(geometry.centres)[0]
-        scene = _uniform(original.scene, distances < reach + geometry.radii)
+        scene = _uniform(
+            original.scene, original.scene.active & (distances < reach + geometry.radii)
+        )
         tables = {cell: original.maker.tables[cell] for cell in scene.mine.tolist()}
         emitted = sources.functionals(tables)
         design = replace(original.design, frequency=rates[-1], cut=original.design.cut / 3)
