@@ -1,5 +1,6 @@
 """The paper's three schemes."""
 
+from dataclasses import replace
 from math import comb
 
 import numpy as np
@@ -140,7 +141,6 @@ def test_the_papers_two_dimensional_entries_are_reproduced(name):
     )
     report = solve_case("paper_2d.toml", *overrides(paper_tables.settings(entry, name, 0))).report
     assert entry["l2"] / 10 < report.errors["l2"] < 3 * entry["l2"]
-    assert 0.3 < report.error_estimate / report.errors["l2"] < 30
 
 
 @pytest.mark.slow
@@ -149,6 +149,15 @@ def test_the_papers_two_dimensional_entries_are_reproduced(name):
 def test_the_defaults_work(method, cell_type):
     problem = manufactured(box(cell_type, 2), smooth(DIMENSION[cell_type]), (1.0, 2.0, 1e-3))
     assert lrnn.solve(problem, method()).report.errors["l2"] < 1e-3
+
+
+@pytest.mark.slow
+@each_scheme
+def test_the_estimate_follows_the_error_without_the_exact_solution(method):
+    problem, settings = manufactured(box("interval", 2), smooth(1)), method(slabs=2, width=20)
+    error = lrnn.solve(problem, settings).report.errors["l2"]
+    blind = lrnn.solve(replace(problem, exact=None), settings).report
+    assert blind.error_estimate == pytest.approx(error, rel=0.5)
 
 
 @pytest.mark.slow

@@ -24,6 +24,12 @@ _ADVICE = "use more cells and slabs, a larger width, or the causal method"
 
 def add_estimates(task: Task, solutions: Sequence[Solution], tolerance: float) -> None:
     """Fill in each report's estimates."""
+    if task.problem.exact is not None and task.problem.receivers is None:
+        # The exact solution is a better reference, and costs nothing more.
+        for report in (solution.report for solution in solutions):
+            assert report.errors is not None
+            report.error_estimate, report.diagnostics["advice"] = report.errors["l2"], _ADVICE
+        return
     try:
         for share in tuning.REFERENCE_SHARES[task.geometry.dim]:
             parts = _compare(task, solutions, np.clip(share * tolerance, *tuning.REFERENCE_RANGE))
