@@ -9,6 +9,7 @@ from comparisons.records import Row, middle
 
 COLOURS = {
     "causal": "tab:red",
+    "lrnn-fenics": "tab:red",
     "polynomial": "tab:orange",
     "dg": "tab:blue",
     "c0": "tab:cyan",

@@ -14,14 +14,14 @@ from scipy.ndimage import map_coordinates
 from comparisons import models, records
 from comparisons.charts import by_setting, draw_frontier, fastest
 from comparisons.records import EXAMPLES, Records, Row, error, middle, seconds, spread
-from comparisons.runs import call_devito, misfit, solve_baseline, solve_case
+from comparisons.runs import call_devito, misfit, solve_case
 from lrnn_fenics.linalg.arrays import Floats
 
 _TOLERANCES = {
-    "shot": (1e-2, 4e-3, 1e-3, 1e-4, 2e-5),
-    "viscous": (2e-2, 1e-2, 1e-3, 3e-4, 1e-4),
-    "dipping": (6e-3, 3e-3, 1e-3, 7e-5, 5e-5),
-    "gridded": (3e-2, 1e-2, 1e-3),
+    "shot": (4e-3, 1.5e-3, 1e-3, 3e-5, 1e-5),
+    "viscous": (1e-2, 3e-3, 1e-3, 1e-4, 1e-5),
+    "dipping": (6e-3, 3e-3, 1e-3, 3e-5),
+    "gridded": (1e-2, 3e-3, 1e-3),
 }
 # (order, spacing, the sinc's radius in nodes, the error at which to stop making the step smaller)
 _GRIDS = {
@@ -44,13 +44,10 @@ _GRIDS = {
         (4, 0.0045, 6, 1e-3),
         (4, 0.004, 6, 1e-3),
         (4, 0.003, 6, 1e-4),
-        (4, 0.002, 6, 1e-4),
     ],
     "gridded": [(8, 20.0, 6, 1e-3), (8, 40 / 3, 6, 1e-3), (8, 10.0, 6, 1e-3), (8, 20 / 3, 6, 1e-3)],
 }
 _REFERENCE_GRID, _REFERENCE_STEPS, _FEWEST_STEPS = (8, 4.0, 8, 1.0), 5000, 500
-# (degree, steps), on the mesh of the dipping case.
-_BASELINE = [(4, 1000), (6, 2500), (7, 8000)]
 _TARGETS, _SUBSAMPLES = (1e-3, 1e-5), 8
 
 
@@ -180,10 +177,12 @@ def main() -> None:
             else:
                 reference = models.exact_traces(name)
             for tolerance in _TOLERANCES[name][:count]:
-                for seed in range(1 if name == "gridded" or options.quick else 3):
+                for seed in range(
+                    1 if options.quick or (name == "dipping" and tolerance < 1e-3) else 3
+                ):
                     key = {
                         "case": name,
-                        "solver": "causal",
+                        "solver": "lrnn-fenics",
                         "setting": f"tolerance {tolerance:g}",
                         "seed": seed,
                     }
@@ -198,13 +197,7 @@ def main() -> None:
                 "setting": f"order {grid[0]}, h = {grid[1]:.3g}",
             }
             results.measure(key, run_devito, options.devito, name, case, grid, reference)
-        for degree, steps in _BASELINE if name == "dipping" else ():
-            key = {"case": name, "solver": "ipdg-cn", "setting": f"P{degree}, {steps} steps"}
-            settings = {"baseline.degree": degree, "baseline.steps": steps}
-            results.measure(
-                key, lambda *a: _summary(solve_baseline(*a)), path, settings, reference, 2
-            )
-        for solver in ("causal", "devito", "ipdg-cn"):
+        for solver in ("lrnn-fenics", "devito"):
             if rows := _rows(results, name, solver):
                 draw_frontier(axes, rows, "seconds", solver)
                 lines.append([name, solver, *(_cell(rows, target) for target in _TARGETS)])

@@ -14,7 +14,7 @@ CLAIMS = {
     ),
     "features": lambda rows: min(row["error"] for row in rows) < 1e-4,
     "finite_differences": lambda rows: (
-        min(row["error"] for row in rows if row["solver"] == "causal") < 1e-3
+        min(row["error"] for row in rows if row["solver"] == "lrnn-fenics") < 1e-3
     ),
     "paper_tables": lambda rows: len(rows) == 12 and max(row["l2"] for row in rows) < 0.1,
     "paper_timing": lambda rows: any(
