@@ -170,7 +170,7 @@ class Simulation:
             if wavelets is None and "wavelet" in anchored:
                 wavelets = [wavelet_signal(self._task.shots[0][0].wavelet, job.end)]
             level.wavelets = wavelets or level.wavelets
-            spectra = sweep(level, band, _NO_FIELD, self._task.progress, None).spectra
+            spectra = sweep(level, band, _NO_FIELD, None).spectra
         traces = synthesise(spectra, band.weights(), band, self.times).swapaxes(0, 1)
         return replace(anchor, traces=_finite(traces), _problem=problem, _level=level)
 

@@ -12,6 +12,7 @@ from lrnn_fenics.linalg.frontal import pack
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic import constants, form
 from lrnn_fenics.methods.harmonic.design import Design
+from lrnn_fenics.methods.harmonic.progress import cell_work
 from lrnn_fenics.methods.harmonic.reduction import reduce_interior
 from lrnn_fenics.methods.harmonic.rock import (
     FRICTION,
@@ -82,6 +83,7 @@ class BlockMaker:
 
         def make(cells: list[int]) -> Block:
             block = self._block(cells[0], loads.get(cells[0]), anchors.get(cells[0]))
+            self._scene.progress.advance(cell_work(self.tables[cells[0]].space.size))
             return block if needs_basis[cells].any() else replace(block, basis=None)
 
         made = zip(kinds.values(), threaded(make, list(kinds.values())), strict=True)

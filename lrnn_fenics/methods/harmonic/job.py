@@ -14,6 +14,7 @@ from lrnn_fenics.methods.harmonic.drive import Drive
 from lrnn_fenics.methods.harmonic.interfaces import Interfaces
 from lrnn_fenics.methods.harmonic.layer_steps import Steps, choose_steps
 from lrnn_fenics.methods.harmonic.points import Points
+from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.reach import within_reach
 from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, VISCOSITY, Sampler, moduli
 from lrnn_fenics.methods.harmonic.roughness import measure_roughness
@@ -82,7 +83,11 @@ class Job:
         self.scene = scene = Scene(
             *(whole, outline, _by_cell(sample), kappa),
             *(sides, planes, normals, np.ones(len(sides), dtype=bool)),
-            *(roughness.uniform, roughness.slowest),
+            *(
+                roughness.uniform,
+                roughness.slowest,
+                Progress(task.progress and whole.comm.rank == 0),
+            ),
         )
         self.drive = Drive(task, scene, conditions, settings.tolerance)
         if highest is not None:

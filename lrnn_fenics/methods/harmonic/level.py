@@ -15,6 +15,7 @@ from lrnn_fenics.methods.harmonic.data import boundary_loads, forcing_functional
 from lrnn_fenics.methods.harmonic.design import Design
 from lrnn_fenics.methods.harmonic.job import Job
 from lrnn_fenics.methods.harmonic.near import NearField
+from lrnn_fenics.methods.harmonic.progress import frequency_work
 from lrnn_fenics.methods.harmonic.rock import MASS
 from lrnn_fenics.methods.harmonic.scene import Scene
 from lrnn_fenics.methods.harmonic.spaces import Spaces
@@ -166,6 +167,7 @@ class Level:
         solve, system = self.solver(fields=False), self.system
 
         def at(excitation: Excitation) -> np.ndarray:
+            system.scene.progress.advance(frequency_work(system.plan.flops))
             return system.factorised(
                 system.coefficients(excitation.s), lambda f: solve(excitation, f)[0]
             )

@@ -1,6 +1,7 @@
 """Solves of a job, each checked, and each richer than the last where that one fell short."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -8,15 +9,20 @@ import numpy as np
 
 from lrnn_fenics.errors import SolveError
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.harmonic import constants
 from lrnn_fenics.methods.harmonic.band import Band
+from lrnn_fenics.methods.harmonic.design import Design
 from lrnn_fenics.methods.harmonic.estimate import Estimate, estimate
 from lrnn_fenics.methods.harmonic.job import Job
 from lrnn_fenics.methods.harmonic.level import Level
+from lrnn_fenics.methods.harmonic.progress import cell_work, frequency_work
 from lrnn_fenics.methods.harmonic.sweep import Sweep, sweep
 
 # A part of the error is refined if it takes more than this share of the tolerance.
 _SHARE = 0.4
+# About how many times the work of a level its check is, for the progress bar.
+_RICHER = 2.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,14 @@ class Attempt:
         return float(self.estimate.total.max())
 
 
+def _set_up_work(job: Job, design: Design) -> float:
+    """Uniform cells mostly share theirs."""
+    mine = job.scene.mine
+    with collective(job.whole.comm):
+        tables = job.spaces.tables(design, mine)
+    return sum(cell_work(tables[cell].space.size) for cell in mine[~job.scene.uniform[mine]])
+
+
 def refinements(job: Job, tolerance: float, keep: Floats | None, bases: bool) -> Iterator[Attempt]:
     """They end when nothing more can be refined. Collective."""
     task, designer, stopwatch = job.task, job.designer, job.task.stopwatch
@@ -39,16 +53,26 @@ def refinements(job: Job, tolerance: float, keep: Floats | None, bases: bool) ->
     design, accuracy = designer.design(tolerance, degree=job.spaces.degree), tolerance
     level, richer, files = None, None, []
     for number in count(1):
-        with stopwatch("cells"):
-            level = level or Level(job, design, fields=fields, bases=bases)
-        with stopwatch("frequencies"):
-            band = Band.covering(job.drive.content, job.end, accuracy)
-            swept = sweep(level, band, keep, task.progress, task.checkpoint)
-        with stopwatch("estimate"):
-            if richer is None:
-                finer = designer.design(design.accuracy / constants.CHECK_MARGIN, design)
-                richer = Level(job, finer, spaces=job.checking_spaces)
-            found = estimate(level, richer, band, swept.spectra)
+        with closing(job.scene.progress) as progress:
+            with stopwatch("cells"):
+                cells = _set_up_work(job, design)
+                progress.begin("cells", cells * (level is None), (_RICHER + 0.5) * cells)
+                level = level or Level(job, design, fields=fields, bases=bases)
+            with stopwatch("frequencies"):
+                band = Band.covering(job.drive.content, job.end, accuracy)
+                each = frequency_work(level.system.plan.flops) / job.whole.comm.size
+                check = (
+                    _RICHER * cells * (richer is None)
+                    + (1 + _RICHER) * constants.CHECK_FREQUENCIES * each
+                )
+                progress.begin("frequencies", band.count * each, check)
+                swept = sweep(level, band, keep, task.checkpoint)
+            with stopwatch("estimate"):
+                progress.begin("check", check)
+                if richer is None:
+                    finer = designer.design(design.accuracy / constants.CHECK_MARGIN, design)
+                    richer = Level(job, finer, spaces=job.checking_spaces)
+                found = estimate(level, richer, band, swept.spectra)
         if not np.isfinite(found.total).all():
             raise SolveError("the results are not finite; rescale the data to moderate sizes")
         files += swept.files

@@ -25,11 +25,12 @@ _MOST_FITTED = {1: 60, 2: 22, 3: 8}
 # Rock that is not gridded is probed at about this many points in all, so that little escapes.
 _PROBES = 4e5
 # Samples along each axis of a pixel, where a formula jumps inside a cell.
-_SAMPLES_AT_A_JUMP = 4
+_SAMPLES_AT_A_JUMP = 6
 # Rough inertia bends u less than a rough modulus does.
 _INERTIA = 0.15
-# Averaging in series removes the defect of flat layers. About this part of any other is left.
-_AFTER_AVERAGING = 0.03
+# Averaging in series removes the defect of flat layers. About these parts are left of that of
+# a fine grid, and of a jump at any angle.
+_AFTER_AVERAGING = (0.03, 0.12)
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ def measure_roughness(
     jumps = (piecewise[:, -1] > 0.02 * piecewise[:, 0]) & (piecewise[:, -1] > 1e-12)
     jumps &= ~is_gridded
     is_averaged = detail > 2 * _POINTS_PER_AXIS[dim] / 3
-    piecewise = np.where(is_averaged[:, None], _AFTER_AVERAGING * piecewise, piecewise)
+    piecewise *= np.select([is_averaged, jumps], _AFTER_AVERAGING, 1.0)[:, None]
     return Roughness(
         uniform[:, 0] > 0, slowest.T, fastest.T, counts, smooth, piecewise, detail, jumps
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
+from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.rock import Sampler
 from lrnn_fenics.methods.harmonic.skeleton import entities_of, number_entities
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Robin
@@ -75,6 +76,7 @@ class Scene:
     active: Flags
     uniform: Flags
     slowest: Floats
+    progress: Progress
 
     @cached_property
     def entity_numbers(self) -> Ints:

@@ -1,7 +1,6 @@
 """Solving at every frequency of a band. Ranks and threads share them out."""
 
 import hashlib
-import sys
 import threading
 import warnings
 from dataclasses import dataclass
@@ -10,7 +9,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from tqdm import tqdm
 
 from lrnn_fenics.features.harmonic_field import oscillations
 from lrnn_fenics.linalg.arrays import Floats
@@ -19,10 +17,9 @@ from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic.band import Band
 from lrnn_fenics.methods.harmonic.level import Level
+from lrnn_fenics.methods.harmonic.progress import frequency_work
 
 CHECKPOINT_FORMAT = 1
-# Seconds between the progress bar's updates, when they go to a file.
-_LOG_INTERVAL = 60
 
 
 @dataclass(frozen=True)
@@ -42,9 +39,7 @@ class Sweep:
     files: list[Path]
 
 
-def sweep(
-    level: Level, band: Band, keep: Floats | None, progress: bool, folder: Path | None
-) -> Sweep:
+def sweep(level: Level, band: Band, keep: Floats | None, folder: Path | None) -> Sweep:
     """The field is kept at the times `keep`, or at all times. Collective."""
     comm, system, heard = level.job.whole.comm, level.system, level.job.heard
     fields, tapers = keep is None or len(keep) > 0, band.weights()
@@ -76,23 +71,16 @@ def sweep(
         else:
             resumed.append(k)
         spectra[k] = result[0]
-        with lock:
-            if weights is not None:
+        if weights is not None:
+            with lock:
                 pairs = (tapers[k] * result[1].T.copy())[..., None].view(float)
                 if in_time is None:
                     weights[..., 2 * k : 2 * k + 2] = pairs
                 else:
                     weights[:] += pairs @ in_time[:, k].T
-            bar.update(min(comm.size, band.count - bar.n))
+        system.scene.progress.advance(frequency_work(system.plan.flops))
 
-    pace = (
-        {} if sys.stderr.isatty() else {"mininterval": _LOG_INTERVAL, "maxinterval": _LOG_INTERVAL}
-    )
-    silent = not progress or comm.rank > 0
-    with (
-        collective(comm),
-        tqdm(total=band.count, unit=" frequency", delay=3, disable=silent, **pace) as bar,
-    ):
+    with collective(comm):
         threaded(visit, range(comm.rank, band.count, comm.size))
     for array in (spectra, weights):
         if array is not None and comm.size > 1:

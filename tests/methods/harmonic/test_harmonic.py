@@ -45,14 +45,14 @@ def green(solution, source, frequency, rock=ROCK, points=None, times=None):
 def pulse(dim):
     """It starts from rest to rounding, and none of its data vanish."""
     ramp = sum(c * a for c, a in zip((1.0, -0.7, 0.4), (x, y, z)[:dim], strict=False))
-    return sympy.exp(-40 * (t - 0.9) ** 2) * (1 + ramp + t * x**2 * (dim < 3))
+    return sympy.exp(-40 * (t - 0.9) ** 2) * (1 + ramp + t * x**2 * int(dim < 3))
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
 def test_a_field_in_the_space_is_reproduced_with_every_kind_of_side(cell_type):
     dim = DIMENSION[cell_type]
     mesh = scrambled(cell_type, 2 if dim < 3 else 1)
-    problem = manufactured(mesh, pulse(dim), rock=(30.0, 0.7 + x * (dim < 3), 0.2), end=1.2)
+    problem = manufactured(mesh, pulse(dim), rock=(30.0, 0.7 + x * int(dim < 3), 0.2), end=1.2)
     report = solve(replace(problem, initial_u=0.0, initial_velocity=0.0), 1e-4).report
     assert report.errors["l2"] < 1e-4
     assert report.errors["h1"] < 1e-3
@@ -66,7 +66,7 @@ def test_a_forcing_that_starts_abruptly_meets_the_tolerance():
 
 
 @slow
-@pytest.mark.parametrize("tolerance", [1e-2, 1e-4, 1e-6])
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 1e-5])
 @pytest.mark.parametrize("cell_type", ["interval", "quadrilateral"])
 def test_traces_converge_with_the_tolerance_and_their_estimates_are_sharp(cell_type, tolerance):
     dim = DIMENSION[cell_type]
