@@ -216,8 +216,10 @@ class BlockMaker:
         likelihood = np.minimum(1, max(phase, 2) / design.skeleton.orders(number)) ** 2
         rock, omega = cell.rock.mean, design.frequency
         losses = rock[FRICTION] / rock[MASS] / omega, rock[VISCOSITY] / rock[STIFFNESS] * omega
-        is_proportional = max(loss.std() for loss in losses) < design.cut
-        return reduce_interior(terms, likelihood, loads, omega, design.cut, is_proportional)
+        # Uniform cells mostly share their reduction, so a finer cut costs them little.
+        cut = design.cut / (4 if self._scene.uniform[number] else 1)
+        is_proportional = max(loss.std() for loss in losses) < cut
+        return reduce_interior(terms, likelihood, loads, omega, cut, is_proportional)
 
 
 def _constant(values: Floats) -> float | None:

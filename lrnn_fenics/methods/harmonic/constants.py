@@ -8,8 +8,8 @@ or reported. They decide how often the first try passes, and what it costs.
 # Shares of the tolerance. A larger one is cheaper, and fails the check more often.
 POINTWISE = 10.0  # The polynomial term of a wave that a facet leaves out.
 DISPERSION = 30.0  # The phase that those terms lose over the record.
-# It scales those two. A degree costs next to nothing in 1-D, and a great deal in 3-D.
-BY_DIMENSION = {1: 0.04, 2: 1.0, 3: 6.0}
+# It scales those two. A degree costs next to nothing in 1-D.
+ONE_DIMENSION = 0.04
 ROUGH_CELL = 1.5  # The phase lost to rock that a cell's space cannot follow.
 ROUGH_FACET = 50.0  # The same for a facet, which matters only close to it.
 CUT = 20.0  # The phase lost to the modes that the reduction drops.

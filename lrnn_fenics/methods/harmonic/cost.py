@@ -11,7 +11,7 @@ from lrnn_fenics.methods.resolution import WAVELET_LEVEL, shortest_wavelength
 from lrnn_fenics.problem.spectrum import Spectrum
 
 # Real operations in a second on one thread, and in a factorisation of n unknowns: factor · n^power.
-_RATE, _FACTORISATION = 2e10, {1: (3e3, 1.0), 2: (900.0, 1.5), 3: (12.0, 2.0)}
+_RATE, _FACTORISATION = 2e10, {1: (3e3, 1.0), 2: (900.0, 1.5), 3: (50.0, 2.0)}
 # Seconds for a run, a frequency, any cell, and a cell of a kind of its own.
 _RUN, _FREQUENCY, _CELL, _KIND = {1: 0.06, 2: 0.35, 3: 2.0}, 6e-4, 5e-4, {1: 3e-3, 2: 6e-3, 3: 0.3}
 _ROUGH_CELL = {1: 2.0, 2: 6.0, 3: 10.0}

@@ -39,8 +39,8 @@ class Design:
     unresolved: float
 
 
-# The error at a receiver beside a source and an interface swings with the degree, so a check
-# there needs this many degrees more than elsewhere.
+# Beside a source and an interface the error swings with the degree, and where three rocks meet it
+# falls slowly. So a check there needs this many degrees more than elsewhere.
 _BESIDE_AN_INTERFACE = 3
 
 
@@ -72,7 +72,7 @@ class Designer:
         if geometry.dim == 3 and not geometry.reference.is_simplex:
             # Little of a face or a cube lies near the ends of its diagonal.
             corners = np.array([len(entity) for entity in (*self._entities, whole_cell)])
-            self._lengths /= np.log2(corners).clip(1) ** 0.45
+            self._lengths /= np.log2(corners).clip(1) ** (1 / 3)
         # A near field is corrected as if the cells on both sides of an interface were alike.
         self._slowest, vertices = scene.slowest.copy(), scene.whole.vertices
         self._is_uneven = np.isin(vertices, vertices[beside_interfaces]).any(axis=1)
@@ -80,6 +80,7 @@ class Designer:
             self._slowest[:, self._is_uneven] = rocks[
                 :, [(rocks[STIFFNESS] / rocks[MASS]).argmin()]
             ]
+        self._is_uneven |= _at_junctions(vertices, scene.uniform, scene.slowest[STIFFNESS])
         self._radians = max(1.0, content.limit(0.5) * end)
 
     def design(
@@ -132,7 +133,7 @@ class Designer:
 
     def _for_waves(self, accuracy: float, lengths: Floats) -> Ints:
         """The degrees that follow the waves along lengths (cells, n)."""
-        accuracy *= constants.BY_DIMENSION[self._scene.whole.geometry.dim]
+        accuracy *= constants.ONE_DIMENSION if self._scene.whole.geometry.dim == 1 else 1
         omega = np.linspace(0, self._content.limit(accuracy), 13)[1:]
         squares = wavenumber_squared(self._slowest[..., None], 1j * omega + 1 / self._end)
         wavenumbers = np.abs(squares) ** 0.5
@@ -184,6 +185,14 @@ class Designer:
             f"{format_point(geometry.centres[cell])} is {length:.3g} across, and would need a "
             f"degree above {self._most}; use cells of about {min(size, length / 3):.2g}"
         )
+
+
+def _at_junctions(vertices: Ints, uniform: Flags, stiffness: Floats) -> Flags:
+    """Whether each cell touches a vertex at which three or more uniform rocks meet."""
+    kinds = np.unique(np.log(stiffness[uniform]).round(6), return_inverse=True)[1]
+    pairs = np.column_stack([vertices[uniform].ravel(), kinds.repeat(vertices.shape[1])])
+    counts = np.bincount(np.unique(pairs, axis=0)[:, 0], minlength=vertices.max() + 1)
+    return (counts[vertices] > 2).any(axis=1)
 
 
 def _diameters(corners: Floats) -> Floats:

@@ -46,7 +46,7 @@ class StandIn:
         )
         tables = {cell: original.maker.tables[cell] for cell in scene.mine.tolist()}
         emitted = sources.functionals(tables)
-        design = replace(original.design, frequency=rates[-1], cut=original.design.cut / 3)
+        design = replace(original.design, frequency=rates[-1])
         self._system = system = System(
             scene, design, original.steps, tables, [emitted], scene.active
         )
