@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats, Ints
 
 _name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -88,3 +88,24 @@ def kernel(name: str, *arguments: np.ndarray | int) -> None:
             for a in arguments
         )
     )
+
+
+def add_block(
+    target: Floats, block: Floats, index: Ints | None = None, factor: float = 1.0
+) -> None:
+    """target[index, index] += factor · block, by default in the contiguous target's first rows."""
+    block, scale = np.ascontiguousarray(block, dtype=float), np.array(factor, dtype=float)
+    rows = 0 if index is None else np.ascontiguousarray(index, dtype=np.int64)
+    kernel("add_block", len(target), target, len(block), block, scale, rows)
+
+
+def eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """As NumPy's, which holds Python's lock for a single matrix."""
+    size, vectors, failed = len(matrix), np.array(matrix, order="C"), np.zeros(1, dtype=np.intc)
+    values, work = np.empty(size), np.empty(1 + 6 * size + 2 * size**2)
+    spare = np.empty(3 + 5 * size, dtype=np.intc)
+    room = (work, len(work), spare, len(spare))
+    _fortran("dsyevd", b"V", b"L", size, vectors, size, values, *room, failed)
+    if failed[0]:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    return values, vectors.T

@@ -9,6 +9,8 @@ import numpy as np
 from lrnn_fenics.errors import SolveError, format_point
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.frontal import pack
+from lrnn_fenics.linalg.native import add_block
+from lrnn_fenics.machine.forks import can_fork, forked
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic import constants, form
 from lrnn_fenics.methods.harmonic.design import Design
@@ -28,6 +30,8 @@ from lrnn_fenics.methods.harmonic.tables import FacetTable, Tables
 
 # More loads than this in a cell are mixed into this many, which span nearly the same.
 _MOST_LOADS = 64
+# Seconds of work that repay starting child processes.
+_WORTH_A_FORK = 1.0
 
 
 @dataclass(frozen=True)
@@ -83,11 +87,18 @@ class BlockMaker:
 
         def make(cells: list[int]) -> Block:
             block = self._block(cells[0], loads.get(cells[0]), anchors.get(cells[0]))
-            self._scene.progress.advance(cell_work(self.tables[cells[0]].space.size))
+            if not in_children:
+                self._scene.progress.advance(work[cells[0]])
             return block if needs_basis[cells].any() else replace(block, basis=None)
 
-        made = zip(kinds.values(), threaded(make, list(kinds.values())), strict=True)
-        return {cell: block for cells, block in made for cell in cells}
+        work = {cells[0]: cell_work(self.tables[cells[0]].space.size) for cells in kinds.values()}
+        in_children = sum(work.values()) > _WORTH_A_FORK and can_fork()
+        made = (forked if in_children else threaded)(make, list(kinds.values()))
+        blocks = {}
+        for cells, block in zip(kinds.values(), made, strict=True):
+            blocks |= dict.fromkeys(cells, block)
+            self._scene.progress.advance(work[cells[0]] if in_children else 0.0)
+        return blocks
 
     def kind(self, cell: int) -> Hashable:
         scene = self._scene
@@ -177,26 +188,27 @@ class BlockMaker:
             ratio = _constant(samples[loss] / samples[row])
             for each in (row, loss) if ratio is None else (row,):
                 term = terms[form.POWER_OF_S[each]]
-                term[:inside, :inside] += self._volume_term(number, cell, each)
+                factor, integral = self._volume_term(number, cell, each)
+                add_block(term, integral, factor=factor)
                 for face in cell.faces if each >= STIFFNESS else ():
-                    term[face.columns[:, None], face.columns] += form.face_term(face, each, penalty)
+                    add_block(term, form.face_term(face, each, penalty), face.columns)
             if ratio:
-                terms[1] += ratio * terms[form.POWER_OF_S[row]]
+                add_block(terms[1], terms[form.POWER_OF_S[row]], factor=ratio)
         for face in cell.faces:
             if face.absorbs:
-                terms[1][face.columns[:, None], face.columns] += form.absorbing_term(face)
+                add_block(terms[1], form.absorbing_term(face), face.columns)
         # With this on the diagonal, the stiffness is definite although functions nearly repeat.
         np.einsum("ii->i", terms[0])[:inside] *= 1 + cell.tables.shift
         return terms
 
-    def _volume_term(self, number: int, cell: Cell, row: int) -> Floats:
-        """Cells of one shape share the integral of a constant modulus."""
+    def _volume_term(self, number: int, cell: Cell, row: int) -> tuple[float, Floats]:
+        """A factor and a matrix. Cells of one shape share the integral of a constant modulus."""
         value = _constant(cell.rock.samples[row])
         if not value or not self._is_common[number]:
-            return form.volume_term(cell.tables, cell.patch, cell.rock, row)
+            return 1.0, form.volume_term(cell.tables, cell.patch, cell.rock, row)
         key = (id(cell.tables), self._shapes[number], row >= STIFFNESS)
         unit = Rock(np.ones((4, len(cell.patch.weights), 1)), None)
-        return value * self._shared(
+        return value, self._shared(
             key, lambda: form.volume_term(cell.tables, cell.patch, unit, row)
         )
 

@@ -10,7 +10,7 @@ POINTWISE = 10.0  # The polynomial term of a wave that a facet leaves out.
 DISPERSION = 30.0  # The phase that those terms lose over the record.
 # It scales those two. A degree costs next to nothing in 1-D.
 ONE_DIMENSION = 0.04
-ROUGH_CELL = 1.5  # The phase lost to rock that a cell's space cannot follow.
+ROUGH_CELL = 2.2  # The phase lost to rock that a cell's space cannot follow.
 ROUGH_FACET = 50.0  # The same for a facet, which matters only close to it.
 CUT = 20.0  # The phase lost to the modes that the reduction drops.
 ECHO = 0.03  # What a layer reflects. Echoes can outshine a faint trace.
@@ -19,7 +19,7 @@ WRAP_AROUND = 1e-3  # What comes after a period. It must stay below the faintest
 CORNER = 15.0  # Scales the degree at a re-entrant corner.
 
 # The check asks this many times more of each of those, and at least one degree more.
-CHECK_MARGIN = 5.0
+CHECK_MARGIN = 4.0
 # It solves at this many frequencies, or one for so many of the run's.
 # More would steady the estimate, at the price of time.
 CHECK_FREQUENCIES, FREQUENCIES_PER_CHECK = 6, 14

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.linalg.native import Cholesky
+from lrnn_fenics.linalg.native import Cholesky, eigh
 
 
 def reduce_interior(
@@ -43,9 +43,9 @@ def reduce_interior(
 
     directions, modes = np.zeros((2, inside, 0))
     while directions.shape[1] < inside:
-        for _ in range(2):
+        for _ in range(2 if directions.size else 0):
             block -= directions @ (directions.T @ block)
-        squares, vectors = np.linalg.eigh(block.T @ block)
+        squares, vectors = eigh(block.T @ block)
         if not (kept := squares > max(cut**2, 1e-13 * squares[-1])).any():
             break
         sizes = np.sqrt(squares[kept])

@@ -109,7 +109,7 @@ class Tables:
             matrix[width:, :width] = self._scatter @ mixed.reshape(-1, width)
             matrix[:width, width:] = matrix[width:, :width].T
             own = local.mT @ apply(weights, self._local[:, rows]).reshape(local.shape)
-            matrix.flat[self._pairs] = np.bincount(self._pair_index, own.ravel())
+            matrix.reshape(-1)[self._pairs] = np.bincount(self._pair_index, own.ravel())
         return matrix
 
     def moments(self, weighted: Floats) -> Floats:
