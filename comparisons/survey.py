@@ -22,9 +22,9 @@ from comparisons.survey_runs import run_devito, run_ours, solve_ours
 from lrnn_fenics.linalg.arrays import Floats
 
 _TARGETS = (1e-2, 1e-3)
-# Tolerances with their numbers of seeds. One above a target may meet it too.
-_OURS = ((1e-1, 3), (3e-2, 3), (1e-2, 3), (3e-3, 1), (1e-3, 1))
-_REFERENCE = {"method.tolerance": 2e-4, "method.seed": 7}
+# Tolerances with their numbers of seeds.
+_OURS = ((1e-2, 3), (1e-3, 1))
+_REFERENCE = {"method.tolerance": 3e-4, "method.seed": 7}
 # Devito's spacings, in the slowest wavelength at the wavelet's peak.
 _NODES_PER_WAVELENGTH = (10, 12, 15, 20, 25, 30, 45, 60)
 _PARTS = ("survey", "cells", "frequencies", "estimate", "synthesis")
@@ -100,11 +100,7 @@ def race(results: Records, survey: Survey, options: argparse.Namespace) -> dict[
             key = {"survey": survey.digest, "solver": "harmonic", "seed": seed}
             key["setting"] = f"tolerance {tolerance:g}"
             settings = {"method.tolerance": tolerance, "method.seed": seed}
-            row = results.measure(key, run_ours, survey, settings, reference)
-            if tolerance > _TARGETS[0] and row["error"] > _TARGETS[0]:
-                break
-        if row["error"] <= _TARGETS[-1] and tolerance < _TARGETS[0]:
-            break
+            results.measure(key, run_ours, survey, settings, reference)
     ours, rungs = results.find(survey=survey.digest, solver="harmonic"), []
     if options.devito.exists():
         rungs = _devito_rungs(results, survey, reference, options)
