@@ -18,34 +18,15 @@ from comparisons.runs import call_devito, misfit, solve_case
 from lrnn_fenics.linalg.arrays import Floats
 
 _TOLERANCES = {
-    "shot": (4e-3, 1.5e-3, 1e-3, 3e-5, 1e-5),
-    "viscous": (1e-2, 3e-3, 1e-3, 1e-4, 1e-5),
-    "dipping": (6e-3, 3e-3, 1e-3, 3e-5),
-    "gridded": (1e-2, 3e-3, 1e-3),
+    "shot": (4e-3, 1.5e-3, 1e-3, 1e-5),
+    "viscous": (3e-3, 1e-3, 1e-5),
+    "gridded": (1e-2, 3e-3),
 }
 # (order, spacing, the sinc's radius in nodes, the error at which to stop making the step smaller)
 _GRIDS = {
-    "shot": [
-        (12, 0.016, 8, 2e-4),
-        (16, 0.018, 8, 1e-3),
-        (8, 0.0135, 6, 1e-3),
-        (16, 0.0125, 10, 1e-5),
-    ],
-    "viscous": [
-        (8, 0.032, 5, 1e-3),
-        (8, 0.028, 5, 1e-3),
-        (8, 0.02, 8, 1e-4),
-        (12, 0.018, 10, 1e-5),
-        (12, 0.016, 10, 1e-5),
-    ],
-    "dipping": [
-        (8, 0.0125, 6, 1e-3),
-        (8, 0.006, 6, 1e-3),
-        (4, 0.0045, 6, 1e-3),
-        (4, 0.004, 6, 1e-3),
-        (4, 0.003, 6, 1e-4),
-    ],
-    "gridded": [(8, 20.0, 6, 1e-3), (8, 40 / 3, 6, 1e-3), (8, 10.0, 6, 1e-3), (8, 20 / 3, 6, 1e-3)],
+    "shot": [(16, 0.018, 8, 1e-3), (16, 0.0125, 10, 1e-5)],
+    "viscous": [(8, 0.028, 5, 1e-3), (12, 0.018, 10, 1e-5)],
+    "gridded": [(8, 40 / 3, 6, 1e-3), (8, 10.0, 6, 1e-3)],
 }
 _REFERENCE_GRID, _REFERENCE_STEPS, _FEWEST_STEPS = (8, 4.0, 8, 1.0), 5000, 500
 _TARGETS, _SUBSAMPLES = (1e-3, 1e-5), 8
@@ -59,13 +40,12 @@ def _rock(name: str, case: Row, x: Floats, y: Floats) -> Floats:
             models.gridded_speeds(), np.array([x, y]) / models.GRID_SPACING, order=1, mode="nearest"
         )
         return np.array(np.broadcast_arrays(speed, *rocks[0][1:]))
-    lower = models.along_and_below_the_dip(np.stack([x, y], axis=-1))[..., 1] > 0
-    return np.moveaxis(np.array(rocks)[lower * int(name == "dipping")], -1, 0)
+    return np.array(np.broadcast_arrays(x, *rocks[0])[1:])
 
 
 def _averaged(name: str, case: Row, spacing: float) -> dict[str, Floats]:
     """Rock averaged over each grid cell: in series along the flux, and in parallel across it."""
-    extent = case["mesh"]["box"][1] if "box" in case["mesh"] else (2.0, 2.0)
+    extent = case["mesh"]["box"][1]
     count = 1 if name in ("shot", "viscous") else _SUBSAMPLES
     offsets = (np.arange(count) + 0.5) / count - 0.5
     x, y = ((np.arange(round(side / spacing) + 1)[:, None] + offsets) for side in extent)
@@ -177,9 +157,7 @@ def main() -> None:
             else:
                 reference = models.exact_traces(name)
             for tolerance in _TOLERANCES[name][:count]:
-                for seed in range(
-                    1 if options.quick or (name == "dipping" and tolerance < 1e-3) else 3
-                ):
+                for seed in range(1 if options.quick else 3):
                     key = {
                         "case": name,
                         "solver": "lrnn-fenics",
