@@ -86,7 +86,7 @@ def test_the_survey_is_symmetric_about_its_middle_shot(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/paper.md"])
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     blocks = re.findall(
         r"```python\n(.*?)```", (Path(__file__).parents[2] / page).read_text(), re.S
