@@ -32,7 +32,7 @@ def gridded(cell_type, nodes, field, viscosity):
     return lrnn.Simulation(problem, shots, lrnn.Harmonic(tolerance=3e-2))
 
 
-def by_region():
+def by_region(tolerance=1e-3):
     mesh = box("interval", 4)
     cells = np.arange(4, dtype=np.int32)
     tags = (dmesh.compute_midpoints(mesh, 1, cells)[:, 0] > 0.5).astype(np.int32)
@@ -45,7 +45,7 @@ def by_region():
         sources=[lrnn.PointSource([0.2], lrnn.Ricker(3.0))],
         receivers=lrnn.Receivers([[0.1], [0.8]], 0.01),
     )
-    return lrnn.Simulation(problem, method=lrnn.Harmonic(tolerance=1e-5))
+    return lrnn.Simulation(problem, method=lrnn.Harmonic(tolerance=tolerance))
 
 
 SIMULATIONS = {
@@ -80,7 +80,7 @@ def test_the_remainder_is_of_second_order_for_every_parameter(kind):
 
 
 def test_a_few_frequencies_are_the_transforms_of_the_traces():
-    simulation, s = by_region(), np.array([6 + 10j, 6 + 25j])
+    simulation, s = by_region(1e-5), np.array([6 + 10j, 6 + 25j])
     recording = simulation.run()
     kernel = 0.01 * np.exp(-np.outer(s, recording.times))
     spectra, gradients = simulation.at_frequencies(s).gradient(
