@@ -94,7 +94,7 @@ class BlockMaker:
         work = {cells[0]: cell_work(self.tables[cells[0]].space.size) for cells in kinds.values()}
         in_children = sum(work.values()) > _WORTH_A_FORK and can_fork()
         made = (forked if in_children else threaded)(make, list(kinds.values()))
-        blocks = {}
+        blocks: dict[int, Block] = {}
         for cells, block in zip(kinds.values(), made, strict=True):
             blocks |= dict.fromkeys(cells, block)
             self._scene.progress.advance(work[cells[0]] if in_children else 0.0)
