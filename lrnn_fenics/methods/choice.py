@@ -34,7 +34,7 @@ _HANDICAP, _PATIENCE = 6.0, 20.0
 class Automatic(Causal):
     """The cheaper of `Causal` and `Harmonic` that can do the job. The report says which ran.
 
-    If that one's estimate misses the tolerance, the other is tried too. Any setting but
+    If both can do it and the first misses the tolerance, the other is tried too. Any setting but
     `tolerance` and `seed` describes space-time networks, and so chooses the causal method.
     """
 
