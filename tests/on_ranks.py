@@ -45,12 +45,14 @@ gridded = lrnn.Material(lrnn.Grid(np.random.default_rng(0).uniform(1, 1.2, (7, 7
 harmonic = lrnn.solve(replace(uniform, material=gridded), lrnn.Harmonic(tolerance=3e-2))
 lrnn.save_solution(harmonic, folder / "harmonic.h5")
 driven = replace(tiny, initial_u=0.0, initial_velocity=0.0, exact=None, boundaries=None)
+started = replace(forced, exact=None)
 lrnn.save_solution(solution, folder / "shot.h5")
 values = {
     "shot": solution.traces.values,
     "harmonic": harmonic.traces.values,
     "harmonic field": harmonic.evaluate([0.9, 1.5], receivers),
     "harmonic forced": lrnn.solve(driven, lrnn.Harmonic()).evaluate([0.2, 0.6], [[0.1], [0.5]]),
+    "harmonic started": lrnn.solve(started, lrnn.Harmonic()).evaluate([0.0, 0.6], receivers),
     "delta": lrnn.solve(layered, lrnn.Causal(tolerance=3e-2)).traces.values,
     "forced": lrnn.solve(forced, lrnn.Causal(width=120, slabs=2)).evaluate([0.2, 0.6], receivers),
     "tiny": lrnn.solve(tiny).evaluate([0.2, 0.6], [[0.1], [0.5]]),

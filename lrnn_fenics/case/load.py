@@ -182,7 +182,8 @@ def _read_method(document: Section, time: Section, remarks: list[str]) -> Networ
 
 def _suits_harmonic(method: Automatic, model: Model, mesh: MeshArrays) -> bool:
     problem = model.problem(model.on(mesh), MPI.COMM_SELF)
-    if method.needs_causal(problem):
+    # Padding continues initial data beyond the sides, and the causal method is then the quicker.
+    if method.needs_causal() or problem.has_initial_data:
         return False
     if any(field.spacing for field in problem.material_fields):
         return True

@@ -46,3 +46,15 @@ def data_strengths(problem: Problem, geometry: Geometry, certain: bool = True) -
             sizes[members] = np.minimum(np.abs(bounds).max(axis=0), peak)
         strengths = np.maximum(strengths, sizes / peak)
     return strengths
+
+
+def starts_from_rest(problem: Problem, geometry: Geometry) -> bool:
+    """Initial data that come from an exact solution may be 0 without saying so. Collective."""
+    if not problem.has_initial_data or problem.exact is None:
+        return not problem.has_initial_data
+    cells = np.arange(geometry.owned)
+    fields = problem.data.initial_u, problem.data.initial_velocity
+    with collective(geometry.comm):
+        points = geometry.cell_rule(cells, _POINTS_PER_AXIS + 1).points
+        moves = any(field(0.0, points, cells[:, None]).any() for field in fields)
+    return not geometry.comm.allreduce(moves)

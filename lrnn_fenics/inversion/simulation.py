@@ -19,7 +19,7 @@ from lrnn_fenics.methods.harmonic.level import Level
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS
 from lrnn_fenics.methods.harmonic.signals import Signal, wavelet_signal
-from lrnn_fenics.methods.harmonic.sweep import sweep, synthesise
+from lrnn_fenics.methods.harmonic.sweep import sweep
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report
 from lrnn_fenics.methods.solve import checked_task, warn_of_misses
@@ -120,10 +120,10 @@ class Simulation:
             raise InputError(
                 "gradients are those of traces; give receivers, and each shot a source"
             )
-        if any(f.constant != 0 for f in (task.problem.data.forcing, *task.problem.boundary_fields)):
+        if task.problem.has_data:
             raise InputError(
-                "gradients need a field that point sources alone drive; drop the forcing and the "
-                "boundary values"
+                "gradients need a field that point sources alone drive; drop the forcing, the "
+                "initial data and the boundary values"
             )
         self.times = task.problem.receivers.times(problem.end)
         self._anchor: tuple[dict[str, Floats], Recording] | None = None
@@ -152,7 +152,7 @@ class Simulation:
         if (wavelet := values.get("wavelet")) is not None:
             if wavelet.shape != self.parameter("wavelet").shape:
                 raise InputError(f"wavelet has the shape {wavelet.shape}; give {self.times.shape}")
-            wavelets = [Signal(0.0, float(self.times[1]), wavelet[None])]
+            wavelets = [Signal(0.0, float(self.times[1]), wavelet[None], is_dense=False)]
         with blas_threads(1):
             if self._anchor is None or self._distance(values, self._anchor[0]) > self._reach:
                 self._anchor = None  # Free its memory first.
@@ -171,7 +171,7 @@ class Simulation:
                 wavelets = [wavelet_signal(self._task.shots[0][0].wavelet, job.end)]
             level.wavelets = wavelets or level.wavelets
             spectra = sweep(level, band, _NO_FIELD, None).spectra
-        traces = synthesise(spectra, band.weights(), band, self.times).swapaxes(0, 1)
+        traces = band.synthesise(spectra, self.times).swapaxes(0, 1)
         return replace(anchor, traces=_finite(traces), _problem=problem, _level=level)
 
     @property

@@ -44,25 +44,28 @@ class Automatic(Causal):
     def harmonic(self) -> Harmonic:
         return Harmonic(**{name: getattr(self, name) for name in _COMMON})
 
-    def needs_causal(self, problem: Problem) -> str | None:
+    def needs_causal(self) -> str | None:
         """Why the harmonic method is out of the question, if it is."""
         for field in fields(self):
             if field.name not in _COMMON and getattr(self, field.name) != field.default:
                 return f"{field.name} is set"
-        if problem.data.initial_u.constant != 0 or problem.data.initial_velocity.constant != 0:
-            return "the field does not start from rest"
         return None
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """A method, about what it would take on this run's ranks and threads, and why it was chosen."""
+    """A method, about what it would take on this run's ranks and threads, and why it was chosen.
+
+    Attributes:
+        is_last_resort: It is to run only if the methods before it are refused.
+    """
 
     name: str
     method: NetworkMethod
     seconds: float
     bytes: float
     reason: str
+    is_last_resort: bool = False
 
 
 def needs_harmonic(
@@ -72,14 +75,15 @@ def needs_harmonic(
     comm, owned = geometry.comm, slice(geometry.owned)
     if comm.allreduce(not medium.uniform.all()):
         return "the rock varies inside cells"
-    is_open = [isinstance(c, Absorbing) and c.value.constant == 0 for c in problem.conditions]
+    # `Padding` is made to keep its echoes away.
+    is_open = [type(c) is Absorbing and c.value.constant == 0 for c in problem.conditions]
     marked = np.append(is_open, False)[problem.condition_of_facet[geometry.facets[owned]]]
     sides: Floats = facet_centres(geometry, marked)[0]
     if not len(sides):
         return None
     arrivals = np.zeros(len(sides))
     travel = TravelTimes(comm, geometry.centres[owned], medium.fastest.speed[owned])
-    if sources and all(f.constant == 0 for f in (problem.data.forcing, *problem.boundary_fields)):
+    if sources and not problem.has_data:
         arrivals += min(wavelet.onset(1e-3) for wavelet in {s.wavelet for s in sources})
         arrivals += travel.between(np.array([source.position for source in sources]), sides)
     if problem.receivers is not None:
@@ -87,18 +91,22 @@ def needs_harmonic(
     return "echoes from absorbing sides can arrive" if arrivals.min() < problem.end else None
 
 
-def forecasts(task: Task, method: NetworkMethod) -> list[Forecast]:
-    """The methods to try, in order; just `method`, unless it is `Automatic`. Collective."""
+def forecasts(task: Task, method: NetworkMethod, costed: bool = True) -> list[Forecast]:
+    """The methods to try, in order; just `method`, unless it is `Automatic`. Collective.
+
+    Args:
+        costed: Whether to work out costs that do not bear on the choice, or to leave them 0.
+    """
     problem, geometry = task.problem, task.geometry
     cores = geometry.comm.size * thread_count()
 
-    def causal(settings: NetworkMethod, reason: str) -> Forecast:
-        seconds, size = causal_cost(task, settings)
+    def causal(settings: NetworkMethod, reason: str, is_compared: bool = False) -> Forecast:
+        seconds, size = causal_cost(task, settings) if costed or is_compared else (0.0, 0.0)
         return Forecast("causal", settings, seconds / cores, size, reason)
 
     if not isinstance(method, Automatic | Harmonic):
         return [causal(method, "it was named")]
-    if isinstance(method, Automatic) and (reason := method.needs_causal(problem)):
+    if isinstance(method, Automatic) and (reason := method.needs_causal()):
         return [causal(method.causal(), reason)]
     sources, medium = [source for shot in task.shots for source in shot], Medium(problem, geometry)
     spectrum = problem_spectrum(problem, geometry, sources, method.tolerance)
@@ -118,8 +126,12 @@ def forecasts(task: Task, method: NetworkMethod) -> list[Forecast]:
         ]
     reason = needs_harmonic(problem, geometry, medium, sources)
     if reason and (geometry.dim < 3 or seconds / cores < _PATIENCE):
-        return [harmonic(reason), Forecast("causal", method.causal(), np.nan, np.nan, fallback)]
-    first = causal(method.causal(), cheaper)
-    if first.seconds * (_HANDICAP if reason else 1) < seconds / cores:
+        # Where the harmonic method misses a shot, the causal one is far slower and seldom better.
+        other = Forecast("causal", method.causal(), 0.0, 0.0, fallback, not problem.has_data)
+        return [harmonic(reason), other]
+    first = causal(method.causal(), cheaper, is_compared=True)
+    # Data that act from the start have a wide spectrum, which the forecast does not see.
+    is_sudden = problem.has_initial_data and not reason
+    if is_sudden or first.seconds * (_HANDICAP if reason else 1) < seconds / cores:
         return [first, harmonic(fallback)]
     return [harmonic(reason or cheaper), replace(first, reason=fallback)]

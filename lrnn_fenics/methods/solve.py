@@ -96,15 +96,10 @@ def _run(task: Task, method: NetworkMethod) -> list[Solution]:
 
 def _first_that_meets(task: Task, method: Automatic) -> list[Solution]:
     """Or else the best. Only its warnings are passed on."""
-    if reason := method.needs_causal(task.problem):
-        options = [Forecast("causal", method.causal(), np.nan, np.nan, reason)]
-    else:
-        options = forecasts(task, method)
     results: list[tuple[list[Solution], list[warnings.WarningMessage]]] = []
     refusals = []
-    for option in options:
-        # Where the harmonic method misses, the causal one is far slower, and seldom better.
-        if results and np.isnan(option.seconds):
+    for option in forecasts(task, method, costed=False):
+        if results and option.is_last_resort:
             break
         try:
             with warnings.catch_warnings(record=True, action="always") as heard:

@@ -106,6 +106,15 @@ class Problem:
     def boundary_fields(self) -> list[Field]:
         return [condition.value for condition in self.conditions]
 
+    @property
+    def has_initial_data(self) -> bool:
+        return self.data.initial_u.constant != 0 or self.data.initial_velocity.constant != 0
+
+    @property
+    def has_data(self) -> bool:
+        """Whether anything but point sources may drive the field."""
+        return any(f.constant != 0 for f in (*vars(self.data).values(), *self.boundary_fields))
+
     def coefficients(self, x: Floats, cells: Ints) -> Coefficients:
         """ξ, γ, η and ρ, shape (cells, points), at `x` of shape (cells, points, dim)."""
         values = np.empty((4, *x.shape[:-1]))

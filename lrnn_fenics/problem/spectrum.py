@@ -17,7 +17,7 @@ from lrnn_fenics.problem.sources import PointSource, Wavelet
 # Spectra of signals with jumps or noise never end, so they are cut at this multiple of the
 # frequency below which nine tenths of the energy lie.
 _LONGEST_TAIL = 5.0
-_NODES, _RESOLVED_DEGREE, _LINES = 24, 12, 8
+_NODES, RESOLVED_DEGREE, _LINES = 24, 12, 8
 _MOST_HALVINGS, _MOST_ZOOMS = 12, 26
 _WINDOW = (1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
 # Halving a window shrinks the tail of its series by more than this, unless it holds a kink.
@@ -140,12 +140,12 @@ def _bandwidth(
         if np.nanmax(np.abs(values), initial=0) < size / 2:
             continue  # The nodes stepped over a narrow pulse.
         largest = series.max(axis=(0, 1))
-        if largest[_RESOLVED_DEGREE:].max() <= level:
+        if largest[RESOLVED_DEGREE:].max() <= level:
             return _rate(largest, length, level)
         typical = np.sqrt((series**2).mean(axis=(0, 1)))
-        if rough_answer is None and typical[_RESOLVED_DEGREE:].max() <= 0.02:
-            rough_answer = _RESOLVED_DEGREE / length
-    return rough_answer or _RESOLVED_DEGREE / length
+        if rough_answer is None and typical[RESOLVED_DEGREE:].max() <= 0.02:
+            rough_answer = RESOLVED_DEGREE / length
+    return rough_answer or RESOLVED_DEGREE / length
 
 
 def _hidden_bandwidth(
@@ -161,7 +161,7 @@ def _hidden_bandwidth(
     places = np.clip(2 * (anchors[:, axis, None] - starts) / lengths - 1, -1, 1)
     predicted = np.vecdot(series, chebyshev.chebvander(places, _NODES - 1))
     missed = np.abs(predicted - np.nan_to_num(sample_anywhere(field, anchors))[:, None] / size)
-    rough = np.abs(series[..., 1 + _RESOLVED_DEGREE :]).max(axis=-1)
+    rough = np.abs(series[..., 1 + RESOLVED_DEGREE :]).max(axis=-1)
     rate = 0.0
     for coefficients, gaps, tails in zip(np.abs(series[..., 1:]), missed, rough, strict=True):
         # Wider windows may have stepped over what a narrower one sees.

@@ -26,7 +26,7 @@ def test_echoes_go_to_the_harmonic_method_and_the_whole_field_is_kept():
     assert misfit(solution.evaluate(times, [[0.55]]), expected) < 1e-3
 
 
-def test_initial_data_go_to_the_causal_method():
+def test_initial_data_between_walls_go_to_the_causal_method():
     pluck = lrnn.Problem(
         box("interval", 4),
         0.5,

@@ -44,7 +44,9 @@ def test_one_two_and_three_ranks_agree(results, name):
     assert all(misfit(other, one) < 1e-5 for other in others)  # Sweeps are in single precision.
 
 
-@pytest.mark.parametrize("name", ["harmonic", "harmonic field", "harmonic forced"])
+@pytest.mark.parametrize(
+    "name", ["harmonic", "harmonic field", "harmonic forced", "harmonic started"]
+)
 def test_ranks_that_share_out_the_frequencies_agree_closely(results, name):
     one, *others = (
         np.array(json.loads((folder / "values.json").read_text())[name]) for folder in results

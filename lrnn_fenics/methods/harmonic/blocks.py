@@ -164,7 +164,7 @@ class BlockMaker:
             anchor.penalty if anchor else form.stable_penalty(cell.tables, cell.rock, cell.faces)
         )
         for _ in range(6):
-            terms = self._terms(number, cell, penalty)
+            terms = self.terms(number, cell, penalty)
             try:
                 if anchor is not None and anchor.basis is not None:
                     basis, reduced = anchor.basis, list(anchor.basis.T @ (terms @ anchor.basis))
@@ -180,7 +180,8 @@ class BlockMaker:
         normals = [cell.rock.normals, *(face.rock.normals for face in cell.faces)]
         return Block(pack(reduced), modes, basis, penalty, normals)
 
-    def _terms(self, number: int, cell: Cell, penalty: float) -> Floats:
+    def terms(self, number: int, cell: Cell, penalty: float) -> Floats:
+        """The matrices that 1, s and s² multiply, before any reduction."""
         inside = cell.tables.space.size
         size = inside + len(self._design.skeleton.dofs[number])
         terms, samples = np.zeros((3, size, size)), cell.rock.samples

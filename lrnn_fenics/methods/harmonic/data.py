@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 
+from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.methods.harmonic.boundary import Boundary
@@ -58,6 +60,44 @@ def _sample(
     return at(times) if last >= times.max(initial=0) else continued(at, times, last)
 
 
+def _blocks(
+    whole: WholeMesh,
+    field: Field,
+    facets: Ints | None,
+    wavenumber: float,
+    instants: Floats,
+    last: float = np.inf,
+) -> Iterator[Floats]:
+    """Values (points, instants) all over this rank's share of the `facets`, or else its cells."""
+    geometry = whole.geometry
+    per_axis = int(min(wavenumber * geometry.radii.max() / 2, 40)) + 3
+    if facets is None:
+        rules = [(whole.owned, geometry.cell_rule(whole.owned, per_axis).points, None)]
+    else:
+        mine = facets[whole.local[facets[:, 0]] >= 0]
+        on = [(mine[rows, 0], facet) for facet, rows in groups(mine[:, 1])]
+        found = [(cells, geometry.facet_rule(cells, facet, per_axis)) for cells, facet in on]
+        rules = [(cells, rule.points, rule.normals) for cells, rule in found]  # type: ignore[misc]
+    for cells, points, normals in rules:
+        local, flat = whole.local[cells].repeat(points.shape[1]), points.reshape(-1, geometry.dim)
+        for rows in chunks(np.arange(len(local)), _SAMPLES_AT_ONCE / len(instants)):
+            directions = None if normals is None else normals.reshape(flat.shape)[rows]
+            yield _sample(field, instants, last, flat[rows], local[rows], directions)
+
+
+def part_on_facets(
+    whole: WholeMesh, field: Field, instants: Floats, facets: Ints, wavenumber: float
+) -> float:
+    """The field's largest value on these facets, over that in the whole mesh. Collective."""
+    sizes = np.zeros(2)
+    with collective(whole.comm):
+        for index, where in enumerate((facets, None) if len(instants) else ()):
+            blocks = _blocks(whole, field, where, wavenumber, instants)
+            sizes[index] = max((np.abs(block).max() for block in blocks), default=0.0)
+    whole.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+    return float(sizes[0] / (sizes.max() or 1))
+
+
 def analyse(
     scene: Scene,
     field: Field,
@@ -68,37 +108,17 @@ def analyse(
     level: float,
 ) -> Datum:
     """Separate data that vary up to this frequency and wavenumber, to `level`. Collective."""
-    whole, geometry, comm = scene.whole, scene.whole.geometry, scene.whole.comm
+    whole, comm = scene.whole, scene.whole.comm
     count = max(_FEWEST_SAMPLES, _PER_RADIAN * frequency * end)
     require_memory(2e3 * count, f"sampling {field.name} {count:.3g} times", "smooth it in time")
     times = end / int(count) * np.arange(2 * int(count) + 1)
-    per_axis = int(min(wavenumber * geometry.radii.max() / 2, 40)) + 3
-    if facets is None:
-        rules = [(scene.mine, geometry.cell_rule(scene.mine, per_axis).points, None)]
-    else:
-        mine = facets[whole.local[facets[:, 0]] >= 0]
-        on = [(mine[rows, 0], facet) for facet, rows in groups(mine[:, 1])]
-        found = [(cells, geometry.facet_rule(cells, facet, per_axis)) for cells, facet in on]
-        rules = [(cells, rule.points, rule.normals) for cells, rule in found]  # type: ignore[misc]
-
-    def blocks(instants: Floats, last: float) -> Iterator[Floats]:
-        for cells, points, normals in rules:
-            local, flat = (
-                whole.local[cells].repeat(points.shape[1]),
-                points.reshape(-1, geometry.dim),
-            )
-            for rows in chunks(np.arange(len(local)), _SAMPLES_AT_ONCE / len(instants)):
-                directions = None if normals is None else normals.reshape(flat.shape)[rows]
-                yield _sample(field, instants, last, flat[rows], local[rows], directions)
-
+    blocks = partial(_blocks, whole, field, facets, wavenumber)
     coarse = times[:: max(1, len(times) // 200)]
     with collective(comm):
-        size = max((np.abs(b).max() for b in blocks(coarse[coarse <= end], np.inf)), default=0.0)
+        size = max((np.abs(b).max() for b in blocks(coarse[coarse <= end])), default=0.0)
     try:
-        later = max((np.abs(b).max() for b in blocks(coarse, np.inf)), default=0.0)
-    except (
-        Exception
-    ):  # The data need not exist after the end, and a user's code may raise anything.
+        later = max((np.abs(b).max() for b in blocks(coarse)), default=0.0)
+    except Exception:  # The data need not exist after the end, and a user's code raises anything.
         later = np.inf
     size, later = comm.allreduce(size, MPI.MAX), comm.allreduce(later, MPI.MAX)
     last = np.inf if later <= 30 * size else end

@@ -14,7 +14,6 @@ from lrnn_fenics.methods.harmonic import constants
 from lrnn_fenics.methods.harmonic.band import Band
 from lrnn_fenics.methods.harmonic.level import Level
 from lrnn_fenics.methods.harmonic.signals import Content
-from lrnn_fenics.methods.harmonic.sweep import synthesise
 from lrnn_fenics.methods.resolution import TRACE_FLOOR
 
 _TRACES_THAT_STEER = 256
@@ -22,10 +21,15 @@ _TRACES_THAT_STEER = 256
 
 @dataclass(frozen=True)
 class Estimate:
-    """Relative errors (shots, heard), or (shots, 1) for the field, from space and the band."""
+    """Relative errors (shots, heard), or (shots, 1) for the field, from space and the band.
+
+    Attributes:
+        spilt: That of the data beyond open sides. No refinement lowers it, so `total` omits it.
+    """
 
     spatial: Floats
     spectral: Floats
+    spilt: Floats
 
     @property
     def total(self) -> Floats:
@@ -37,7 +41,7 @@ def estimate(level: Level, richer: Level, band: Band, spectra: np.ndarray) -> Es
     job, end = level.job, level.job.end
     count = 2 * band.count
     times, step = end / count * (np.arange(count) + 0.5), end / count
-    damping, weights = constants.CHECK_DAMPING / end, band.weights()
+    damping, amplitudes = constants.CHECK_DAMPING / end, band.amplitudes(spectra)
 
     def pooled(squares: Floats) -> Floats:
         return squares if job.has_receivers else squares.sum(axis=1, keepdims=True)
@@ -47,7 +51,7 @@ def estimate(level: Level, richer: Level, band: Band, spectra: np.ndarray) -> Es
         sizes = np.maximum(sizes, TRACE_FLOOR**2 * sizes.max(axis=1, keepdims=True))
         return np.sqrt(errors / np.where(sizes > 0, sizes, 1))
 
-    traces = synthesise(spectra, weights, band, times)
+    traces = band.in_time(amplitudes, times)
     chosen = traces.reshape(count, -1)[:, :: 1 + traces[0].size // _TRACES_THAT_STEER]
     edges = _intervals(job.drive.content, band, level.design.accuracy)
     omega, shares = _frequencies(chosen * (times * np.exp(-damping * times))[:, None], step, edges)
@@ -63,15 +67,19 @@ def estimate(level: Level, richer: Level, band: Band, spectra: np.ndarray) -> Es
     spatial = relative(error, np.maximum(damped, sampled))
     spatial /= 1 - 1 / constants.CHECK_MARGIN  # The richer level has that part of the error itself.
 
-    lower = synthesise(spectra, weights - band.weights(band.width), band, times)
+    ringing = (
+        np.abs(amplitudes[band.terms - 1]) ** 2 * np.exp(2 * band.damping * end) / band.damping
+    )
+    amplitudes -= band.amplitudes(spectra, band.width)
+    lower = band.in_time(amplitudes, times)
     lost = (
         step
         * np.square(lower, out=lower).sum(axis=0)
         * band.loss_over_difference(job.drive.content) ** 2
     )
-    ringing = np.abs(weights[-1] * spectra[-1]) ** 2 * np.exp(2 * band.damping * end) / band.damping
     wrapped = sampled * np.exp(2 * (damping - band.damping) * band.period)
-    return Estimate(spatial, relative(lost + ringing + wrapped, energy))
+    spilt = job.spill**2 * np.broadcast_to(energy.max(axis=1, keepdims=True), energy.shape)
+    return Estimate(spatial, relative(lost + ringing + wrapped, energy), relative(spilt, energy))
 
 
 def _intervals(content: Content, band: Band, accuracy: float) -> Floats:

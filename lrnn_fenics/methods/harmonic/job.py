@@ -9,6 +9,7 @@ from lrnn_fenics.geometry.travel import front_speeds
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.harmonic.data import part_on_facets
 from lrnn_fenics.methods.harmonic.design import Design, Designer
 from lrnn_fenics.methods.harmonic.drive import Drive
 from lrnn_fenics.methods.harmonic.interfaces import Interfaces
@@ -16,14 +17,20 @@ from lrnn_fenics.methods.harmonic.layer_steps import Steps, choose_steps
 from lrnn_fenics.methods.harmonic.points import Points
 from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.reach import within_reach
-from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, VISCOSITY, Sampler, moduli
+from lrnn_fenics.methods.harmonic.rock import (
+    MASS,
+    STIFFNESS,
+    VISCOSITY,
+    Sampler,
+    coefficients_of,
+    moduli,
+)
 from lrnn_fenics.methods.harmonic.roughness import measure_roughness
 from lrnn_fenics.methods.harmonic.scene import Outline, Scene, Side, classify
 from lrnn_fenics.methods.harmonic.signals import Content
 from lrnn_fenics.methods.harmonic.spaces import Spaces
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.problem.boundaries import Robin
-from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem
 
 # Without receivers, the field's error is measured at this many random points.
@@ -52,6 +59,8 @@ class Job:
         listeners: The receivers, or else points that probe the field.
         heard: Which of them each shot is wanted at, (shots, count).
         leaks: Absorbing facets that have no exact layer, and from which an echo can arrive.
+        spill: The largest part of its peak that the forcing or an initial field has on an open
+            side. They are taken as 0 beyond it, though the rock goes on.
     """
 
     def __init__(
@@ -89,7 +98,7 @@ class Job:
                 Progress(task.progress and whole.comm.rank == 0),
             ),
         )
-        self.drive = Drive(task, scene, conditions, settings.tolerance)
+        self.drive = Drive(task, scene, conditions, roughness.fastest, settings.tolerance)
         if highest is not None:
             self.drive.content = Content.up_to(highest)
         self.has_receivers = problem.receivers is not None
@@ -119,14 +128,25 @@ class Job:
         self._paths = self._echo_paths()
         self._is_late = self._paths > self._fastest_speed() * self.end
         self.leaks = outline.centres[(leaky | (self._is_open & self._is_curved())) & ~self._is_late]
+        self.spill = self._spill()
         if not varying:
             self.scene = self._cropped(settings.tolerance)
+
+    def _spill(self) -> float:
+        drive, outline, whole = self.drive, self.scene.outline, self.whole
+        mine = self._is_open & ~self._is_late & (whole.local[outline.cells] >= 0)
+        facets = np.column_stack([outline.cells, outline.facets])[mine]
+        fields = [(field, np.zeros(1)) for field in drive.initial or ()]
+        if drive.forcing is not None:
+            fields.append((drive.forcing.field, drive.forcing.instants.clip(0, self.end)))
+        parts = (part_on_facets(whole, *each, facets, drive.wavenumber) for each in fields)
+        return max(parts, default=0.0)
 
     def _cropped(self, tolerance: float) -> Scene:
         """Only in 3-D is it worth the while. Strong viscosity leaves a wave no front to go by."""
         task, drive, rock = self.task, self.drive, self.roughness.fastest
         is_viscous = (rock[VISCOSITY] * drive.content.limit(1e-2) > 0.2 * rock[STIFFNESS]).any()
-        has_data = drive.forcing or drive.boundary or not len(drive.points)
+        has_data = drive.has_data or not len(drive.points)
         if (
             task.geometry.dim < 3
             or task.keep is None
@@ -166,7 +186,7 @@ class Job:
     def _echo_paths(self) -> Floats:
         """For each outer facet, the shortest way from a source by its plane to a listener."""
         outline, drive = self.scene.outline, self.drive
-        ends = [] if drive.forcing or drive.boundary else [drive.points.positions]
+        ends = [] if drive.has_data else [drive.points.positions]
         if self.has_receivers and self.task.keep is not None:
             ends.append(self.listeners.positions)
         normals, index = np.unique(outline.normals.round(9), axis=0, return_inverse=True)
@@ -177,8 +197,7 @@ class Job:
         return paths
 
     def _fastest_speed(self) -> float:
-        mass, friction, stiffness, viscosity = self.roughness.fastest
-        rock = Coefficients(np.sqrt(stiffness / mass), friction / mass, viscosity / mass)
+        rock = coefficients_of(self.roughness.fastest)
         return float(front_speeds(rock, self.drive.content.limit(1e-3)).max())
 
     def steps(self, design: Design) -> Steps:

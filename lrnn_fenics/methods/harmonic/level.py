@@ -13,6 +13,7 @@ from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.spread import spread
 from lrnn_fenics.methods.harmonic.data import boundary_loads, forcing_functionals
 from lrnn_fenics.methods.harmonic.design import Design
+from lrnn_fenics.methods.harmonic.initial import INITIAL_ROWS, initial_functionals
 from lrnn_fenics.methods.harmonic.job import Job
 from lrnn_fenics.methods.harmonic.near import NearField
 from lrnn_fenics.methods.harmonic.progress import frequency_work
@@ -60,18 +61,21 @@ class Level:
             tables = (spaces or job.spaces).tables(design, scene.mine)
             emitted, heard = drive.points.functionals(tables), job.listeners.functionals(tables)
             forced = forcing_functionals(scene, tables, drive.forcing)
+        started = initial_functionals(scene, design, tables, drive.initial) if drive.initial else {}
         needs_basis = np.full(len(scene.active), fields or bases)
         needs_basis[list(heard)] = True
         steps, earlier = (
             (anchor.system.steps, anchor.system) if anchor else (job.steps(design), None)
         )
-        wanted = [emitted, forced, heard if job.has_receivers else {}]
+        wanted = [emitted, forced, started, heard if job.has_receivers else {}]
         system = System(scene, design, steps, tables, wanted, needs_basis, earlier)
         self.system: System = system
         loads = [system.rows(emitted, len(drive.points))]
         if drive.forcing is not None:
             loads.append(system.rows(forced, len(drive.forcing.instants)))
-        self.loads = sparse.vstack([*loads, *boundary_loads(system, drive.boundary)], format="csr")
+        loads += boundary_loads(system, drive.boundary)
+        loads += [system.rows(started, INITIAL_ROWS)] if drive.initial else []
+        self.loads = sparse.vstack(loads, format="csr")
         self.readings = system.rows(heard, len(job.listeners))
         self.source_rock, self.wavelets = drive.points.rock(scene), drive.wavelets
 

@@ -16,26 +16,17 @@ from lrnn_fenics.methods.harmonic.refinement import Attempt, refinements
 from lrnn_fenics.methods.harmonic.results import solutions
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Solution
-from lrnn_fenics.problem.problem import Problem
 
 # About what the first-order absorbing condition sends back.
 _BARE_ECHO = 0.1
-
-
-def obstacle(problem: Problem, points: Floats, cells: np.ndarray) -> str | None:
-    """What keeps the harmonic method from a problem, if anything does."""
-    for field in (problem.data.initial_u, problem.data.initial_velocity):
-        if field.constant != 0 and (problem.exact is None or field(0.0, points, cells).any()):
-            return f"the harmonic method starts from rest, and {field.name} is not 0"
-    return None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Harmonic(NetworkMethod):
     """Local networks times exp(st), coupled by hybrid DG. One factorisation serves all shots.
 
-    It suits surveys, rough rock and long offsets. The field must start from rest. Absorbing sides
-    are perfectly matched layers, and ranks and threads share out the frequencies.
+    It suits surveys, rough rock and long offsets. Absorbing sides are perfectly matched layers,
+    and ranks and threads share out the frequencies.
 
     It takes the settings of `NetworkMethod` but `slabs`. Its networks are functions of position,
     so a `network` of your own may map (n, dim) inputs, as well as (n, 1 + dim).
@@ -59,10 +50,6 @@ class Harmonic(NetworkMethod):
 
     def prepare(self, task: Task, varying: bool = False, highest: float | None = None) -> Job:
         """Collective."""
-        geometry, cells = task.geometry, np.arange(task.geometry.owned)
-        reason = obstacle(task.problem, geometry.cell_rule(cells, 4).points, cells[:, None])
-        if reason := next(filter(None, geometry.comm.allgather(reason)), None):
-            raise InputError(f"{reason}; use the causal method, or name no method")
         with task.stopwatch("survey"):
             return Job(task, self, varying, highest)
 
@@ -89,7 +76,7 @@ class Harmonic(NetworkMethod):
     def _verdict(self, best: Attempt) -> tuple[Floats, dict[str, Any]]:
         """The estimates, with what no richer level can see, and the diagnostics."""
         job, found = best.level.job, best.estimate
-        estimates = np.maximum(found.total, best.level.design.unresolved)
+        estimates = np.maximum(np.hypot(found.total, found.spilt), best.level.design.unresolved)
         diagnostics: dict[str, Any] = {
             "attempts": best.number,
             "resumed_frequencies": best.swept.resumed,
@@ -102,6 +89,11 @@ class Harmonic(NetworkMethod):
                 f"{len(job.leaks)} absorbing facets, the first at {format_point(job.leaks[0])}, "
                 "are curved or lie in a hollow, where no layer is exact, and their echoes may "
                 "arrive in time; make the absorbing sides straight and convex, or move them away"
+            )
+        elif found.spilt.max() > max(self.tolerance / 2, found.total.max()):
+            diagnostics["advice"] = (
+                f"the forcing or the initial data have {job.spill:.1e} of their peak on an "
+                "absorbing side, and are cut off there; enlarge the mesh until it holds them"
             )
         elif estimates.max() > self.tolerance:
             diagnostics["advice"] = (

@@ -12,7 +12,7 @@ from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.harmonic.band import Band
 from lrnn_fenics.methods.harmonic.level import Level
 from lrnn_fenics.methods.harmonic.rock import MASS
-from lrnn_fenics.methods.harmonic.sweep import Sweep, synthesise
+from lrnn_fenics.methods.harmonic.sweep import Sweep
 from lrnn_fenics.methods.norms import ErrorNorms
 from lrnn_fenics.methods.solution import Report, Solution, Traces
 
@@ -33,7 +33,7 @@ def solutions(
         traces: list[Traces | None] = [None] * len(fields)
         if receivers is not None:
             times = receivers.times(task.problem.end)
-            values = synthesise(swept.spectra, band.weights(), band, times)
+            values = band.synthesise(swept.spectra, times)
             traces = [
                 Traces(times, receivers.positions[heard], values[:, shot].copy())
                 for shot, heard in enumerate(task.heard)
@@ -57,7 +57,7 @@ def _fields(
 ) -> list[HarmonicField]:
     job, system, drive = level.job, level.system, level.job.drive
     if weights is None:
-        empty = HarmonicField(job.task.geometry, [], [], [], np.zeros((0, 0)), band.exponents, keep)
+        empty = HarmonicField(job.task.geometry, [], [], [], np.zeros((0, 0)), band.rates, keep)
         return [empty] * len(job.heard)
     cells = job.whole.owned.tolist()
     # In the cells that no wave reaches, any space will do, with a basis of no functions.
@@ -74,14 +74,14 @@ def _fields(
     singularities: list[list[Singularity]] = [[] for _ in weights]
     if len(drive.shots):
         near = level.near.weights(level.source_rock, band.exponents) * level.source_rock[MASS]
-        strengths = band.weights()[:, None] * drive.source_strengths(band.exponents, level.wavelets)
+        strengths = drive.source_strengths(band.exponents, level.wavelets)
         for shot, place, strength in zip(drive.shots, drive.places, strengths.T, strict=True):
-            amplitudes = (near[:, :, place].T * strength).copy().view(float)
+            amplitudes = band.amplitudes(near[:, :, place] * strength[:, None]).T.copy().view(float)
             if keep is not None:
-                amplitudes = amplitudes @ oscillations(band.exponents, keep).T
+                amplitudes = amplitudes @ oscillations(band.rates, keep).T
             singularities[shot].append(level.near.singularity(place, amplitudes))
     return [
-        HarmonicField(job.task.geometry, spaces, bases, dofs, mine, band.exponents, keep, sharp)
+        HarmonicField(job.task.geometry, spaces, bases, dofs, mine, band.rates, keep, sharp)
         for mine, sharp in zip(weights, singularities, strict=True)
     ]
 
@@ -95,7 +95,7 @@ def _errors(level: Level, band: Band, field: HarmonicField) -> dict[str, float]:
     rules = ((times, np.tile(weights * end / slabs / 2, slabs)), (np.array([end]), None))
     with collective(whole.comm):
         for instants, time_weights in rules:
-            value, rate = (oscillations(band.exponents, instants, order) for order in (0, 1))
+            value, rate = (oscillations(band.rates, instants, order) for order in (0, 1))
             for local, cell in enumerate(whole.owned.tolist()):
                 tables = level.system.maker.tables[cell]
                 patch, u = (

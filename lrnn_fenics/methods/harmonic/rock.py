@@ -29,6 +29,12 @@ def moduli(rock: Coefficients, field: str) -> Floats:
     )
 
 
+def coefficients_of(rock: Floats) -> Coefficients:
+    """ξ, γ and η, from the rows of `moduli`."""
+    _, gamma, square, eta = rock / rock[MASS]
+    return Coefficients(np.sqrt(square), gamma, eta)
+
+
 def by_coefficients(rock: Coefficients, field: str, by_moduli: Floats) -> Coefficients:
     """Derivatives by ξ, γ, η and ρ, from those by `moduli`."""
     weight, by_log_weight = rock.weight(field), (by_moduli * moduli(rock, field)).sum(axis=0)

@@ -1,7 +1,7 @@
 """What drives the field, as functions of time, and how fast those vary."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, special
@@ -11,15 +11,22 @@ from lrnn_fenics.methods.harmonic import constants
 from lrnn_fenics.problem.sources import Wavelet
 
 _SAMPLES_AT_ONCE = 2e6
+# The terms that match the start of a signal, and β times the step.
+_START_TERMS, _START_DECAY = 8, 0.1
 
 
 @dataclass(frozen=True)
 class Signal:
-    """Rows of `values` at the times start + step · (0, 1, …), and zero at others."""
+    """Rows of `values` at the times start + step · (0, 1, …), and zero at others.
+
+    Attributes:
+        is_dense: There are at least six samples in its shortest period.
+    """
 
     start: float
     step: float
     values: Floats
+    is_dense: bool = True
 
     @property
     def times(self) -> Floats:
@@ -30,7 +37,27 @@ class Signal:
         weighted = self.step * self.values.T.astype(complex)
         weighted[0] /= 2
         parts = chunks(np.arange(len(exponents)), _SAMPLES_AT_ONCE / len(weighted))
-        return np.vstack([np.exp(-np.outer(exponents[p], self.times)) @ weighted for p in parts])
+        sums = np.vstack([np.exp(-np.outer(exponents[p], self.times)) @ weighted for p in parts])
+        if not self.is_dense:
+            return sums
+        # The sums repeat above Nyquist's frequency, which the band of a faster signal may reach.
+        return sums * special.erfc(2 * (self.step * exponents[:, None] / 1j - np.pi)) / 2
+
+    def sudden_transform(self, exponents: np.ndarray) -> np.ndarray:
+        """The same for rows that start with a jump, and at any s, however high.
+
+        Terms tⁿ exp(−βt) take that start, and are transformed exactly.
+        """
+        count = min(_START_TERMS, self.values.shape[1])
+        steps, orders = np.arange(max(self.values.shape[1], 60 / _START_DECAY)), np.arange(count)
+        terms = steps ** orders[:, None] * np.exp(-_START_DECAY * steps)
+        factors = np.linalg.solve(terms[:, :count].T, self.values[:, :count].T)
+        rest = -factors.T @ terms
+        rest[:, : self.values.shape[1]] += self.values
+        scaled = (self.step * exponents)[:, None]
+        exact = special.factorial(orders) / (scaled + _START_DECAY) ** (orders + 1) @ factors
+        exact *= self.step * np.exp(-self.start * exponents)[:, None]
+        return exact + replace(self, values=rest).transform(exponents)
 
     def power(self, end: float) -> tuple[Floats, Floats]:
         """Angular frequencies, and the power there of the part that falls in the record."""
@@ -98,11 +125,17 @@ class Content:
 
     Attributes:
         ceiling: Jumps and noise have no highest frequency, so the first try stops here.
+        fastest_decay: The highest rate at which initial data die away; None without any.
     """
 
     frequencies: Floats
     tail: Floats
     ceiling: float
+    fastest_decay: float | None = None
+
+    @property
+    def starts_from_rest(self) -> bool:
+        return self.fastest_decay is None
 
     @classmethod
     def of(cls, spectra: Sequence[tuple[Floats, Floats, float]], end: float) -> "Content":

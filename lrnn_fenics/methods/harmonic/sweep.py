@@ -10,8 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lrnn_fenics.features.harmonic_field import oscillations
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats, chunks
 from lrnn_fenics.machine.atomic import atomic_file
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.machine.threads import threaded
@@ -42,7 +41,7 @@ class Sweep:
 def sweep(level: Level, band: Band, keep: Floats | None, folder: Path | None) -> Sweep:
     """The field is kept at the times `keep`, or at all times. Collective."""
     comm, system, heard = level.job.whole.comm, level.system, level.job.heard
-    fields, tapers = keep is None or len(keep) > 0, band.weights()
+    fields = keep is None or len(keep) > 0
     columns = 2 * band.count if keep is None else len(keep)
     with collective(comm):
         require_memory(
@@ -54,9 +53,6 @@ def sweep(level: Level, band: Band, keep: Floats | None, folder: Path | None) ->
     solve, excitations = level.solver(fields), level.excitations(band.exponents)
     spectra = np.zeros((band.count, *heard.shape), dtype=complex)
     weights = np.zeros((len(heard), level.whole_route.shape[0], columns)) if fields else None
-    in_time = (
-        None if keep is None else oscillations(band.exponents, keep).reshape(-1, band.count, 2)
-    )
     files = _checkpoint_files(level, band, fields, folder) if folder else []
     lock, resumed = threading.Lock(), []
 
@@ -73,11 +69,11 @@ def sweep(level: Level, band: Band, keep: Floats | None, folder: Path | None) ->
         spectra[k] = result[0]
         if weights is not None:
             with lock:
-                pairs = (tapers[k] * result[1].T.copy())[..., None].view(float)
-                if in_time is None:
+                pairs = result[1].T.copy()[..., None].view(float)
+                if keep is None:
                     weights[..., 2 * k : 2 * k + 2] = pairs
                 else:
-                    weights[:] += pairs @ in_time[:, k].T
+                    weights[:] += pairs @ band.share(k, keep).T
         system.scene.progress.advance(frequency_work(system.plan.flops))
 
     with collective(comm):
@@ -86,6 +82,9 @@ def sweep(level: Level, band: Band, keep: Floats | None, folder: Path | None) ->
         if array is not None and comm.size > 1:
             for part in array:
                 comm.Allreduce(MPI.IN_PLACE, part)
+    if weights is not None and keep is None:
+        for rows in chunks(np.arange(weights.shape[1]), 1e6 / band.count / len(heard)):
+            weights.view(complex)[:, rows] = band.amplitudes(weights.view(complex)[:, rows].T).T
     return Sweep(spectra, weights, comm.allreduce(len(resumed)), files)
 
 
@@ -118,13 +117,3 @@ def _load(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
     except Exception as error:  # zipfile and NumPy raise many kinds for a damaged file.
         warnings.warn(f"{path} is damaged ({error}); solving that frequency again", stacklevel=2)
         return None
-
-
-def synthesise(spectra: np.ndarray, weights: np.ndarray, band: Band, times: Floats) -> Floats:
-    """(times, ...) from spectra (frequencies, ...)."""
-    kernel, flat = (
-        weights * np.exp(np.outer(times, band.exponents)),
-        spectra.reshape(band.count, -1),
-    )
-    values = np.hstack([kernel.real, -kernel.imag]) @ np.vstack([flat.real, flat.imag])
-    return values.reshape(len(times), *spectra.shape[1:])

@@ -22,7 +22,7 @@ from lrnn_fenics.methods.harmonic.scene import Scene, Side
 from lrnn_fenics.methods.harmonic.tables import Tables
 
 type Functionals = dict[int, tuple[Ints, Floats]]
-"""For some owned cells: row numbers, and what each makes of the cell's functions (size, rows)."""
+"""For some owned cells: row numbers, and what each makes of u's functions, and perhaps of λ's."""
 
 
 class System:
@@ -50,7 +50,8 @@ class System:
         columns: dict[int, Floats] = {}
         for functionals in loads:
             for cell, (_, part) in functionals.items():
-                columns[cell] = np.hstack([columns[cell], part]) if cell in columns else part
+                inner = part[: tables[cell].space.size]
+                columns[cell] = np.hstack([columns[cell], inner]) if cell in columns else inner
         needs_basis = needs_basis | np.isin(np.arange(len(needs_basis)), list(columns))
         self.maker, self.sweeps = (
             BlockMaker(scene, design, tables),

@@ -283,10 +283,17 @@ def test_a_network_that_is_too_narrow_is_reported():
         solve(shot(box("quadrilateral", 3), ROCK, [0.3, 0.4], [[0.8, 0.7]], 1.5, 3.0), width=10)
 
 
+def test_a_slow_wavelet_is_not_aliased_into_the_band_of_a_fast_one():
+    slow_shot = shot(box("interval", 30), (1.3, 1.0, 0.0), [0.43], [[0.1], [0.9]], 1.2, 2.0)
+    sources = [*slow_shot.sources, lrnn.PointSource([0.7], lrnn.Ricker(80.0), 40.0)]
+    receivers = lrnn.Receivers([[0.1], [0.9]], 1e-3)
+    solution = solve(replace(slow_shot, sources=sources, receivers=receivers))
+    expected = green(solution, [0.43], 2.0, (1.3, 1.0, 0.0))
+    expected += 40 * green(solution, [0.7], 80.0, (1.3, 1.0, 0.0))
+    assert misfit(solution.traces.values, expected) < 1e-3
+
+
 def test_what_it_cannot_do_is_refused_by_name():
-    problem = shot(box("interval", 1), ROCK, [0.3], [[0.8]], 1.0)
-    with pytest.raises(lrnn.InputError, match="initial u is not 0; use the causal method"):
-        solve(replace(problem, initial_u=lambda x: x[0]))
     with pytest.raises(lrnn.InputError, match="no time slabs"):
         lrnn.Harmonic(slabs=4)
     with pytest.raises(lrnn.InputError, match=r"too few cells per wavelength.*use cells of"):
