@@ -24,7 +24,7 @@ from lrnn_fenics.errors import InputError, SolveError
 # A trace weaker than this part of the strongest is measured against that floor.
 _FLOOR = 1e-3
 _QUICK_SEEDS = range(4)
-_PATIENCE = 90
+_PATIENCE = 300
 
 
 def judge(scenario: Scenario, folder: Path) -> Row:

@@ -28,6 +28,8 @@ _TENSOR_CELLS = ("interval", "quadrilateral", "hexahedron")
 _SIMPLICES = ("interval", "triangle", "tetrahedron")
 _SURVEY_CELLS = {1: 64, 2: 16, 3: 6}
 _MOST_INTERFACES = 2000
+# As a part of the box. A source nearer than this to a face gets none of its own.
+_THINNEST_CELL = 1e-3
 # Each inclusion adds rows of cells across the whole box.
 _MOST_INCLUSIONS = 12
 # No method does with less.
@@ -36,12 +38,17 @@ BYTES_PER_CELL = 2e4
 
 @dataclass(frozen=True)
 class Meshing:
-    """What a solver asks of generated boxes; `cells` overrides `mesh.cells`."""
+    """What a solver asks of generated boxes; `cells` overrides `mesh.cells`.
+
+    Attributes:
+        meets_sources: In 1-D, each source is to lie between two cells, since u has a kink there.
+    """
 
     sizes: CellSizes
     simplices: bool = False
     cells: Callable[[int], tuple[int, ...] | None] = lambda dim: None
     is_harmonic: bool = False
+    meets_sources: bool = False
 
 
 def read_corners(section: Section) -> Floats:
@@ -73,6 +80,8 @@ def generate_box(
     else:
         if meshing.is_harmonic:
             breaks = _around_inclusions(model, breaks, meshing.sizes, tolerance)
+        if meshing.meets_sources and dim == 1:
+            breaks = [_with_sources(model, breaks[0])]
         counts = _counts_from_waves(model, breaks, meshing.sizes, tolerance)
         require_cells(
             np.prod([c.sum() for c in counts]) * (dim if simplices else 1),
@@ -86,6 +95,14 @@ def generate_box(
                 breaks[axis] = _snapped(model, axis, breaks[axis], counts[axis])
                 counts[axis] = np.ones(len(breaks[axis]) - 1, dtype=int)
     return box_mesh(list(map(_subdivide, breaks, counts)), simplices and dim > 1)
+
+
+def _with_sources(model: Model, breaks: Floats) -> Floats:
+    for (place,) in (source.position for source in model.sources):
+        is_clear = np.abs(breaks - place).min() > _THINNEST_CELL * np.ptp(breaks)
+        if is_clear and breaks[0] < place < breaks[-1]:
+            breaks = np.union1d(breaks, [place])
+    return breaks
 
 
 def _on_grid_lines(model: Model, axis: int, breaks: Floats, counts: Ints) -> tuple[Floats, Ints]:

@@ -31,6 +31,7 @@ from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.choice import Automatic, needs_harmonic
 from lrnn_fenics.methods.harmonic.cost import cell_sizes as harmonic_cell_sizes
 from lrnn_fenics.methods.harmonic.method import Harmonic
+from lrnn_fenics.methods.published.method import PublishedMethod
 from lrnn_fenics.methods.registry import METHODS
 from lrnn_fenics.methods.resolution import cell_sizes
 from lrnn_fenics.methods.settings import NetworkMethod
@@ -120,7 +121,7 @@ def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.
             mesh = generate_box(section, model, _HARMONIC, method.tolerance, comm)
         if is_harmonic and isinstance(method, Automatic) and mesh is not None:
             is_harmonic = _suits_harmonic(method, model, mesh)
-        meshing = meshing or Meshing(cell_sizes)
+        meshing = meshing or Meshing(cell_sizes, meets_sources=isinstance(method, PublishedMethod))
         if mesh is None or not is_harmonic:
             mesh = given or generate_box(section, model, meshing, method.tolerance, comm)
         left_out = describe_left_out(assign_sides(model.sides, mesh), mesh)

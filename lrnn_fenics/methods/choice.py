@@ -27,7 +27,7 @@ from lrnn_fenics.problem.sources import PointSource
 _COMMON = ("tolerance", "seed")
 # Echoes and rough rock cost the causal method about this many times its forecast, and make it
 # less sure. So it takes such jobs only in 3-D, where the other would take over so many seconds.
-_HANDICAP, _PATIENCE = 6.0, 20.0
+_HANDICAP, _PATIENCE = 6.0, 150.0
 
 
 @dataclass(frozen=True, kw_only=True)

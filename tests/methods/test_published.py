@@ -9,6 +9,7 @@ import sympy
 from meshes import DIMENSION, box, scrambled, side_tags
 from problems import (
     KINDS,
+    LINE,
     cubic,
     manufactured,
     of_time_and_place,
@@ -96,6 +97,16 @@ def test_a_point_source_drives_the_field(method):
     traces = lrnn.solve(problem, method(slabs=8, width=100)).traces
     reference = exact.uniform((1.0, 2.0, 0.0), [0.87], traces.positions, (2.0, 0.75), traces.times)
     assert misfit(traces.values, reference) < 3e-2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dg", "c0", "c1"])
+def test_a_generated_line_has_a_node_at_the_source_and_so_meets_the_tolerance(case_file, name):
+    text = LINE.replace("end = 0.8", "end = 0.6").replace("gamma = 1.0", "gamma = 1.0\neta = 2e-3")
+    case = lrnn.load_case(case_file(text), [f'method.name="{name}"', "method.width=120"])
+    traces = lrnn.solve(case.problem, case.method).traces
+    reference = exact.uniform((1.5, 1.0, 2e-3), [0.9], traces.positions, (6.0, 0.25), traces.times)
+    assert misfit(traces.values, reference) < 1e-3
 
 
 @each_scheme

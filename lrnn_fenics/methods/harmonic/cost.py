@@ -8,6 +8,7 @@ from lrnn_fenics.linalg.arrays import Floats, label_rows
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.harmonic import constants
 from lrnn_fenics.methods.resolution import WAVELET_LEVEL, shortest_wavelength
+from lrnn_fenics.problem.boundaries import Absorbing
 from lrnn_fenics.problem.spectrum import Spectrum
 
 # Real operations in a second on one thread, and in a factorisation of n unknowns: factor · n^power.
@@ -15,6 +16,7 @@ _RATE, _FACTORISATION = 2e10, {1: (3e3, 1.0), 2: (900.0, 1.5), 3: (50.0, 2.0)}
 # Seconds for a run, a frequency, any cell, and a cell of a kind of its own.
 _RUN, _FREQUENCY, _CELL, _KIND = {1: 0.06, 2: 0.35, 3: 2.0}, 6e-4, 5e-4, {1: 3e-3, 2: 6e-3, 3: 0.3}
 _ROUGH_CELL = {1: 2.0, 2: 6.0, 3: 10.0}
+_STEPS_PER_DIGIT = 4.0
 
 
 def cell_sizes(spectrum: Spectrum, medium: Medium, tolerance: float) -> Floats:
@@ -40,8 +42,12 @@ def harmonic_cost(
     kinds = label_rows(geometry.shapes[owned], medium.labels[owned])
     work = np.where(medium.uniform[owned], 1, _ROUGH_CELL[dim] * (digits / 2) ** 2)
     work = _CELL + _KIND[dim] * work / np.bincount(kinds)[kinds]
+    # Each step of a layer is one more facet. In a small 3-D box those are most of the unknowns.
+    is_open = np.append([isinstance(c, Absorbing) for c in task.problem.conditions], False)
+    layers = is_open[task.problem.condition_of_facet[geometry.facets[owned]]].sum(axis=1)
     local = [
-        facets * (degrees ** (dim - 1)).sum() / max(1, dim - 1),
+        ((facets + _STEPS_PER_DIGIT * digits * layers) * degrees ** (dim - 1)).sum()
+        / max(1, dim - 1),
         (degrees**dim).sum(),
         work.sum(),
     ]

@@ -16,6 +16,8 @@ class C1Scheme(Scheme):
 
     length: float
 
+    collocates_flux = True
+
     def across_facet(self, facet: Region, near: Trace, far: Trace) -> Pair:
         """∫∫ −F(u)·n v, from the near side alone."""
         return -facet.integral(near.u, near.flux), None
@@ -31,6 +33,11 @@ class C1Scheme(Scheme):
         stiffness = (a.speed**2 + b.speed**2) / 2
         inner, outer = (np.where(same, side.n, side.flux / stiffness) for side in (near, far))
         return [(near.u, -far.u), (self.length * inner, self.length * outer)]
+
+    def kinked_in_space(self, near: Trace, far: Trace) -> tuple[list[tuple[Floats, Floats]], float]:
+        """u is continuous, and F(u)·n jumps by the source's strength."""
+        scale = 2 * self.length / float(np.mean(near.rock.speed**2 + far.rock.speed**2))
+        return [(near.u, -far.u), (scale * near.flux, scale * far.flux)], scale
 
     def continuous_in_time(self, near: Jet, far: Jet) -> list[tuple[Floats, Floats]]:
         return [(near.u, -far.u), (near.t, -far.t)]

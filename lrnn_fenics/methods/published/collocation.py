@@ -1,6 +1,6 @@
 """Rows that impose continuity, initial values and Dirichlet values at points."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,17 +10,24 @@ from lrnn_fenics.features.base import RATE, VALUE
 from lrnn_fenics.geometry.reference import time_rule
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.block_qr import BlockRow
-from lrnn_fenics.methods.integrals import END, START, Jet, Region
+from lrnn_fenics.methods.integrals import END, START, Jet, Region, Trace
 from lrnn_fenics.methods.published.elements import Elements
 from lrnn_fenics.methods.published.scheme import Scheme
 from lrnn_fenics.problem.boundaries import Dirichlet
+from lrnn_fenics.problem.sources import PointSource
 
 
 class CollocationRows:
     """`count` points on each space-time face: Gauss points on edges, and Halton points beyond."""
 
-    def __init__(self, scheme: Scheme, elements: Elements, count: int, shots: int) -> None:
-        self._scheme, self._elements, self._shots = scheme, elements, shots
+    def __init__(
+        self, scheme: Scheme, elements: Elements, count: int, shots: Sequence[Sequence[PointSource]]
+    ) -> None:
+        self._scheme, self._elements, self._shots = scheme, elements, len(shots)
+        self._kinks: dict[tuple[int, ...], list[tuple[int, PointSource]]] = {}
+        for shot, source in ((i, s) for i, sources in enumerate(shots) for s in sources):
+            if scheme.collocates_flux and (cells := elements.facet_holding(source)):
+                self._kinks.setdefault(cells, []).append((shot, source))
         self._problem, self._geometry = elements.problem, elements.geometry
         if self._geometry.dim == 1:
             unit = (time_rule(count)[0][:, None] + 1) / 2
@@ -75,7 +82,9 @@ class CollocationRows:
                 (elements.kinds.facets[cell, index], index),
                 elements.kinds.conditions[cell, index],
             )
-            if other > cell:
+            if (cell, other) in self._kinks:
+                yield self._kink_row(slab, cell, index, other)
+            elif other > cell:
                 near, far = elements.once(kind, self._space_jumps, slab, cells, index)
                 yield self._row({here: near, elements.index(slab, other): far})
             elif label >= 0 and isinstance(condition := self._problem.conditions[label], Dirichlet):
@@ -88,12 +97,30 @@ class CollocationRows:
             self._elements.sampler(slab).jet(self._facet(slab, cell, index)[0], [VALUE]).u
         )
 
-    def _space_jumps(self, slab: int, cell: Ints, index: int) -> list[Floats]:
+    def _traces(self, slab: int, cell: Ints, index: int) -> tuple[Trace, Trace]:
         sampler, (facet, normals) = self._elements.sampler(slab), self._facet(slab, cell, index)
         near = sampler.trace(cell, facet, normals)
-        far = sampler.trace(self._geometry.neighbours[cell, index], facet, -normals)
-        sides = zip(*self._scheme.continuous_in_space(near, far), strict=True)
-        return [np.vstack(list(map(_diagonal, side))) for side in sides]
+        return near, sampler.trace(self._geometry.neighbours[cell, index], facet, -normals)
+
+    def _space_jumps(self, slab: int, cell: Ints, index: int) -> list[Floats]:
+        return _stacked(self._scheme.continuous_in_space(*self._traces(slab, cell, index)))
+
+    def _kink_row(self, slab: int, cell: int, index: int, other: int) -> BlockRow:
+        elements, cells = self._elements, np.array([cell])
+        pairs, scale = self._scheme.kinked_in_space(*self._traces(slab, cells, index))
+        near, far = _stacked(pairs)
+        times = self._facet(slab, cells, index)[0].absolute_times(np.array([slab])).ravel()
+        values = np.zeros((len(near), self._shots))
+        for shot, source in self._kinks[cell, other]:
+            values[-len(times) :, shot] += scale * source.amplitude * source.wavelet(times)
+        return BlockRow(
+            {elements.index(slab, cell): near, elements.index(slab, other): far}, values
+        )
+
+
+def _stacked(pairs: list[tuple[Floats, Floats]]) -> list[Floats]:
+    """The near cell's rows, and the far one's."""
+    return [np.vstack(list(map(_diagonal, side))) for side in zip(*pairs, strict=True)]
 
 
 def _diagonal(table: Floats) -> Floats:

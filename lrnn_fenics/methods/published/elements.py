@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.linalg.arrays import Ints
 from lrnn_fenics.methods.integrals import Sampler
 from lrnn_fenics.methods.kinds import CellKinds
+from lrnn_fenics.problem.sources import PointSource
 
 
 class Elements:
@@ -38,3 +40,8 @@ class Elements:
         if key not in self._results:
             self._results[key] = function(slab, *arguments)
         return self._results[key]
+
+    def facet_holding(self, source: PointSource) -> tuple[int, ...]:
+        """In 1-D, the two cells between which a source lies, in order; or else none."""
+        cells = search(self.geometry, source.position[None]).cells
+        return tuple(sorted(cells.tolist())) if (self.geometry.dim, len(cells)) == (1, 2) else ()

@@ -89,6 +89,8 @@ class GalerkinRows:
                 loads[slabs, cell[0]] += self._driven(sampler, cell, slabs).T[..., None]
             for shot, source in ((i, s) for i, sources in enumerate(shots) for s in sources):
                 location = search(self._geometry, source.position[None])
+                if self._scheme.collocates_flux and self._elements.facet_holding(source):
+                    continue
                 for cell, share in zip(location.cells[:, None], location.shares, strict=True):
                     load = share * sampler.point_load(cell, source, VALUE)(slabs)
                     loads[slabs, cell[0], :, shot] += load[0].T

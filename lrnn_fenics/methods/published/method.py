@@ -1,6 +1,7 @@
 """The settings and the outline that the three schemes share."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
@@ -31,6 +32,7 @@ from lrnn_fenics.methods.published.scheme import Scheme
 from lrnn_fenics.methods.resolution import problem_spectrum, slab_count, warn_if_unresolved
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report, Solution, Traces
+from lrnn_fenics.problem.sources import PointSource
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,11 @@ class PublishedMethod(NetworkMethod):
     def scheme(self, scales: Scales) -> Scheme: ...
 
     def further_rows(
-        self, scheme: Scheme, elements: Elements, shots: int, settings: dict[str, Any]
+        self,
+        scheme: Scheme,
+        elements: Elements,
+        shots: Sequence[Sequence[PointSource]],
+        settings: dict[str, Any],
     ) -> list[BlockRow]:
         """Rows besides the Galerkin ones. What is chosen for them goes into `settings`."""
         return []
@@ -192,7 +198,7 @@ class PublishedMethod(NetworkMethod):
         } | {name: value for name, value in asdict(scheme).items() if "penalty" in name}
         # On the unit box this weight is 1, as in the paper; it keeps the balance in other units.
         rows = GalerkinRows(scheme, elements, length**-dim).rows(task.shots)
-        rows += self.further_rows(scheme, elements, len(task.shots), settings)
+        rows += self.further_rows(scheme, elements, task.shots, settings)
         return Discretisation(elements, BlockSystem(rows, count, width), settings)
 
 
@@ -212,7 +218,11 @@ class CollocationMethod(PublishedMethod):
             require_count("collocation", self.collocation)
 
     def further_rows(
-        self, scheme: Scheme, elements: Elements, shots: int, settings: dict[str, Any]
+        self,
+        scheme: Scheme,
+        elements: Elements,
+        shots: Sequence[Sequence[PointSource]],
+        settings: dict[str, Any],
     ) -> list[BlockRow]:
         from lrnn_fenics.methods.published.collocation import CollocationRows  # Needs scipy.stats.
 

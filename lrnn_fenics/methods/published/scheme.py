@@ -1,6 +1,7 @@
 """The terms that the three schemes have in common. u is the trial and v the test function."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.integrals import Jet, Region, Trace, kappa
@@ -14,6 +15,9 @@ type Pair = tuple[Floats, Floats | None]
 @dataclass(frozen=True)
 class Scheme:
     """The equation times v, integrated by parts. A scheme says how cells meet."""
+
+    collocates_flux: ClassVar[bool] = False
+    """If so, a source between two cells in 1-D is a jump of the flux there, and not a load."""
 
     def cell(self, inside: Region, rock: Coefficients, phi: Jet) -> Floats:
         """∫∫ −u_t v_t + γ u_t v + ξ² ∇u·∇v + η ∇u_t·∇v."""
@@ -70,6 +74,10 @@ class Scheme:
     def continuous_in_space(self, near: Trace, far: Trace) -> list[tuple[Floats, Floats]]:
         """Tables that must add up to zero at the collocation points of an interior facet."""
         return []
+
+    def kinked_in_space(self, near: Trace, far: Trace) -> tuple[list[tuple[Floats, Floats]], float]:
+        """The same on a source, and what the last pair adds up to for a source of unit strength."""
+        raise NotImplementedError
 
     def continuous_in_time(self, near: Jet, far: Jet) -> list[tuple[Floats, Floats]]:
         """The same between two slabs."""
