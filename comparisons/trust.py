@@ -4,6 +4,7 @@ import argparse
 import os
 import signal
 import time
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -14,12 +15,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from comparisons import records, trust_exact, trust_runs
+from comparisons import records, trust_exact, trust_grids, trust_runs
 from comparisons.charts import COLOURS
 from comparisons.records import Records, Row
+from comparisons.trust_grids import GriddedShot
 from comparisons.trust_problems import METHODS, draw
 from comparisons.trust_scenario import Scenario
-from lrnn_fenics.errors import InputError, SolveError
+from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError
 
 # A trace weaker than this part of the strongest is measured against that floor.
 _FLOOR = 1e-3
@@ -27,11 +29,16 @@ _QUICK_SEEDS = range(4)
 _PATIENCE = 300
 
 
-def judge(scenario: Scenario, folder: Path) -> Row:
+def judge(problem: Scenario | GriddedShot, folder: Path) -> Row:
     """The worst trace's error, with what the run said about it."""
     start = time.process_time()
-    solution, warnings = trust_runs.solve(scenario, folder)
-    seconds, wanted = time.process_time() - start, trust_exact.traces(scenario)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        if isinstance(problem, Scenario):
+            solution = trust_runs.solve(problem, folder)
+        else:
+            solution = problem.solve(folder)
+    seconds = time.process_time() - start
+    wanted = trust_exact.traces(problem) if isinstance(problem, Scenario) else problem.reference()
     assert solution.traces
     sizes = np.linalg.norm(wanted, axis=0)
     errors = np.linalg.norm(solution.traces.values - wanted, axis=0)
@@ -40,25 +47,33 @@ def judge(scenario: Scenario, folder: Path) -> Row:
         "error": float((errors / np.maximum(sizes, _FLOOR * sizes.max())).max()),
         "estimate": solution.report.error_estimate,
         "cpu_seconds": seconds,
-        "warning": "; ".join(warnings),
+        "estimating": _estimating(solution.report.seconds),
+        "warning": "; ".join(str(w.message) for w in caught or () if w.category is AccuracyWarning),
     }
 
 
-def run_seed(seed: int, method: str | None) -> Row:
+def _estimating(seconds: dict[str, float]) -> float:
+    """The estimate's time, over the rest."""
+    return seconds.get("estimate", 0.0) / (seconds["total"] - seconds.get("estimate", 0.0))
+
+
+def run_seed(seed: int, method: str | None, grids: bool = False) -> Row:
     """A run that is refused, fails or takes too long has no error, and counts as a miss."""
 
     def give_up(*_: object) -> None:
         raise TimeoutError(f"stopped after {_PATIENCE} s of processor time")
 
-    scenario = draw(seed, method)
-    row = {"problem": describe(scenario), "tolerance": scenario.tolerance}
+    problem = trust_grids.draw(seed) if grids else draw(seed, method)
+    words = describe(problem) if isinstance(problem, Scenario) else problem.describe()
+    row = {"problem": words, "tolerance": problem.tolerance}
     signal.signal(signal.SIGPROF, give_up)
     signal.setitimer(signal.ITIMER_PROF, _PATIENCE)
     try:
         with TemporaryDirectory() as folder:
-            return row | judge(scenario, Path(folder))
+            return row | judge(problem, Path(folder))
     except (InputError, SolveError, TimeoutError) as error:
-        return row | {"method": scenario.method or "none", "error": None, "warning": str(error)}
+        named = getattr(problem, "method", None)
+        return row | {"method": named or "none", "error": None, "warning": str(error)}
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
 
@@ -88,12 +103,14 @@ def figures(rows: Sequence[Row]) -> list[str]:
     ratios = [row["estimate"] / row["error"] for row in telling]
     ratio = f"{np.median(ratios):.2f}" if ratios else "–"
     silent = verdicts.count("silent miss")
-    return [str(len(rows)), str(silent), f"{met + false:.1%}", f"{false:.1%}", ratio]
+    shares = [row["estimating"] for row in rows if "estimating" in row]
+    cost = f"{np.median(shares):.2f}" if shares else "–"
+    return [str(len(rows)), str(silent), f"{met + false:.1%}", f"{false:.1%}", ratio, cost]
 
 
 def _tables(rows: Sequence[Row], name: str) -> dict[str, str]:
     header = ["method", "problems", "silent misses over twice", "meet the tolerance"]
-    header += ["warn falsely", "median estimate over error"]
+    header += ["warn falsely", "median estimate over error", "median time added by it"]
     methods = sorted({row["method"] for row in rows})
     lines = [[m, *figures([row for row in rows if row["method"] == m])] for m in methods]
     failures = [
@@ -157,17 +174,24 @@ def main() -> None:
     parser.add_argument("--seeds", type=_seeds, metavar="A:B", help="from A to B − 1; 0:200")
     parser.add_argument("--only", type=int, metavar="SEED", help="print one case, and solve it")
     parser.add_argument("--method", choices=list(filter(None, METHODS)), help="for every problem")
+    parser.add_argument("--grids", action="store_true", help="rough grids instead; seeds 0:30")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="problems at once")
     options = parser.parse_args()
+    if options.grids and (options.method or options.only is not None):
+        parser.error("--grids goes with neither --method nor --only")
     if options.only is not None:
         return _show(options.only, options.method, options.out / f"trust-{options.only}")
-    name = "-".join(filter(None, ["trust", options.method]))
+    name = "-".join(filter(None, ["trust", options.method, "grids" * options.grids]))
     results = Records(options, name)
-    seeds = options.seeds or (_QUICK_SEEDS if options.quick else range(200))
+    seeds = options.seeds or (
+        _QUICK_SEEDS if options.quick else range(30 if options.grids else 200)
+    )
     missing = [seed for seed in seeds if not results.find(seed=seed)]
     with ProcessPoolExecutor(options.jobs, get_context("spawn"), _on_one_thread) as pool:
         try:
-            runs = {seed: pool.submit(run_seed, seed, options.method) for seed in missing}
+            runs = {
+                seed: pool.submit(run_seed, seed, options.method, options.grids) for seed in missing
+            }
             for seed, run in runs.items():
                 results.measure({"seed": seed}, run.result)
         finally:

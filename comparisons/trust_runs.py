@@ -1,7 +1,6 @@
 """Solving a scenario as a user would: from a case file, or in Python on a mesh of their own."""
 
 import json
-import warnings
 from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
@@ -23,23 +22,17 @@ from lrnn_fenics.methods.registry import METHODS
 _ROCK_KEYS = ("speed", "gamma", "eta", "density")
 
 
-def solve(scenario: Scenario, folder: Path) -> tuple[lrnn.Solution, list[str]]:
-    """The solution, and the warnings about its accuracy. The case file goes into `folder`."""
+def solve(scenario: Scenario, folder: Path) -> lrnn.Solution:
+    """The case file goes into `folder`."""
     path = write_case(scenario, folder)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        if scenario.method == "ipdg-cn":
-            case, settings = ipdg_cn.load_case(path, comm=MPI.COMM_SELF)
-            solution = ipdg_cn.solve(case.problem, keep=[], **settings)
-        elif scenario.cell_size is None:
-            case = lrnn.load_case(path, comm=MPI.COMM_SELF)
-            solution = lrnn.solve(case.problem, case.method, keep=[])
-        else:
-            method = (METHODS[scenario.method] if scenario.method else Automatic)(
-                tolerance=scenario.tolerance
-            )
-            solution = lrnn.solve(in_python(scenario), method, keep=[])
-    return solution, [str(w.message) for w in caught if w.category is lrnn.AccuracyWarning]
+    if scenario.method == "ipdg-cn":
+        case, settings = ipdg_cn.load_case(path, comm=MPI.COMM_SELF)
+        return ipdg_cn.solve(case.problem, keep=[], **settings)
+    if scenario.cell_size is None:
+        case = lrnn.load_case(path, comm=MPI.COMM_SELF)
+        return lrnn.solve(case.problem, case.method, keep=[])
+    kind = METHODS[scenario.method] if scenario.method else Automatic
+    return lrnn.solve(in_python(scenario), kind(tolerance=scenario.tolerance), keep=[])
 
 
 def write_case(scenario: Scenario, folder: Path) -> Path:

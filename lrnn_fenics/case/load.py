@@ -18,6 +18,7 @@ from lrnn_fenics.case.model import Model
 from lrnn_fenics.case.outputs import Outputs, read_outputs
 from lrnn_fenics.case.padding import add_layers
 from lrnn_fenics.case.placement import place_survey
+from lrnn_fenics.case.remeshing import CaseMeshes, harmonic_meshing
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.case.sides import assign_sides, describe_left_out, read_sides
 from lrnn_fenics.case.survey import read_survey
@@ -29,7 +30,6 @@ from lrnn_fenics.geometry.mesh_arrays import MeshArrays, box_mesh
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.choice import Automatic, needs_harmonic
-from lrnn_fenics.methods.harmonic.cost import cell_sizes as harmonic_cell_sizes
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.published.method import PublishedMethod
 from lrnn_fenics.methods.registry import METHODS
@@ -44,8 +44,6 @@ _METHOD_KEYS = (
     *("name", "tolerance", "width", "depth", "activation", "weight_range", "seed", "penalty"),
     *("time_penalty", "quadrature", "collocation", "draws", "solver"),
 )
-_HARMONIC = Meshing(harmonic_cell_sizes, is_harmonic=True)
-_ON_THE_MESH = ("mesh", "material", "boundaries", "cell_tags", "facet_tags")
 BASELINE_KEYS = ("degree", "penalty", "steps", "cells", "petsc_options")
 
 
@@ -118,7 +116,7 @@ def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.
         )
         is_harmonic &= isinstance(method, Harmonic) or is_plain
         if mesh is None and is_harmonic:
-            mesh = generate_box(section, model, _HARMONIC, method.tolerance, comm)
+            mesh = generate_box(section, model, harmonic_meshing(), method.tolerance, comm)
         if is_harmonic and isinstance(method, Automatic) and mesh is not None:
             is_harmonic = _suits_harmonic(method, model, mesh)
         meshing = meshing or Meshing(cell_sizes, meets_sources=isinstance(method, PublishedMethod))
@@ -133,20 +131,9 @@ def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.
             domain, layers = add_layers(model, domain, method.tolerance, outputs.shows_field, comm)
     first = next(iter(survey.shots.values()))
     problem = replace(model.problem(domain, comm), sources=first, receivers=survey.receivers)
-
-    def remesh(changed: Problem) -> Problem:
-        if any(getattr(changed, name) is not getattr(problem, name) for name in _ON_THE_MESH):
-            return changed
-        with collective(comm):
-            finer = given or generate_box(section, model, meshing, method.tolerance, comm)
-            padded, _ = add_layers(
-                model, model.on(finer), method.tolerance, outputs.shows_field, comm
-            )
-        other = model.problem(padded, comm)
-        return replace(changed, _remesh=None, **{n: getattr(other, n) for n in _ON_THE_MESH})
-
     if is_harmonic:
-        problem = replace(problem, _remesh=remesh)
+        meshes = CaseMeshes(problem, model, section, given, method.tolerance, outputs.shows_field)
+        problem = replace(problem, _remesher=meshes)
     settings: dict[str, Any] = {"cell_type": mesh.cell_type, "cell_count": len(domain.mesh.cells)}
     if "box" in section:
         settings["cells"] = [len(np.unique(axis)) - 1 for axis in mesh.points.T]

@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -13,7 +14,7 @@ from lrnn_fenics.cli.results import check_outputs, kept_times, write_results
 from lrnn_fenics.cli.summary import closing_line
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.solution import Solution
+from lrnn_fenics.methods.solution import Solution, problem_on_its_mesh
 from lrnn_fenics.methods.solve import solve_shots
 from lrnn_fenics.problem.sources import PointSource
 
@@ -56,6 +57,19 @@ def run_case(case: Case, solve: Solve, options: argparse.Namespace) -> None:
         if len(case.shots) < world.size and world.rank == 0:
             print("note: there are fewer shots than ranks; try --spread cells", file=sys.stderr)
     solutions = solve([case.shots[n] for n in numbers], kept_times(case)) if numbers else []
+    if (
+        solutions
+        and (problem := problem_on_its_mesh(solutions[0], case.problem)).mesh
+        is not case.problem.mesh
+    ):
+        count = problem.mesh.topology.index_map(problem.dim).size_global
+        settings = {
+            "cell_type": case.mesh_settings["cell_type"],
+            "cell_count": count,
+            "remeshed": True,
+        }
+        problem = replace(problem, receivers=case.problem.receivers)
+        case = replace(case, problem=problem, mesh_settings=settings)
     records = write_results(case, dict(zip(numbers, solutions, strict=True)), folder, world)
     if world.rank == 0:
         print(f"{closing_line(case, records)}\nsee {folder / 'overview.png'}", flush=True)

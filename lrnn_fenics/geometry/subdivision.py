@@ -62,11 +62,13 @@ class PiecewiseLagrange:
         points = self._element.points
         if not pieces.is_simplex and pieces.dim > 1:
             # Serendipity has the same total degree with far fewer unknowns: up to degree 3, only
-            # those on the edges. A square of degree 4 has one more.
+            # those on the edges. Degree 4 adds the centre of each square, and 5 two more in 2-D.
             family, inside = basix.ElementFamily.serendipity, basix.DPCVariant.legendre
             self._element = basix.create_element(family, cell_type, degree, variant, inside)
             on_edges = points[(np.abs(points - 0.5) < 0.499).sum(axis=1) <= 1]
-            points = np.vstack([on_edges, np.full(pieces.dim, 0.5)])[: self._element.dim]
+            inner = np.vstack([np.eye(3), -np.eye(3)]) / 2
+            inner = inner if pieces.dim == 3 else np.array([[0, 0], [0.25, 0], [0, 0.25]])
+            points = np.vstack([on_edges, 0.5 + inner])[: self._element.dim]
         self._nodal = np.linalg.inv(self._element.tabulate(0, points)[0, ..., 0])
         nodes = pieces.origins[:, None] + points @ pieces.edges
         lattice = np.round(nodes * pieces.counts * 120).reshape(-1, pieces.dim)

@@ -4,7 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +55,12 @@ class Task:
     checkpoint: Path | None
     stopwatch: Stopwatch
     heard: Ints
+
+    def of(self, problem: Problem) -> "Task":
+        """The same request, for the same problem on another mesh. Collective."""
+        if problem is self.problem:
+            return self
+        return replace(self, problem=problem, geometry=Geometry(problem.mesh))
 
 
 class Method(ABC):

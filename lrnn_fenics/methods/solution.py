@@ -13,6 +13,7 @@ from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import locate
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import finite_array
 
 
@@ -70,8 +71,9 @@ class Solution:
         wave_field: WaveField,
         traces: Traces | None,
         report: Report,
+        problem: Problem | None = None,
     ) -> None:
-        self._geometry, self._field = geometry, wave_field
+        self._geometry, self._field, self._problem = geometry, wave_field, problem
         self.end, self.traces, self.report = end, traces, report
 
     @property
@@ -122,6 +124,11 @@ class Solution:
 
 def worst_estimate(solutions: list[Solution]) -> float:
     return max(solution.report.error_estimate or 0.0 for solution in solutions)
+
+
+def problem_on_its_mesh(solution: Solution, problem: Problem) -> Problem:
+    """The problem that was solved, which a method may have meshed again."""
+    return solution._problem or problem
 
 
 def internals(solution: Solution) -> tuple[Geometry, WaveField]:

@@ -103,9 +103,9 @@ def _first_that_meets(task: Task, method: Automatic) -> list[Solution]:
             break
         try:
             with warnings.catch_warnings(record=True, action="always") as heard:
-                solutions = _run(
-                    task if option.name == "harmonic" else _padded(task), option.method
-                )
+                is_causal = option.name == "causal"
+                problem = task.problem.for_time_stepping() if is_causal else task.problem
+                solutions = _run(task.of(problem), option.method)
         except TooLargeError as error:
             refusals.append(error)
             continue
@@ -122,15 +122,6 @@ def _first_that_meets(task: Task, method: Automatic) -> list[Solution]:
     for warning in heard:
         warnings.warn(warning.message, skip_file_prefixes=_PACKAGE)
     return solutions
-
-
-def _padded(task: Task) -> Task:
-    problem = task.problem.for_time_stepping()
-    return (
-        task
-        if problem is task.problem
-        else replace(task, problem=problem, geometry=Geometry(problem.mesh))
-    )
 
 
 def warn_of_misses(solutions: Sequence[Solution], tolerance: float) -> None:

@@ -1,8 +1,9 @@
 """The initial-boundary value problem."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Protocol
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
@@ -34,6 +35,14 @@ class Data:
     forcing: Field
     initial_u: Field
     initial_velocity: Field
+
+
+class Remesher(Protocol):
+    """Whoever made a problem's mesh, and can make others. Both calls are collective."""
+
+    def for_time_stepping(self, problem: "Problem") -> "Problem": ...
+
+    def finer(self, problem: "Problem") -> "Problem | None": ...
 
 
 @dataclass(eq=False)
@@ -71,7 +80,7 @@ class Problem:
     initial_velocity: FieldLike = 0.0
     exact: ExactSolution | None = None
     field: str = "displacement"
-    _remesh: "Callable[[Problem], Problem] | None" = dataclasses.field(default=None, repr=False)
+    _remesher: Remesher | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         require_number("end", self.end, above=0)
@@ -96,7 +105,11 @@ class Problem:
 
         The other methods need smaller cells in rough rock, and rock outside absorbing sides.
         """
-        return self if self._remesh is None else self._remesh(self)
+        return self if self._remesher is None else self._remesher.for_time_stepping(self)
+
+    def on_smaller_cells(self) -> "Problem | None":
+        """On cells of half the size, if a case file left their size open. Collective."""
+        return None if self._remesher is None else self._remesher.finer(self)
 
     @property
     def material_fields(self) -> list[Field]:

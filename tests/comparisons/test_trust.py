@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ipdg_cn
-from comparisons import exact, trust, trust_exact, trust_runs
+from comparisons import exact, trust, trust_exact, trust_grids, trust_runs
 from comparisons.runs import misfit
 from comparisons.trust_problems import draw
 from comparisons.trust_scenario import Bump, Drive, Scenario, Signal, Source
@@ -80,10 +80,31 @@ def test_driven_layers_agree_with_the_baseline_extrapolated_in_time(top):
     assert misfit((64 * fine - 20 * middle + coarse) / 45, trust_exact.traces(stack)) < 1e-7
 
 
+@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_spectral_elements_agree_with_images(dim):
+    walls = replace(scenario([WALLS] * dim, [Source(SOURCE[-dim:], Signal(1.0, 1.5))]), end=4.0)
+    shape = np.round(walls.size / 0.1).astype(int) + 1
+    shot = trust_grids.GriddedShot(
+        *("", [np.full(shape, value) for value in ROCKS[0]], 0.1, "pressure"),
+        *([(True, False)] * dim, SOURCE[-dim:], 1.0, walls.receivers, walls.times, 1e-3),
+    )
+    assert misfit(shot.reference(), trust_exact.traces(walls)) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", trust_grids.KINDS)
+def test_the_first_grid_of_each_kind_meets_its_tolerance(kind, tmp_path):
+    shots = map(trust_grids.draw, count())
+    first = next(s for s in shots if (s.kind, s.tolerance, len(s.source)) == (kind, 1e-2, 2))
+    row = trust.judge(first, tmp_path)
+    assert row["estimate"] / 3 < row["error"] < first.tolerance
+    assert not row["warning"]
+
+
 def test_the_figures_count_what_they_say():
     outcomes = [(5e-4, ""), (5e-4, "!"), (1.5e-3, ""), (3e-3, ""), (3e-3, "!"), (None, "refused")]
     rows = [{"tolerance": 1e-3, "error": e, "estimate": 3e-3, "warning": w} for e, w in outcomes]
-    assert trust.figures(rows) == ["6", "1", "33.3%", "16.7%", "2.00"]
+    assert trust.figures(rows) == ["6", "1", "33.3%", "16.7%", "2.00", "–"]
 
 
 @pytest.mark.slow

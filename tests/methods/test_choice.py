@@ -8,7 +8,7 @@ from meshes import box
 from problems import LINE, shot
 
 import lrnn_fenics as lrnn
-from comparisons import exact
+from comparisons import exact, trust_grids
 from comparisons.runs import misfit
 
 pytestmark = pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
@@ -34,6 +34,15 @@ def test_initial_data_between_walls_go_to_the_causal_method():
         initial_u=lambda x: np.cos(np.pi * x[0]),
     )
     assert lrnn.solve(pluck).report.settings["name"] == "causal"
+
+
+@pytest.mark.slow
+def test_a_generated_box_over_a_rough_grid_gets_smaller_cells_when_it_misses(tmp_path):
+    rough = replace(trust_grids.draw(2), tolerance=1e-2)
+    solution = rough.solve(tmp_path)
+    first = lrnn.load_case(tmp_path / "case.toml").mesh_settings["cell_count"]
+    assert solution.mesh.topology.index_map(2).size_global > 2 * first
+    assert misfit(solution.traces.values, rough.reference(4)) < 1e-2
 
 
 @pytest.mark.parametrize(

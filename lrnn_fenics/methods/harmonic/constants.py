@@ -12,6 +12,8 @@ DISPERSION = 30.0  # The phase that those terms lose over the record.
 ONE_DIMENSION = 0.04
 ROUGH_CELL = 2.2  # The phase lost to rock that a cell's space cannot follow.
 ROUGH_FACET = 50.0  # The same for a facet, which matters only close to it.
+# Below this accuracy those two shrink, by this power of the ratio.
+ROUGH_ACCURACY, ROUGH_POWER = 1e-2, 0.5
 CUT = 20.0  # The phase lost to the modes that the reduction drops.
 ECHO = 0.03  # What a layer reflects. Echoes can outshine a faint trace.
 TRUNCATION = 0.15  # The wavelet's highest frequencies.
@@ -20,6 +22,8 @@ CORNER = 15.0  # Scales the degree at a re-entrant corner.
 
 # The check asks this many times more of each of those, and at least one degree more.
 CHECK_MARGIN = 4.0
+# In enriched cells, it asks this many times the degree of λ.
+CHECK_GROWTH = 1.5
 # It solves at this many frequencies, or one for so many of the run's.
 # More would steady the estimate, at the price of time.
 CHECK_FREQUENCIES, FREQUENCIES_PER_CHECK = 6, 14
@@ -27,6 +31,9 @@ CHECK_FREQUENCIES, FREQUENCIES_PER_CHECK = 6, 14
 CHECK_DAMPING = 1.25
 # A run is refined while its estimate is above this part of the tolerance, and keeps falling.
 ACCEPTED, MOST_ATTEMPTS, WORTHWHILE_GAIN = 0.9, 4, 1.3
+
+# Generated cells are halved, so many times at most, while a grid has this many intervals in one.
+MOST_HALVINGS, FEWEST_TO_HALVE = 2, 4
 
 # The penalty over the trace constant. It leaves room for distorted cells.
 PENALTY = 3.0

@@ -26,7 +26,6 @@ class Design:
         enrichments: The degree of each cell's piecewise polynomials, or 0.
         frequency: The highest angular frequency that matters.
         cut: Where the reduction of the interiors stops.
-        unresolved: The error expected from rock that is too rough for any space.
     """
 
     accuracy: float
@@ -36,12 +35,13 @@ class Design:
     enrichments: Ints
     frequency: float
     cut: float
-    unresolved: float
 
 
 # Beside a source and an interface the error swings with the degree, and where three rocks meet it
 # falls slowly. So a check there needs this many degrees more than elsewhere.
 _BESIDE_AN_INTERFACE = 3
+# Pieces follow λ if they have this many times its unknowns along a facet.
+_SPARE = 1.3
 
 
 class Designer:
@@ -73,6 +73,7 @@ class Designer:
             # Little of a face or a cube lies near the ends of its diagonal.
             corners = np.array([len(entity) for entity in (*self._entities, whole_cell)])
             self._lengths /= np.log2(corners).clip(1) ** (1 / 3)
+        self._longest = self._lengths[:, :-1].max(axis=1, keepdims=True) + 1e-300
         # A near field is corrected as if the cells on both sides of an interface were alike.
         self._slowest, vertices = scene.slowest.copy(), scene.whole.vertices
         self._is_uneven = np.isin(vertices, vertices[beside_interfaces]).any(axis=1)
@@ -87,20 +88,27 @@ class Designer:
         self, accuracy: float, coarser: Design | None = None, degree: int | None = None
     ) -> Design:
         """It is richer than `coarser` everywhere. With `degree`, all networks are that rich."""
+        return self._design(accuracy, coarser, degree, is_check=False)
+
+    def check_of(self, design: Design) -> Design:
+        """One whose error is a small part of this design's, and no dearer than that needs."""
+        return self._design(design.accuracy / constants.CHECK_MARGIN, design, None, is_check=True)
+
+    def _design(
+        self, accuracy: float, coarser: Design | None, degree: int | None, is_check: bool
+    ) -> Design:
         scene, roughness, most = self._scene, self._roughness, self._most
         wishes = self._for_waves(accuracy, self._lengths)
         if degree is None and (worst := wishes.max(axis=1)).max() > most - (coarser is None):
             self._refuse(int(worst.argmax()))
-        slack = 2 * accuracy / self._radians
+        # At kinks, errors fall more slowly than the defects do.
+        aim = accuracy * constants.CHECK_MARGIN**is_check
+        strictness = max(1.0, constants.ROUGH_ACCURACY / aim)
+        slack = 2 * accuracy / self._radians / strictness**constants.ROUGH_POWER
         wishes = np.maximum(wishes, self._for_corners(accuracy))
-        # Rough rock asks more of a facet, though never many times what the waves do.
-        rough = 1 + (roughness.smooth_defects > constants.ROUGH_FACET * slack).sum(axis=1)
-        longest = self._lengths[:, :-1].max(axis=1, keepdims=True) + 1e-300
-        rough = np.ceil(rough[:, None] * np.minimum(1, self._lengths / longest))
-        wishes = np.maximum(wishes, np.minimum(rough, 2 * wishes)).astype(int).clip(2, most)
+        wishes = self._for_rough_facets(wishes, slack, strictness).clip(2, most)
         if coarser is not None:
-            least = np.column_stack([coarser.skeleton.degrees, coarser.degrees]) + 1
-            wishes = np.maximum(wishes, least + _BESIDE_AN_INTERFACE * self._is_uneven[:, None])
+            wishes = np.maximum(wishes, self._beyond(coarser))
         if degree is not None:
             wishes[:] = max(1, degree - 1)
         reference, vertices = scene.whole.geometry.reference, scene.whole.vertices
@@ -111,6 +119,38 @@ class Designer:
         if degree is not None:
             degrees[:] = degree
 
+        pieces, richest = roughness.counts.min(axis=1), roughness.piecewise_defects.shape[1]
+        enrichments = self._for_rough_cells(degrees, slack)
+        # Richer pieces that can follow λ cost less than a wide network that does.
+        enough = np.ceil(_SPARE * degrees / pieces).astype(int)
+        is_cheaper = (enrichments > 0) & (enough <= richest) & (degree is None)
+        enrichments = np.maximum(enrichments, enough * is_cheaper)
+        if coarser is not None:
+            enrichments = np.maximum(enrichments, coarser.enrichments + (coarser.enrichments > 0))
+            # Only a check may go beyond the richest, so that every solve has one.
+            enrichments = enrichments.clip(max=richest + is_check)
+        per_piece = self._for_waves(accuracy, self._longest / pieces[:, None])[:, 0]
+        is_narrow = (enrichments >= np.maximum(per_piece, 2)) & (enrichments >= enough)
+        return Design(
+            *(accuracy, skeleton, degrees, is_narrow & (degree is None), enrichments),
+            self._content.limit(min(accuracy, 1e-2)),
+            np.sqrt(constants.CUT * accuracy / self._radians),
+        )
+
+    def _for_rough_facets(self, wishes: Ints, slack: float, strictness: float) -> Ints:
+        """Rough rock asks more of a facet, though never many times what the waves do."""
+        roughness = self._roughness
+        rough = 1 + (roughness.smooth_defects > constants.ROUGH_FACET * slack).sum(axis=1)
+        rough = np.ceil(rough[:, None] * np.minimum(1, self._lengths / self._longest))
+        # The pieces must still follow λ in the check.
+        followed = roughness.counts.min(axis=1) * roughness.piecewise_defects.shape[1]
+        room = followed[:, None] / _SPARE / constants.CHECK_GROWTH
+        limit = np.maximum(2 * wishes, np.minimum(2 * wishes * strictness**0.25, room))
+        return np.maximum(wishes, np.minimum(rough, limit)).astype(int)
+
+    def _for_rough_cells(self, degrees: Ints, slack: float) -> Ints:
+        """The enrichment of each cell."""
+        roughness = self._roughness
         cells, fitted = np.arange(len(degrees)), roughness.smooth_defects.shape[1]
         smooth = roughness.smooth_defects[cells, np.minimum(degrees, fitted) - 1, None]
         defects = np.hstack([smooth, np.minimum(smooth, roughness.piecewise_defects)])
@@ -118,18 +158,19 @@ class Designer:
         # Degree 1 needs a wide network beside it, which costs more than degree 2 does.
         enrichments[enrichments == 1] = 2
         enrichments[roughness.counts.max(axis=1) == 1] = 0
-        is_richest = enrichments == defects.shape[1] - 1
-        volumes = np.abs(np.linalg.det(scene.whole.geometry.jacobians))
-        unresolved = self._radians / 2 * np.average(defects[:, -1] * is_richest, weights=volumes)
-        pieces = roughness.counts.min(axis=1)
-        per_piece = self._for_waves(accuracy, longest / pieces[:, None])[:, 0]
-        is_narrow = (enrichments >= np.maximum(per_piece, 2)) & (degree is None)
-        is_narrow &= pieces * enrichments >= 1.3 * degrees
-        cut = np.sqrt(constants.CUT * accuracy / self._radians)
-        frequency = self._content.limit(min(accuracy, 1e-2))
-        return Design(
-            accuracy, skeleton, degrees, is_narrow, enrichments, frequency, cut, float(unresolved)
-        )
+        return enrichments
+
+    def _beyond(self, coarser: Design) -> Ints:
+        """The least degrees, of the entities and then the cell, that show `coarser`'s error."""
+        degrees, is_enriched = coarser.skeleton.degrees, coarser.enrichments > 0
+        more = np.tile(1 + _BESIDE_AN_INTERFACE * self._is_uneven[:, None], degrees.shape[1] + 1)
+        if is_enriched.any():
+            # Across kinks the error falls only as a power of λ's degree, so one more shows little.
+            # A degree above the usual one is not there for the rock.
+            usual = np.minimum(degrees, np.median(degrees[is_enriched].max(axis=1)))
+            growth = np.ceil((constants.CHECK_GROWTH - 1) * usual) * is_enriched[:, None]
+            more[:, :-1] = np.maximum(more[:, :-1], growth)
+        return np.column_stack([degrees, coarser.degrees]) + more
 
     def _for_waves(self, accuracy: float, lengths: Floats) -> Ints:
         """The degrees that follow the waves along lengths (cells, n)."""

@@ -9,6 +9,7 @@ from lrnn_fenics.geometry.travel import front_speeds
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.harmonic import constants
 from lrnn_fenics.methods.harmonic.data import part_on_facets
 from lrnn_fenics.methods.harmonic.design import Design, Designer
 from lrnn_fenics.methods.harmonic.drive import Drive
@@ -67,6 +68,7 @@ class Job:
         self, task: Task, settings: NetworkMethod, varying: bool, highest: float | None
     ) -> None:
         problem, self.task, self.end = task.problem, task, task.problem.end
+        self._settings, self._varying = settings, varying
         self.whole = whole = WholeMesh(task.geometry)
         fields, sample = problem.material_fields, rock_sampler(problem, whole)
         spacings = [getattr(field, "steps", field.spacing or np.inf) for field in fields]
@@ -161,6 +163,15 @@ class Job:
         return within_reach(
             self.scene, drive.points.positions, self.listeners.positions, travel, radius
         )
+
+    def on_smaller_cells(self) -> "Job | None":
+        """Where a grid has many kinks in a cell, those gain more than richer spaces. Collective."""
+        pieces = self.roughness.counts.max(axis=1)[~self.roughness.uniform]
+        is_gridded = any(field.spacing for field in self.task.problem.material_fields)
+        if self._varying or not is_gridded or pieces.max(initial=0) < constants.FEWEST_TO_HALVE:
+            return None
+        problem = self.task.problem.on_smaller_cells()
+        return None if problem is None else Job(self.task.of(problem), self._settings, False, None)
 
     def scene_in(self, problem: Problem) -> Scene:
         """The same scene, in the rock of another problem on the same mesh."""

@@ -76,7 +76,7 @@ class Harmonic(NetworkMethod):
     def _verdict(self, best: Attempt) -> tuple[Floats, dict[str, Any]]:
         """The estimates, with what no richer level can see, and the diagnostics."""
         job, found = best.level.job, best.estimate
-        estimates = np.maximum(np.hypot(found.total, found.spilt), best.level.design.unresolved)
+        estimates = np.hypot(found.total, found.spilt)
         diagnostics: dict[str, Any] = {
             "attempts": best.number,
             "resumed_frequencies": best.swept.resumed,
@@ -102,8 +102,8 @@ class Harmonic(NetworkMethod):
                 if found.spectral.max() > found.spatial.max()
                 else "the networks are too narrow; leave their width out"
                 if job.spaces.degree is not None
-                else "the field is too sharp for these cells; use smaller ones at corners, and "
-                "mesh along strong interfaces"
+                else "the field is too sharp for these cells; use smaller ones at corners and "
+                "over rough rock, and mesh along strong interfaces"
             )
         return estimates, diagnostics
 

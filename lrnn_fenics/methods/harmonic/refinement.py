@@ -22,7 +22,7 @@ from lrnn_fenics.methods.harmonic.sweep import Sweep, sweep
 # A part of the error is refined if it takes more than this share of the tolerance.
 _SHARE = 0.4
 # About how many times the work of a level its check is, for the progress bar.
-_RICHER = 2.0
+_RICHER = 2.5
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ def _set_up_work(job: Job, design: Design) -> float:
 
 def refinements(job: Job, tolerance: float, keep: Floats | None, bases: bool) -> Iterator[Attempt]:
     """They end when nothing more can be refined. Collective."""
-    task, designer, stopwatch = job.task, job.designer, job.task.stopwatch
+    task, stopwatch, halvings = job.task, job.task.stopwatch, 0
     fields, is_fixed = keep is None or len(keep) > 0, job.spaces.degree is not None
-    design, accuracy = designer.design(tolerance, degree=job.spaces.degree), tolerance
+    design, accuracy = job.designer.design(tolerance, degree=job.spaces.degree), tolerance
     level, richer, files = None, None, []
     for number in count(1):
         with closing(job.scene.progress) as progress:
@@ -70,7 +70,7 @@ def refinements(job: Job, tolerance: float, keep: Floats | None, bases: bool) ->
             with stopwatch("estimate"):
                 progress.begin("check", check)
                 if richer is None:
-                    finer = designer.design(design.accuracy / constants.CHECK_MARGIN, design)
+                    finer = job.designer.check_of(design)
                     richer = Level(job, finer, spaces=job.checking_spaces)
                 found = estimate(level, richer, band, swept.spectra)
         if not np.isfinite(found.total).all():
@@ -84,8 +84,17 @@ def refinements(job: Job, tolerance: float, keep: Floats | None, bases: bool) ->
             job.drive.content = replace(job.drive.content, ceiling=2 * job.drive.content.ceiling)
         if spatial > _SHARE and not is_fixed:
             target = design.accuracy / min(3 * spatial, 300)
-            is_enough = target > richer.design.accuracy
-            design = richer.design if is_enough else designer.design(target, design)
+            with stopwatch("survey"):
+                smaller = job.on_smaller_cells() if halvings < constants.MOST_HALVINGS else None
+            if smaller is not None:
+                smaller.drive.content, halvings = job.drive.content, halvings + 1
+                job, design, level, richer = smaller, smaller.designer.design(target), None, None
+                continue
+            richest = constants.MOST_ENRICHMENT[task.geometry.dim]
+            is_enough = (
+                target > richer.design.accuracy and richer.design.enrichments.max() <= richest
+            )
+            design = richer.design if is_enough else job.designer.design(target, design)
             level, richer = richer if is_enough and not (fields or bases) else None, None
         elif spectral <= _SHARE:
             return

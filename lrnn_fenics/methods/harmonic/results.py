@@ -48,7 +48,9 @@ def solutions(
             *(dict(settings), level.system.size * band.count, dict(seconds), errors),
             *(float(row.max()), dict(diagnostics), row.tolist() if recorded else None),
         )
-        found.append(Solution(task.geometry, task.problem.end, field, recorded, report))
+        found.append(
+            Solution(task.geometry, task.problem.end, field, recorded, report, task.problem)
+        )
     return found
 
 

@@ -185,13 +185,17 @@ def test_fine_layers_act_as_backus_says():
     material = lrnn.Material(lrnn.Grid(speeds, (1.0, 1 / 800)), 1.0)
     receivers = np.array([[0.9, 0.5], [0.5, 0.9]])
     mesh, sides = box("quadrilateral", 3), lrnn.Neumann()
-    traces = solve(
-        shot(mesh, material, [0.5, 0.5], receivers, 1.3, 2.0, boundaries=sides), 3e-2
-    ).traces
+    problem = shot(mesh, material, [0.5, 0.5], receivers, 1.3, 2.0, boundaries=sides)
+    # No λ on these cells follows so many beds, so the error stays near 1e-2.
+    with pytest.warns(lrnn.AccuracyWarning, match="use smaller ones"):
+        solution = solve(problem, 1e-2)
+    traces = solution.traces
     images = (np.indices((5, 5)).reshape(2, -1).T - 1.5) / [along, across]
     signal = receivers / [along, across], (2.0, 0.75), traces.times
     expected = sum(exact.uniform((1.0, 1.0, 0.0), image, *signal) for image in images)
-    assert misfit(traces.values, expected / (along * across)) < 3e-2
+    assert misfit(traces.values, expected / (along * across)) < min(
+        3e-2, 2 * solution.report.error_estimate
+    )
 
 
 def test_energy_stays_in_a_closed_rod_without_damping():

@@ -131,7 +131,7 @@ class March:
         if receivers is not None and values is not None:
             traces = Traces(receivers.times(end), receivers.positions, values)
             report.trace_estimates = estimate.total.tolist()
-        return Solution(task.geometry, end, field, traces, report)
+        return Solution(task.geometry, end, field, traces, report, task.problem)
 
     def _state(self) -> dict[str, np.ndarray]:
         system = self._system
