@@ -38,11 +38,11 @@ def test_initial_data_between_walls_go_to_the_causal_method():
 
 @pytest.mark.slow
 def test_a_generated_box_over_a_rough_grid_gets_smaller_cells_when_it_misses(tmp_path):
-    rough = replace(trust_grids.draw(2), tolerance=1e-2)
+    rough = trust_grids.draw(13)
     solution = rough.solve(tmp_path)
     first = lrnn.load_case(tmp_path / "case.toml").mesh_settings["cell_count"]
     assert solution.mesh.topology.index_map(2).size_global > 2 * first
-    assert misfit(solution.traces.values, rough.reference(4)) < 1e-2
+    assert misfit(solution.traces.values, rough.reference(4)) < rough.tolerance
 
 
 @pytest.mark.parametrize(

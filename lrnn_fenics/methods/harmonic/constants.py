@@ -29,8 +29,9 @@ CHECK_GROWTH = 1.5
 CHECK_FREQUENCIES, FREQUENCIES_PER_CHECK = 6, 14
 # Their damping, times the end time. It weighs an error that grows with t as the record does.
 CHECK_DAMPING = 1.25
-# A run is refined while its estimate is above this part of the tolerance, and keeps falling.
-ACCEPTED, MOST_ATTEMPTS, WORTHWHILE_GAIN = 0.9, 4, 1.3
+# A run is refined while its estimate is above this part of the tolerance, and either keeps falling
+# or is within so many times the tolerance.
+ACCEPTED, MOST_ATTEMPTS, WORTHWHILE_GAIN, NEAR_MISS = 0.9, 4, 1.3, 2.0
 
 # Generated cells are halved, so many times at most, while a grid has this many intervals in one.
 MOST_HALVINGS, FEWEST_TO_HALVE = 2, 4

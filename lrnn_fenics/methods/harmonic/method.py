@@ -64,7 +64,10 @@ class Harmonic(NetworkMethod):
                 and best.number < constants.MOST_ATTEMPTS
             ):
                 earlier, best = best.worst, next(attempts, best)
-                if not best.worst < earlier / constants.WORTHWHILE_GAIN:
+                is_near = best.worst < constants.NEAR_MISS * self.tolerance
+                if best.worst == earlier or not (
+                    is_near or best.worst < earlier / constants.WORTHWHILE_GAIN
+                ):
                     break
         return best
 

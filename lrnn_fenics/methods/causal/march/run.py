@@ -89,7 +89,8 @@ class March:
         system, stopwatch, history = self._system, self._task.stopwatch, []
         reached = self._front.reached((slabs + 1) * self._spaces.duration)
         for slab, active in system.march(slabs, reached, self._front.spreads, stopwatch):
-            self._monitor.add(slab, system.weights, system.difference, active)
+            with stopwatch("estimate"):
+                self._monitor.add(slab, system.weights, system.difference, active)
             if self._wanted is None or slab in self._wanted:
                 self._kept[slab] = system.weights[:, self._by_cell]
             if self._norms:

@@ -87,16 +87,17 @@ class SlabSystem:
         # each call makes a resumed run the same as an unbroken one.
         for solver in self._solvers:
             solver.begin(recycle=not spreads)
-        with stopwatch("slabs"):
-            for index, right in enumerate(sides):
+        for index, right in enumerate(sides):
+            with stopwatch("slabs"):
                 active = int(reached[index])
                 given = particular[index : index + 1]
                 if self._halo is not None:
                     self._halo.update(given)
                 followed = self._companion is not None
                 self.weights = self.full.advance(self.weights, given, right, active, followed)
+            with stopwatch("estimate"):
                 self._follow(right, active)
-                yield int(slabs[index]), active
+            yield int(slabs[index]), active
 
     def _follow(self, residual: Floats, active: int) -> None:
         if self._companion is None or self.difference is None:
