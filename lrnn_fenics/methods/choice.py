@@ -73,7 +73,7 @@ def needs_harmonic(
 ) -> str | None:
     """Why the causal method would be slow or inexact, if it would. Collective."""
     comm, owned = geometry.comm, slice(geometry.owned)
-    if comm.allreduce(not medium.uniform.all()):
+    if not problem.has_initial_data and comm.allreduce(not medium.uniform.all()):
         return "the rock varies inside cells"
     # `Padding` is made to keep its echoes away.
     is_open = [type(c) is Absorbing and c.value.constant == 0 for c in problem.conditions]
@@ -130,7 +130,7 @@ def forecasts(task: Task, method: NetworkMethod, costed: bool = True) -> list[Fo
         other = Forecast("causal", method.causal(), 0.0, 0.0, fallback, not problem.has_data)
         return [harmonic(reason), other]
     first = causal(method.causal(), cheaper, is_compared=True)
-    # Data that act from the start have a wide spectrum, which the forecast does not see.
+    # Initial data cost the harmonic method a set-up in each cell, which the forecast leaves out.
     is_sudden = problem.has_initial_data and not reason
     if is_sudden or first.seconds * (_HANDICAP if reason else 1) < seconds / cores:
         return [first, harmonic(fallback)]

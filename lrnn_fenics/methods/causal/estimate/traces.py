@@ -32,8 +32,7 @@ class Estimate:
         if self.echoes[worst] >= max(self.bases[worst], self.rock[worst]):
             return (
                 "echoes from the absorbing sides arrive in time; move those sides further out, "
-                "give them a thicker damping layer, or for a field from rest use the harmonic "
-                "method"
+                "give them a thicker damping layer, or use the harmonic method"
             )
         if self.scatterer is not None and self.rock[worst] >= self.bases[worst]:
             return (
