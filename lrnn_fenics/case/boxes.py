@@ -97,6 +97,17 @@ def generate_box(
     return box_mesh(list(map(_subdivide, breaks, counts)), simplices and dim > 1)
 
 
+def halve_box(box: MeshArrays, points: Floats, model: Model, comm: MPI.Comm) -> MeshArrays:
+    """The box with its rows and columns of cells halved where they hold any of the points."""
+    lines = []
+    for axis, faces in enumerate(map(np.unique, box.points.T)):
+        counts = np.ones(len(faces) - 1, dtype=int)
+        counts[faces.searchsorted(points[:, axis]) - 1] = 2
+        lines.append(np.unique(_snapped(model, axis, faces, counts)))
+    require_cells(np.prod([len(faces) - 1.0 for faces in lines]), comm, "loosen the tolerance")
+    return box_mesh(lines, box.reference.is_simplex and box.dim > 1)
+
+
 def _with_sources(model: Model, breaks: Floats) -> Floats:
     for (place,) in (source.position for source in model.sources):
         is_clear = np.abs(breaks - place).min() > _THINNEST_CELL * np.ptp(breaks)

@@ -18,7 +18,7 @@ from lrnn_fenics.case.model import Model
 from lrnn_fenics.case.outputs import Outputs, read_outputs
 from lrnn_fenics.case.padding import add_layers
 from lrnn_fenics.case.placement import place_survey
-from lrnn_fenics.case.remeshing import CaseMeshes, harmonic_meshing
+from lrnn_fenics.case.remeshing import CaseMeshes
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.case.sides import assign_sides, describe_left_out, read_sides
 from lrnn_fenics.case.survey import read_survey
@@ -30,6 +30,7 @@ from lrnn_fenics.geometry.mesh_arrays import MeshArrays, box_mesh
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.choice import Automatic, needs_harmonic
+from lrnn_fenics.methods.harmonic.cost import cell_sizes as harmonic_cell_sizes
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.published.method import PublishedMethod
 from lrnn_fenics.methods.registry import METHODS
@@ -44,6 +45,7 @@ _METHOD_KEYS = (
     *("name", "tolerance", "width", "depth", "activation", "weight_range", "seed", "penalty"),
     *("time_penalty", "quadrature", "collocation", "draws", "solver"),
 )
+_HARMONIC = Meshing(harmonic_cell_sizes, is_harmonic=True)
 BASELINE_KEYS = ("degree", "penalty", "steps", "cells", "petsc_options")
 
 
@@ -116,7 +118,7 @@ def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.
         )
         is_harmonic &= isinstance(method, Harmonic) or is_plain
         if mesh is None and is_harmonic:
-            mesh = generate_box(section, model, harmonic_meshing(), method.tolerance, comm)
+            mesh = generate_box(section, model, _HARMONIC, method.tolerance, comm)
         if is_harmonic and isinstance(method, Automatic) and mesh is not None:
             is_harmonic = _suits_harmonic(method, model, mesh)
         meshing = meshing or Meshing(cell_sizes, meets_sources=isinstance(method, PublishedMethod))
@@ -132,7 +134,7 @@ def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.
     first = next(iter(survey.shots.values()))
     problem = replace(model.problem(domain, comm), sources=first, receivers=survey.receivers)
     if is_harmonic:
-        meshes = CaseMeshes(problem, model, section, given, method.tolerance, outputs.shows_field)
+        meshes = CaseMeshes(problem, mesh, model, section, method.tolerance, outputs.shows_field)
         problem = replace(problem, _remesher=meshes)
     settings: dict[str, Any] = {"cell_type": mesh.cell_type, "cell_count": len(domain.mesh.cells)}
     if "box" in section:

@@ -4,21 +4,17 @@ from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
-from lrnn_fenics.case.boxes import Meshing, generate_box
+from lrnn_fenics.case.boxes import Meshing, generate_box, halve_box
 from lrnn_fenics.case.model import Domain, Model
 from lrnn_fenics.case.padding import add_layers
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.geometry.mesh_arrays import MeshArrays
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.harmonic.cost import cell_sizes as harmonic_cell_sizes
 from lrnn_fenics.methods.resolution import cell_sizes
 from lrnn_fenics.problem.problem import Problem
 
 _ON_THE_MESH = ("mesh", "material", "boundaries", "cell_tags", "facet_tags")
-
-
-def harmonic_meshing(halvings: int = 0) -> Meshing:
-    return Meshing(lambda *rock: harmonic_cell_sizes(*rock) / 2**halvings, is_harmonic=True)
 
 
 @dataclass(frozen=True)
@@ -27,42 +23,42 @@ class CaseMeshes:
 
     Attributes:
         made: The problem as the case made it. One whose mesh a program has changed is left alone.
-        given: The mesh of a file, or None for a box.
+        mesh: That of `made`.
+        section: The case's `[mesh]`.
         shows_field: Echoes matter everywhere, and not only at the receivers.
     """
 
     made: Problem
+    mesh: MeshArrays
     model: Model
     section: Section
-    given: MeshArrays | None
     tolerance: float
     shows_field: bool
-    halvings: int = 0
 
     def for_time_stepping(self, problem: Problem) -> Problem:
         if self._is_changed(problem):
             return problem
         with collective(self._comm):
-            mesh = self.given or self._box(Meshing(cell_sizes))
+            mesh, meshing = self.mesh, Meshing(cell_sizes)
+            if "box" in self.section:
+                mesh = generate_box(self.section, self.model, meshing, self.tolerance, self._comm)
             domain, _ = add_layers(
                 self.model, self.model.on(mesh), self.tolerance, self.shows_field, self._comm
             )
         return self._moved(problem, domain)
 
-    def finer(self, problem: Problem) -> Problem | None:
-        if self._is_changed(problem) or self.given or "cells" in self.section:
+    def finer(self, problem: Problem, points: Floats) -> Problem | None:
+        if self._is_changed(problem) or "box" not in self.section or "cells" in self.section:
             return None
         with collective(self._comm):
-            domain = self.model.on(self._box(harmonic_meshing(self.halvings + 1)))
+            mesh = halve_box(self.mesh, points, self.model, self._comm)
+            domain = self.model.on(mesh)
         moved = self._moved(problem, domain)
-        return replace(moved, _remesher=replace(self, made=moved, halvings=self.halvings + 1))
+        return replace(moved, _remesher=replace(self, made=moved, mesh=mesh))
 
     @property
     def _comm(self) -> MPI.Comm:
         return self.made.mesh.comm
-
-    def _box(self, meshing: Meshing) -> MeshArrays:
-        return generate_box(self.section, self.model, meshing, self.tolerance, self._comm)
 
     def _is_changed(self, problem: Problem) -> bool:
         return any(getattr(problem, name) is not getattr(self.made, name) for name in _ON_THE_MESH)

@@ -28,6 +28,8 @@ _COMMON = ("tolerance", "seed")
 # Echoes and rough rock cost the causal method about this many times its forecast, and make it
 # less sure. So it takes such jobs only in 3-D, where the other would take over so many seconds.
 _HANDICAP, _PATIENCE = 6.0, 150.0
+# Seconds. A far slower second try is left to the user, whom the first one's warning tells of it.
+_LONGEST_RETRY = 600.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,5 +135,6 @@ def forecasts(task: Task, method: NetworkMethod, costed: bool = True) -> list[Fo
     # Initial data cost the harmonic method a set-up in each cell, which the forecast leaves out.
     is_sudden = problem.has_initial_data and not reason
     if is_sudden or first.seconds * (_HANDICAP if reason else 1) < seconds / cores:
-        return [first, harmonic(fallback)]
+        is_too_long = seconds / cores > max(_LONGEST_RETRY, _HANDICAP * first.seconds)
+        return [first, replace(harmonic(fallback), is_last_resort=is_too_long)]
     return [harmonic(reason or cheaper), replace(first, reason=fallback)]

@@ -42,7 +42,7 @@ class Remesher(Protocol):
 
     def for_time_stepping(self, problem: "Problem") -> "Problem": ...
 
-    def finer(self, problem: "Problem") -> "Problem | None": ...
+    def finer(self, problem: "Problem", points: Floats) -> "Problem | None": ...
 
 
 @dataclass(eq=False)
@@ -107,9 +107,9 @@ class Problem:
         """
         return self if self._remesher is None else self._remesher.for_time_stepping(self)
 
-    def on_smaller_cells(self) -> "Problem | None":
-        """On cells of half the size, if a case file left their size open. Collective."""
-        return None if self._remesher is None else self._remesher.finer(self)
+    def on_smaller_cells(self, points: Floats) -> "Problem | None":
+        """With the cells at these points halved, if a case left their size open. Collective."""
+        return None if self._remesher is None else self._remesher.finer(self, points)
 
     @property
     def material_fields(self) -> list[Field]:

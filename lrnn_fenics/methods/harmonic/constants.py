@@ -31,10 +31,10 @@ CHECK_FREQUENCIES, FREQUENCIES_PER_CHECK = 6, 14
 CHECK_DAMPING = 1.25
 # A run is refined while its estimate is above this part of the tolerance, and either keeps falling
 # or is within so many times the tolerance.
-ACCEPTED, MOST_ATTEMPTS, WORTHWHILE_GAIN, NEAR_MISS = 0.9, 4, 1.3, 2.0
+ACCEPTED, MOST_ATTEMPTS, WORTHWHILE_GAIN, NEAR_MISS = 0.9, 4, 1.3, 3.0
 
-# Generated cells are halved, so many times at most, while a grid has this many intervals in one.
-MOST_HALVINGS, FEWEST_TO_HALVE = 2, 4
+# A generated cell is halved if rock jumps in it, or a grid has this many intervals across it.
+FEWEST_TO_HALVE = 4
 
 # The penalty over the trace constant. It leaves room for distorted cells.
 PENALTY = 3.0

@@ -9,9 +9,10 @@ from lrnn_fenics.errors import TooLargeError, format_point
 from lrnn_fenics.features.sizing import phase_of_degree
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.methods.harmonic import constants
+from lrnn_fenics.methods.harmonic.corners import at_junctions, corner_powers
 from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS, wavenumber_squared
 from lrnn_fenics.methods.harmonic.roughness import Roughness
-from lrnn_fenics.methods.harmonic.scene import Scene, Side
+from lrnn_fenics.methods.harmonic.scene import Scene
 from lrnn_fenics.methods.harmonic.signals import Content
 from lrnn_fenics.methods.harmonic.skeleton import Skeleton, entities_of
 
@@ -81,7 +82,8 @@ class Designer:
             self._slowest[:, self._is_uneven] = rocks[
                 :, [(rocks[STIFFNESS] / rocks[MASS]).argmin()]
             ]
-        self._is_uneven |= _at_junctions(vertices, scene.uniform, scene.slowest[STIFFNESS])
+        self._is_uneven |= at_junctions(vertices, scene.uniform, scene.slowest[STIFFNESS])
+        self._corner_powers = corner_powers(scene)
         self._radians = max(1.0, content.limit(0.5) * end)
 
     def design(
@@ -93,6 +95,20 @@ class Designer:
     def check_of(self, design: Design) -> Design:
         """One whose error is a small part of this design's, and no dearer than that needs."""
         return self._design(design.accuracy / constants.CHECK_MARGIN, design, None, is_check=True)
+
+    def share_shown(self, design: Design, check: Design) -> float:
+        """About how much of a design's error its difference from the check shows."""
+        # The degree at a sharp corner may be as high as it can go.
+        is_capped = self._corner_degrees(check.accuracy) > self._most
+        powers = np.where(is_capped, self._corner_powers, np.inf)[self._scene.whole.vertices]
+        left = np.minimum(design.degrees / check.degrees, 0.99) ** (4 * powers.min(axis=1))
+        return 1 - max(1 / constants.CHECK_MARGIN, float(left.max()))
+
+    def defects_at_jumps(self, design: Design) -> Floats:
+        """About how much too stiff each cell is in which the rock jumps; 0 for the others."""
+        roughness, cells = self._roughness, np.arange(len(design.degrees))
+        defects = roughness.piecewise_defects[cells, design.enrichments.clip(1) - 1]
+        return defects * (roughness.jumps & ~roughness.uniform)
 
     def _design(
         self, accuracy: float, coarser: Design | None, degree: int | None, is_check: bool
@@ -192,27 +208,15 @@ class Designer:
             wishes = np.maximum(wishes, 1 + reach.searchsorted(wavenumber[:, None] * lengths / 2))
         return wishes
 
+    def _corner_degrees(self, accuracy: float) -> Floats:
+        """By vertex. Where u grows as r^λ with λ below 1, the error falls only as degree^(−4λ)."""
+        powers = self._corner_powers
+        return (constants.CORNER * (1 - powers) ** 2 / accuracy) ** (1 / (4 * powers))
+
     def _for_corners(self, accuracy: float) -> Ints:
-        """Near a corner u grows as r^λ. With λ below 1, the error falls only as degree^(−4λ)."""
-        scene, outline = self._scene, self._scene.outline
-        kinds = scene.sides[outline.cells, outline.facets]
-        ridges = scene.ridges(outline.cells, outline.facets)
-        wanted = np.zeros(scene.whole.vertices.max() + 1)
-        order = np.argsort(ridges.ravel(), kind="stable")
-        paired = np.flatnonzero(np.diff(ridges.ravel()[order]) == 0)
-        one, other = (order[paired + i] // max(1, ridges.shape[1]) for i in (0, 1))
-        turn = np.arccos(np.vecdot(outline.normals[one], outline.normals[other]).clip(-1, 1))
-        bend = np.vecdot(outline.centres[other] - outline.centres[one], outline.normals[one])
-        is_mixed = (kinds[one] == Side.FIXED) != (kinds[other] == Side.FIXED)
-        power = np.pi / (np.pi + np.sign(bend) * turn + 1e-9) / (1 + is_mixed)
-        is_singular = (power < 0.999) & (kinds[one] != Side.OPEN) & (kinds[other] != Side.OPEN)
-        corners = np.array(scene.whole.geometry.reference.facet_vertices)[outline.facets]
-        vertices = scene.whole.vertices[outline.cells[:, None], corners]
-        for a, b, exponent in zip(*(x[is_singular] for x in (one, other, power)), strict=True):
-            shared = np.intersect1d(vertices[a], vertices[b])
-            degree = (constants.CORNER * (1 - exponent) ** 2 / accuracy) ** (1 / (4 * exponent))
-            wanted[shared] = np.maximum(wanted[shared], min(degree, self._most))
-        at_vertices = wanted[scene.whole.vertices]
+        at_vertices = self._corner_degrees(accuracy).clip(max=self._most)[
+            self._scene.whole.vertices
+        ]
         columns = [at_vertices[:, list(entity)].max(axis=1) for entity in self._entities]
         return np.column_stack([*columns, at_vertices.max(axis=1)]).astype(int)
 
@@ -226,14 +230,6 @@ class Designer:
             f"{format_point(geometry.centres[cell])} is {length:.3g} across, and would need a "
             f"degree above {self._most}; use cells of about {min(size, length / 3):.2g}"
         )
-
-
-def _at_junctions(vertices: Ints, uniform: Flags, stiffness: Floats) -> Flags:
-    """Whether each cell touches a vertex at which three or more uniform rocks meet."""
-    kinds = np.unique(np.log(stiffness[uniform]).round(6), return_inverse=True)[1]
-    pairs = np.column_stack([vertices[uniform].ravel(), kinds.repeat(vertices.shape[1])])
-    counts = np.bincount(np.unique(pairs, axis=0)[:, 0], minlength=vertices.max() + 1)
-    return (counts[vertices] > 2).any(axis=1)
 
 
 def _diameters(corners: Floats) -> Floats:

@@ -59,13 +59,20 @@ def estimate(level: Level, richer: Level, band: Band, spectra: np.ndarray) -> Es
     energy = step * squares.sum(axis=0)
     damped = step * np.tensordot(np.exp(-2 * damping * times), squares, 1)
 
+    def power(values: np.ndarray) -> Floats:
+        return np.tensordot(shares / np.pi, np.abs(values) ** 2, 1)
+
     coarse, fine = (each.spectra(damping + 1j * omega) for each in (level, richer))
-    error, sampled = (
-        np.tensordot(shares / np.pi, np.abs(x) ** 2, 1) for x in (fine - coarse, fine)
-    )
     # The samples include what arrives after the end, in the error and so also in the size.
-    spatial = relative(error, np.maximum(damped, sampled))
-    spatial /= 1 - 1 / constants.CHECK_MARGIN  # The richer level has that part of the error itself.
+    sampled = power(fine)
+    sizes = np.maximum(damped, sampled)
+    spatial = relative(power(fine - coarse), sizes)
+    spatial /= job.designer.share_shown(level.design, richer.design)
+    # Where rock jumps inside a cell, no richer space does much better. So those cells are softened
+    # by what their slopes cannot follow, which shows what that does to each trace.
+    if (defects := job.designer.defects_at_jumps(level.design)).any():
+        with level.system.softened(defects):
+            spatial += relative(power(level.spectra(damping + 1j * omega) - coarse), sizes)
 
     ringing = (
         np.abs(amplitudes[band.terms - 1]) ** 2 * np.exp(2 * band.damping * end) / band.damping

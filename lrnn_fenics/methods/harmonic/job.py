@@ -165,12 +165,15 @@ class Job:
         )
 
     def on_smaller_cells(self) -> "Job | None":
-        """Where a grid has many kinks in a cell, those gain more than richer spaces. Collective."""
-        pieces = self.roughness.counts.max(axis=1)[~self.roughness.uniform]
-        is_gridded = any(field.spacing for field in self.task.problem.material_fields)
-        if self._varying or not is_gridded or pieces.max(initial=0) < constants.FEWEST_TO_HALVE:
+        """At a jump or among many kinks, those gain more than richer spaces. Collective."""
+        roughness, is_coarse = self.roughness, self.roughness.jumps
+        if any(field.spacing for field in self.task.problem.material_fields):
+            is_coarse = ~roughness.uniform & (
+                roughness.counts.max(axis=1) >= constants.FEWEST_TO_HALVE
+            )
+        if self._varying or not is_coarse.any():
             return None
-        problem = self.task.problem.on_smaller_cells()
+        problem = self.task.problem.on_smaller_cells(self.whole.geometry.centres[is_coarse])
         return None if problem is None else Job(self.task.of(problem), self._settings, False, None)
 
     def scene_in(self, problem: Problem) -> Scene:

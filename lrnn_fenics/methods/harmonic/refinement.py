@@ -48,7 +48,7 @@ def _set_up_work(job: Job, design: Design) -> float:
 
 def refinements(job: Job, tolerance: float, keep: Floats | None, bases: bool) -> Iterator[Attempt]:
     """They end when nothing more can be refined. Collective."""
-    task, stopwatch, halvings = job.task, job.task.stopwatch, 0
+    task, stopwatch = job.task, job.task.stopwatch
     fields, is_fixed = keep is None or len(keep) > 0, job.spaces.degree is not None
     design, accuracy = job.designer.design(tolerance, degree=job.spaces.degree), tolerance
     level, richer, files = None, None, []
@@ -85,15 +85,14 @@ def refinements(job: Job, tolerance: float, keep: Floats | None, bases: bool) ->
         if spatial > _SHARE and not is_fixed:
             target = design.accuracy / min(3 * spatial, 300)
             with stopwatch("survey"):
-                smaller = job.on_smaller_cells() if halvings < constants.MOST_HALVINGS else None
+                smaller = job.on_smaller_cells()
             if smaller is not None:
-                smaller.drive.content, halvings = job.drive.content, halvings + 1
+                smaller.drive.content = job.drive.content
                 job, design, level, richer = smaller, smaller.designer.design(target), None, None
                 continue
             richest = constants.MOST_ENRICHMENT[task.geometry.dim]
-            is_enough = (
-                target > richer.design.accuracy and richer.design.enrichments.max() <= richest
-            )
+            can_be_checked = richer.design.enrichments.max() <= richest
+            is_enough = target > richer.design.accuracy and can_be_checked
             design = richer.design if is_enough else job.designer.design(target, design)
             level, richer = richer if is_enough and not (fields or bases) else None, None
         elif spectral <= _SHARE:

@@ -30,7 +30,7 @@ _SAMPLES_AT_A_JUMP = 6
 _INERTIA = 0.15
 # Averaging in series removes the defect of flat layers. About these parts are left of that of
 # a fine grid, and of a jump at any angle.
-_AFTER_AVERAGING = (0.03, 0.12)
+_AFTER_AVERAGING = (0.03, 0.16)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """The family of matrices A(s) of a scene, ready to factorise. Every rank holds all of it."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from queue import Empty, SimpleQueue
@@ -142,6 +143,19 @@ class System:
         result = use(factors)
         self._spare.put(factors)
         return result
+
+    @contextmanager
+    def softened(self, parts: Floats) -> Iterator[None]:
+        """For a while, take these parts off the stiffness of cells that are not uniform."""
+        leaves = zip(parts[list(self.dofs)], self.leaves, strict=False)
+        saved = [(leaf.terms, leaf.terms[:, 0].copy(), part) for part, leaf in leaves if part]
+        for terms, _, part in saved:
+            terms[:, 0] *= 1 - part
+        try:
+            yield
+        finally:
+            for terms, stiffness, _ in saved:
+                terms[:, 0] = stiffness
 
     def release(self) -> None:
         """Free the room for factorisations."""
