@@ -71,7 +71,8 @@ class GriddedShot:
 def draw(seed: int) -> GriddedShot:
     rng = np.random.default_rng(seed)
     kind, is_line = KINDS[rng.integers(len(KINDS))], rng.random() < 0.2
-    shape = (rng.integers(150, 500),) if is_line else (rng.integers(36, 56), rng.integers(22, 34))
+    spans = [(150, 500)] if is_line else [(36, 56), (22, 34)]
+    shape = tuple(int(rng.integers(*span)) for span in spans)
     spacing, speed = [(20.0, 2500.0), (0.0125, 2.0), (1e-3, 3000.0)][rng.integers(3)]
     frequency = speed / spacing / rng.uniform(14, 34)
     omega, strength = 2 * np.pi * frequency, rng.uniform(0.05, 0.2)

@@ -42,9 +42,9 @@ def test_coarse_steps_and_cells_are_measured_and_named(degree, cell_size, steps,
 @pytest.mark.parametrize("end", [4.0, pytest.param(40.0, marks=pytest.mark.slow)])
 def test_the_defaults_meet_the_tolerance_however_long_the_record(end, tmp_path):
     scenario = rod(end, method="ipdg-cn", tolerance=1e-2)
-    solution, remarks = trust_runs.solve(scenario, tmp_path)
+    with warnings.catch_warnings(action="error", category=lrnn.AccuracyWarning):
+        solution = trust_runs.solve(scenario, tmp_path)
     assert 1e-2 / 30 < errors(solution, scenario).max() < 1e-2
-    assert not remarks
 
 
 @pytest.mark.parametrize(("cells", "steps"), [(4, 200), (16, 12)])

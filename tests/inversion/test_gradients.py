@@ -72,7 +72,9 @@ def test_the_remainder_is_of_second_order_for_every_parameter(kind):
 
     for name in names:
         direction = rng.normal(size=start[name].shape) * np.abs(start[name]).max()
-        slope, steps = np.vdot(gradients[name], direction), 1e-4 * 0.5 ** np.arange(2)
+        # Damping changes so little that a smaller step's remainder would be lost in rounding.
+        step = 1e-3 if name in ("gamma", "eta", "quality") else 1e-4
+        slope, steps = np.vdot(gradients[name], direction), step * 0.5 ** np.arange(2)
         changes = [misfit(**{name: start[name] + h * direction}) - misfit() for h in steps]
         remainders = np.abs(changes - slope * steps)
         assert orders(remainders) == pytest.approx(2, abs=0.1), name
