@@ -135,7 +135,11 @@ class Designer:
         if degree is not None:
             degrees[:] = degree
 
-        pieces, richest = roughness.counts.min(axis=1), roughness.piecewise_defects.shape[1]
+        # Only a check may go beyond the richest enrichment, so that every solve has one.
+        richest, pieces = (
+            roughness.piecewise_defects.shape[1] + is_check,
+            roughness.counts.min(axis=1),
+        )
         enrichments = self._for_rough_cells(degrees, slack)
         # Richer pieces that can follow λ cost less than a wide network that does.
         enough = np.ceil(_SPARE * degrees / pieces).astype(int)
@@ -143,8 +147,7 @@ class Designer:
         enrichments = np.maximum(enrichments, enough * is_cheaper)
         if coarser is not None:
             enrichments = np.maximum(enrichments, coarser.enrichments + (coarser.enrichments > 0))
-            # Only a check may go beyond the richest, so that every solve has one.
-            enrichments = enrichments.clip(max=richest + is_check)
+            enrichments = enrichments.clip(max=richest)
         per_piece = self._for_waves(accuracy, self._longest / pieces[:, None])[:, 0]
         is_narrow = (enrichments >= np.maximum(per_piece, 2)) & (enrichments >= enough)
         return Design(
