@@ -31,9 +31,11 @@ deepwave: .venv/installed-tests
 # About two hours, on an otherwise idle machine. It resumes from what comparisons/results holds.
 comparisons: .venv/installed-tests devito deepwave
 	for name in accuracy features work_precision finite_differences survey gradients scaling \
-			trust paper_timing paper_tables; do \
+			paper_timing paper_tables; do \
 		$(BIN)/python -m comparisons.$$name --out comparisons/results || exit; \
 	done
+	$(BIN)/python -m comparisons.trust --seeds 2000:2200 --out comparisons/results
+	$(BIN)/python -m comparisons.trust --grids --seeds 2000:2040 --out comparisons/results
 	$(BIN)/python -m comparisons.update_docs
 
 .venv/installed: pyproject.toml constraints.txt lrnn_fenics/linalg/frontal.c

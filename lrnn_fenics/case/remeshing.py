@@ -12,6 +12,7 @@ from lrnn_fenics.geometry.mesh_arrays import MeshArrays
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.resolution import cell_sizes
+from lrnn_fenics.problem.fields import FiniteElementField
 from lrnn_fenics.problem.problem import Problem
 
 _ON_THE_MESH = ("mesh", "material", "boundaries", "cell_tags", "facet_tags")
@@ -22,7 +23,7 @@ class CaseMeshes:
     """The `Remesher` of a case that was meshed for the harmonic method.
 
     Attributes:
-        made: The problem as the case made it. One whose mesh a program has changed is left alone.
+        made: The problem as the case made it. One that a program has tied to a mesh is left alone.
         mesh: That of `made`.
         section: The case's `[mesh]`.
         shows_field: Echoes matter everywhere, and not only at the receivers.
@@ -61,6 +62,8 @@ class CaseMeshes:
         return self.made.mesh.comm
 
     def _is_changed(self, problem: Problem) -> bool:
+        if any(isinstance(field, FiniteElementField) for field in vars(problem.data).values()):
+            return True
         return any(getattr(problem, name) is not getattr(self.made, name) for name in _ON_THE_MESH)
 
     def _moved(self, problem: Problem, domain: Domain) -> Problem:

@@ -57,19 +57,18 @@ def run_case(case: Case, solve: Solve, options: argparse.Namespace) -> None:
         if len(case.shots) < world.size and world.rank == 0:
             print("note: there are fewer shots than ranks; try --spread cells", file=sys.stderr)
     solutions = solve([case.shots[n] for n in numbers], kept_times(case)) if numbers else []
-    if (
-        solutions
-        and (problem := problem_on_its_mesh(solutions[0], case.problem)).mesh
-        is not case.problem.mesh
-    ):
-        count = problem.mesh.topology.index_map(problem.dim).size_global
-        settings = {
-            "cell_type": case.mesh_settings["cell_type"],
-            "cell_count": count,
-            "remeshed": True,
-        }
-        problem = replace(problem, receivers=case.problem.receivers)
-        case = replace(case, problem=problem, mesh_settings=settings)
+    case = _as_solved(case, solutions[0]) if solutions else case
     records = write_results(case, dict(zip(numbers, solutions, strict=True)), folder, world)
     if world.rank == 0:
         print(f"{closing_line(case, records)}\nsee {folder / 'overview.png'}", flush=True)
+
+
+def _as_solved(case: Case, solution: Solution) -> Case:
+    """A method may have meshed the case again."""
+    problem = problem_on_its_mesh(solution, case.problem)
+    if problem.mesh is case.problem.mesh:
+        return case
+    count = problem.mesh.topology.index_map(problem.dim).size_global
+    settings = {"cell_type": case.mesh_settings["cell_type"], "cell_count": count, "remeshed": True}
+    problem = replace(problem, receivers=case.problem.receivers)
+    return replace(case, problem=problem, mesh_settings=settings)

@@ -30,6 +30,7 @@ _COMMON = ("tolerance", "seed")
 _HANDICAP, _PATIENCE = 6.0, 150.0
 # Seconds. A far slower second try is left to the user, whom the first one's warning tells of it.
 _LONGEST_RETRY = 600.0
+_ECHOES = "echoes from absorbing sides can arrive"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +91,7 @@ def needs_harmonic(
         arrivals += travel.between(np.array([source.position for source in sources]), sides)
     if problem.receivers is not None:
         arrivals += travel.between(problem.receivers.positions, sides)
-    return "echoes from absorbing sides can arrive" if arrivals.min() < problem.end else None
+    return _ECHOES if arrivals.min() < problem.end else None
 
 
 def forecasts(task: Task, method: NetworkMethod, costed: bool = True) -> list[Forecast]:
@@ -128,8 +129,9 @@ def forecasts(task: Task, method: NetworkMethod, costed: bool = True) -> list[Fo
         ]
     reason = needs_harmonic(problem, geometry, medium, sources)
     if reason and (geometry.dim < 3 or seconds / cores < _PATIENCE):
-        # Where the harmonic method misses a shot, the causal one is far slower and seldom better.
-        other = Forecast("causal", method.causal(), 0.0, 0.0, fallback, not problem.has_data)
+        # Padding continues data that reach a side. Otherwise the causal method is seldom better.
+        may_help = problem.has_data and reason == _ECHOES
+        other = Forecast("causal", method.causal(), 0.0, 0.0, fallback, not may_help)
         return [harmonic(reason), other]
     first = causal(method.causal(), cheaper, is_compared=True)
     # Initial data cost the harmonic method a set-up in each cell, which the forecast leaves out.

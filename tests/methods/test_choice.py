@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from dolfinx import fem
 from meshes import box
 from problems import LINE, shot
 
@@ -43,6 +44,22 @@ def test_a_generated_box_over_a_rough_grid_gets_smaller_cells_when_it_misses(tmp
     first = lrnn.load_case(tmp_path / "case.toml").mesh_settings["cell_count"]
     assert solution.mesh.topology.index_map(2).size_global > 2 * first
     assert misfit(solution.traces.values, rough.reference(4)) < rough.tolerance
+
+
+def test_a_pulse_that_reaches_a_padded_side_goes_on_beyond_it(case_file):
+    text = OPEN_LINE[: OPEN_LINE.index("[[source]]")] + OPEN_LINE[OPEN_LINE.index("[receivers]") :]
+    case = lrnn.load_case(case_file(text), ['initial.u="1.0"'])
+    assert lrnn.solve(case.problem, case.method, keep=[]).traces.values == pytest.approx(
+        1, abs=1e-3
+    )
+
+
+def test_a_case_with_a_function_of_its_mesh_keeps_that_mesh(case_file):
+    case = lrnn.load_case(case_file(OPEN_LINE))
+    nothing = fem.Function(fem.functionspace(case.problem.mesh, ("Lagrange", 1)))
+    with pytest.warns(lrnn.AccuracyWarning, match="echoes"):
+        solution = lrnn.solve(replace(case.problem, initial_u=nothing), lrnn.Causal(), keep=[])
+    assert solution.mesh is case.problem.mesh
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,8 @@ class Design:
 _BESIDE_AN_INTERFACE = 3
 # Pieces follow λ if they have this many times its unknowns along a facet.
 _SPARE = 1.3
+# Across kinks the error goes as about λ's degree to the power −4.
+_LIMIT_POWER = 1 / 4
 
 
 class Designer:
@@ -164,7 +166,7 @@ class Designer:
         # The pieces must still follow λ in the check.
         followed = roughness.counts.min(axis=1) * roughness.piecewise_defects.shape[1]
         room = followed[:, None] / _SPARE / constants.CHECK_GROWTH
-        limit = np.maximum(2 * wishes, np.minimum(2 * wishes * strictness**0.25, room))
+        limit = np.maximum(2 * wishes, np.minimum(2 * wishes * strictness**_LIMIT_POWER, room))
         return np.maximum(wishes, np.minimum(rough, limit)).astype(int)
 
     def _for_rough_cells(self, degrees: Ints, slack: float) -> Ints:
@@ -217,9 +219,8 @@ class Designer:
         return (constants.CORNER * (1 - powers) ** 2 / accuracy) ** (1 / (4 * powers))
 
     def _for_corners(self, accuracy: float) -> Ints:
-        at_vertices = self._corner_degrees(accuracy).clip(max=self._most)[
-            self._scene.whole.vertices
-        ]
+        vertices = self._scene.whole.vertices
+        at_vertices = self._corner_degrees(accuracy)[vertices].clip(max=self._most)
         columns = [at_vertices[:, list(entity)].max(axis=1) for entity in self._entities]
         return np.column_stack([*columns, at_vertices.max(axis=1)]).astype(int)
 

@@ -120,10 +120,7 @@ class Drive:
 
     def source_strengths(self, exponents: np.ndarray, wavelets: list[Signal]) -> np.ndarray:
         """Amplitude · wavelet for each source of each shot, (exponents, sources)."""
-        spectra = [
-            np.zeros((len(exponents), 0)),
-            *(w.transform(exponents) for w in wavelets),
-        ]
+        spectra = [np.zeros((len(exponents), 0)), *(w.transform(exponents) for w in wavelets)]
         return np.hstack(spectra)[:, self.signals] * self.amplitudes
 
     def data_strengths(self, exponents: np.ndarray) -> np.ndarray:
@@ -134,7 +131,7 @@ class Drive:
             spectrum = self._transform(datum.signal, exponents)
             # Initial data bring their own slope at a side, so the data's does not jump at t = 0.
             parts += [spectrum, s * spectrum - datum.signal.values[:, 0] * bool(self.initial)]
-        parts += [s**0, s, 0 * s] if self.initial else []
+        parts += [np.ones_like(s), s, 0 * s] if self.initial else []
         return np.hstack([np.zeros((len(exponents), 0)), *parts])
 
     def _transform(self, signal: Signal, exponents: np.ndarray) -> np.ndarray:
