@@ -37,6 +37,8 @@ _WAVELENGTHS = 3.0
 _AIM = 0.12
 # A layer's cells share fewer blocks than plain ones, so its thickness costs this much more.
 _COST_OF_A_LAYER = 1.4
+# Data with this part of their peak beside a side are taken to go on far beyond it.
+_GOES_ON = 0.5
 # Padding stops at this many cells on a side or this many times the model's size, whichever is more,
 # for each dimension. The estimate counts what is left.
 _MOST_CELLS, _MOST_SIZES = {1: 4000, 2: 120, 3: 12}, {1: 4.0, 2: 1.0, 3: 0.5}
@@ -73,7 +75,8 @@ class _Waves:
         # An echo counts from when it could spoil the faintest trace that is still measured.
         level = TRACE_FLOOR * tolerance
         self._onset = min((s.wavelet.onset(level) for s in model.sources), default=0.0)
-        self._driven = geometry.nodes[data_strengths(problem, geometry) > level]
+        self._strengths = data_strengths(problem, geometry)
+        self._driven = geometry.nodes[self._strengths > level]
 
     def plan(self, facets: Ints, side: int, everywhere: bool, most: float) -> _Plan:
         """The cheapest padding that will do for the outer `facets` of a flat side."""
@@ -90,7 +93,10 @@ class _Waves:
         if whole <= 0:
             return _Plan(0.0)
         needed, plans = whole, [_Plan(whole)]
-        if receivers is not None:
+        if self._strengths[cells].max() > _GOES_ON:
+            # The data go on through the padding, so what its end spoils has only the way back.
+            plans = [_Plan(2 * whole)]
+        elif receivers is not None:
             back = self._travel.between(receivers.positions, points)
             needed = min(whole, _depth(points, speed * left, speed * back))
             plans = plans if everywhere else [_Plan(needed)]
