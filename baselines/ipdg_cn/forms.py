@@ -20,11 +20,11 @@ from lrnn_fenics.geometry.reference import quadrature
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.base import Stopwatch
-from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, Robin
+from lrnn_fenics.problem.boundaries import Absorbing, Robin
 from lrnn_fenics.problem.fields import Field
 from lrnn_fenics.problem.problem import INTERIOR, Problem
 
-_DIRICHLET, _ABSORBING, _ROBIN = 1, 2, 3
+_NEUMANN, _DIRICHLET, _ABSORBING, _ROBIN = range(4)
 
 
 @dataclass(frozen=True)
@@ -147,11 +147,13 @@ class Matrices:
     def _sides(self) -> tuple[mesh.MeshTags, list[fem.Function]]:
         kinds, kappas = [], []
         for index, condition in enumerate(self._problem.conditions):
-            if isinstance(condition, Robin) and condition.kappa.constant != 0:
+            if not isinstance(condition, Robin):
+                kinds.append(_ABSORBING if isinstance(condition, Absorbing) else _DIRICHLET)
+            elif condition.kappa.constant == 0:
+                kinds.append(_NEUMANN)
+            else:
                 kappas.append(self._kappa(condition.kappa, index))
                 kinds.append(_ROBIN + len(kappas) - 1)
-            else:
-                kinds.append({Dirichlet: _DIRICHLET, Absorbing: _ABSORBING}.get(type(condition), 0))
         facets = np.flatnonzero(self._problem.condition_of_facet != INTERIOR).astype(np.int32)
         values = np.array(kinds, dtype=np.int32)[self._problem.condition_of_facet[facets]]
         return mesh.meshtags(self._geometry.mesh, self._geometry.dim - 1, facets, values), kappas

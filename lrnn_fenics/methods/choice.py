@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.geometry.layer import facet_centres
+from lrnn_fenics.geometry.layer import Padding, facet_centres
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.geometry.travel import TravelTimes
 from lrnn_fenics.linalg.arrays import Floats
@@ -79,7 +79,10 @@ def needs_harmonic(
     if not problem.has_initial_data and comm.allreduce(not medium.uniform.all()):
         return "the rock varies inside cells"
     # `Padding` is made to keep its echoes away.
-    is_open = [type(c) is Absorbing and c.value.constant == 0 for c in problem.conditions]
+    is_open = [
+        isinstance(c, Absorbing) and not isinstance(c, Padding) and c.value.constant == 0
+        for c in problem.conditions
+    ]
     marked = np.append(is_open, False)[problem.condition_of_facet[geometry.facets[owned]]]
     sides: Floats = facet_centres(geometry, marked)[0]
     if not len(sides):

@@ -6,7 +6,7 @@ import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.problem.boundaries import Condition, Robin
+from lrnn_fenics.problem.boundaries import Absorbing, Condition, Robin
 from lrnn_fenics.problem.problem import Problem
 
 
@@ -20,8 +20,9 @@ def outer_facets(problem: Problem, geometry: Geometry) -> dict[str, Floats]:
 
 
 def _kind(condition: Condition) -> str:
-    is_neumann = isinstance(condition, Robin) and condition.kappa.constant == 0
-    return "Neumann" if is_neumann else type(condition).__name__
+    if isinstance(condition, Robin):
+        return "Neumann" if condition.kappa.constant == 0 else "Robin"
+    return "Absorbing" if isinstance(condition, Absorbing) else "Dirichlet"
 
 
 def cut(facets: Floats, axis: int, level: float) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sympy
-from meshes import DIMENSION, box, scrambled
+from meshes import DIMENSION, box, scrambled, side_tags
 from problems import KINDS, cubic, manufactured, orders, shot, smooth, t, two_rocks, x, y
 
 import ipdg_cn
@@ -101,3 +101,28 @@ def test_petsc_options_are_open_to_the_user(preconditioner):
     )
     assert chosen.report.settings["petsc_options"]["pc_type"] == preconditioner
     assert np.isclose(chosen.report.errors["l2"], default.report.errors["l2"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("solve", [ipdg_cn.solve, lrnn.solve], ids=["baseline", "networks"])
+@pytest.mark.parametrize(
+    ("kind", "reflection"), [(lrnn.Absorbing, 0), (lrnn.Dirichlet, -1), (lrnn.Neumann, 1)]
+)
+def test_a_subclass_of_a_condition_reflects_as_its_parent_does(solve, kind, reflection):
+    """The padding of a case file ends in one."""
+
+    def pulse(x):
+        return np.exp(-(((x - 0.5) / 0.1) ** 2))
+
+    mesh, side = box("interval", 40), type("Side", (kind,), {})()
+    problem = lrnn.Problem(
+        mesh,
+        1.0,
+        material=lrnn.Material(1.0),
+        facet_tags=side_tags(mesh),
+        boundaries={1: side, 2: side},
+        initial_u=lambda x: pulse(x[0]),
+        receivers=lrnn.Receivers([[0.9]], interval=0.01),
+    )
+    traces = solve(problem).traces
+    expected = (pulse(0.9 - traces.times) + reflection * pulse(1.1 - traces.times)) / 2
+    assert misfit(traces.values, expected[:, None]) < 2e-3

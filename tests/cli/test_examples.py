@@ -28,6 +28,17 @@ def test_shots_match_their_exact_traces(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["shot", "dipping", "shot_3d"])
+def test_check_draws_a_padded_side_as_absorbing(name, tmp_path, capsys):
+    changes = ["--set=method.name='causal'", "--set=time.end=1.5", "--set=method.tolerance=3e-2"]
+    assert (
+        cli.main(["check", str(EXAMPLES / f"{name}.toml"), "--out", str(tmp_path), *changes]) == 0
+    )
+    assert re.search(r"sides .*Absorbing on.*\n +layers", capsys.readouterr().out)
+    assert (tmp_path / "check.png").is_file()
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
 @pytest.mark.parametrize("seed", range(2))
 def test_strongly_viscous_rock_meets_a_tight_tolerance(seed):
