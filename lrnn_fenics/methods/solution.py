@@ -13,6 +13,7 @@ from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import locate
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import finite_array
 
@@ -93,7 +94,7 @@ class Solution:
         instants = self._checked(times)
         positions = finite_array("the points", points)
         location = locate(self._geometry, positions, "point")
-        with collective(self.mesh.comm):
+        with collective(self.mesh.comm), blas_threads(1):
             parts = self._field.sample(instants.ravel(), location.cells, positions[location.points])
         return location.average(self.mesh.comm, parts).reshape(*instants.shape, len(positions))
 
@@ -105,7 +106,7 @@ class Solution:
         cells = np.arange(self._geometry.owned)
         points, _ = self._geometry.map(cells, space.element.interpolation_points)
         function = fem.Function(space, name="u")
-        with collective(self.mesh.comm):
+        with collective(self.mesh.comm), blas_threads(1):
             function.x.array[space.dofmap.list[cells].ravel()] = self._field.sample(
                 instant, np.repeat(cells, points.shape[1]), points.reshape(-1, points.shape[2])
             )[0]

@@ -8,6 +8,7 @@ import numpy as np
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import Location, bounding_box, search
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.solution import Solution, internals
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
@@ -90,7 +91,8 @@ class Raster:
         (geometry, field), location = internals(solution), self._location
         if geometry.mesh is not self._geometry.mesh:  # The method solved on a mesh of its own.
             location = search(geometry, self._points)
-        values = field.sample(times, location.cells, self._points[location.points])
+        with blas_threads(1):
+            values = field.sample(times, location.cells, self._points[location.points])
         return replace(self.model, times=times, values=self._image(values, location))
 
     def _image(self, values: Floats, location: Location) -> Floats:

@@ -31,6 +31,7 @@ from lrnn_fenics.geometry.nodal_field import NodalField
 from lrnn_fenics.linalg.arrays import Ints
 from lrnn_fenics.machine.atomic import atomic_file
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.solution import Report, Solution, Traces, internals
 
 FORMAT = 2
@@ -172,7 +173,9 @@ def _harmonic_tree(field: HarmonicField, whole: Callable[[np.ndarray], np.ndarra
     spaces = [(space.degree, space.enrichment, *space.counts) for space in field.spaces]
     tree["networks"] = {key: each for part in comm.allgather(trees) for key, each in part.items()}
     tree["spaces"] = whole(np.array(spaces, dtype=int).reshape(-1, 2 + field.geometry.dim))
-    tree["weights"] = stacked([field.cell_weights(cell) for cell in cells], field.weights.shape[1])
+    with blas_threads(1):
+        weights = [field.cell_weights(cell) for cell in cells]
+    tree["weights"] = stacked(weights, field.weights.shape[1])
     tree["singularities"] = []
     for each in field.singularities:
         smooth = [each.smooth.get(cell, np.zeros((0, len(each.rates)))) for cell in cells]
