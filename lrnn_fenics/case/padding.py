@@ -51,6 +51,7 @@ class _Plan:
     plain: float
     layer: float = 0.0
     strength: float = 0.0
+    is_cut_short: bool = False
 
     @property
     def thickness(self) -> float:
@@ -100,20 +101,21 @@ class _Waves:
             back = self._travel.between(receivers.positions, points)
             needed = min(whole, _depth(points, speed * left, speed * back))
             plans = plans if everywhere else [_Plan(needed)]
+        omega = self._spectrum.wavelet_limit(TYPICAL_LEVEL)
+        # Other data hold waves too long for any layer, and in 1-D plain rock is cheap.
+        if not omega or len(self._driven) or self._model.dim == 1:
+            return plans[0] if plans[0].thickness <= most else _Plan(most, is_cut_short=True)
         # A stronger layer quietens the side behind it, and reflects more itself.
         strength = max(1.4, np.log(0.1 / (_AIM * self._tolerance)) / 2)
-        omega = self._spectrum.wavelet_limit(TYPICAL_LEVEL)
-        # Other data hold waves of any length, and in 1-D plain rock is cheap.
-        if omega and not len(self._driven) and self._model.dim > 1:
-            layer = _WAVELENGTHS * 2 * np.pi / np.abs(rock.wavenumber(1j * omega)).min()
-            plans.append(_Plan(needed, layer, strength))
-            most = max(most, layer)
-            bounces = self._bounces(rock, side // 2, points[0, side // 2], speed, strength)
-            while layer < min(needed, most) and not self._is_quiet(bounces, layer):
-                layer *= 1.15
-            plans.append(_Plan(0.0, layer, strength))
+        layer = _WAVELENGTHS * 2 * np.pi / np.abs(rock.wavenumber(1j * omega)).min()
+        plans.append(_Plan(needed, layer, strength))
+        most = max(most, layer)
+        bounces = self._bounces(rock, side // 2, points[0, side // 2], speed, strength)
+        while layer < min(needed, most) and not self._is_quiet(bounces, layer):
+            layer *= 1.15
+        plans.append(_Plan(0.0, layer, strength))
         best = min(plans, key=lambda plan: plan.plain + _COST_OF_A_LAYER * plan.layer)
-        return best if best.thickness <= most else _Plan(0.0, most, strength)
+        return best if best.thickness <= most else _Plan(0.0, most, strength, is_cut_short=True)
 
     def _arrivals(self, points: Floats) -> Floats:
         arrivals = np.full(len(points), np.inf)
@@ -240,7 +242,9 @@ def _extrude(domain: Domain, side: int, plan: _Plan, depth: float) -> Domain:
     padded = MeshArrays(points, np.vstack([mesh.cells, cells]), mesh.cell_type)
 
     layer = count * depth - plan.plain if plan.layer else 0.0
-    outer = Absorbing(layer=layer) if layer and not plan.strength else Padding(layer, plan.strength)
+    outer: Absorbing = Padding(layer, plan.strength, plan.is_cut_short)
+    if layer and not plan.strength:  # The case asked for this layer.
+        outer = Absorbing(layer=layer)
     sides = [(facets[~flat], domain.boundary_labels[~flat])]
     sides.append((copies[-1, facets[flat]], np.full(flat.sum(), len(domain.conditions))))
     if mesh.dim > 1:  # The sides that meet this one go on along the layer.

@@ -13,11 +13,15 @@ _STRENGTH = 1.4
 
 
 class Padding(Absorbing):
-    """The outside of rock that was added to a model, with a layer of a chosen strength or none."""
+    """The outside of rock that was added to a model, with a layer of a chosen strength or none.
 
-    def __init__(self, layer: float, strength: float) -> None:
+    Attributes:
+        is_cut_short: It is thinner than the job needs, because more would be too large.
+    """
+
+    def __init__(self, layer: float, strength: float, is_cut_short: bool) -> None:
         super().__init__(layer=layer)
-        self.strength = strength
+        self.strength, self.is_cut_short = strength, is_cut_short
 
 
 def strength_of(side: Absorbing) -> float:

@@ -125,21 +125,18 @@ def forecasts(task: Task, method: NetworkMethod, costed: bool = True) -> list[Fo
     if not isinstance(method, Automatic):
         return [harmonic("it was named")]
     fallback, cheaper = "the other method fell short", "it should be the quicker"
-    if size > memory_limit():
-        return [
-            causal(method.causal(), "the harmonic method needs more memory"),
-            harmonic(fallback),
-        ]
-    reason = needs_harmonic(problem, geometry, medium, sources)
+    fits = size <= memory_limit()
+    reason = needs_harmonic(problem, geometry, medium, sources) if fits else None
     if reason and (geometry.dim < 3 or seconds / cores < _PATIENCE):
         # Padding continues data that reach a side. Otherwise the causal method is seldom better.
         may_help = problem.has_data and reason == _ECHOES
         other = Forecast("causal", method.causal(), 0.0, 0.0, fallback, not may_help)
         return [harmonic(reason), other]
-    first = causal(method.causal(), cheaper, is_compared=True)
+    why = cheaper if fits else "the harmonic method needs more memory"
+    first = causal(method.causal(), why, is_compared=True)
     # Initial data cost the harmonic method a set-up in each cell, which the forecast leaves out.
     is_sudden = problem.has_initial_data and not reason
-    if is_sudden or first.seconds * (_HANDICAP if reason else 1) < seconds / cores:
+    if not fits or is_sudden or first.seconds * (_HANDICAP if reason else 1) < seconds / cores:
         is_too_long = seconds / cores > max(_LONGEST_RETRY, _HANDICAP * first.seconds)
         return [first, replace(harmonic(fallback), is_last_resort=is_too_long)]
     return [harmonic(reason or cheaper), replace(first, reason=fallback)]

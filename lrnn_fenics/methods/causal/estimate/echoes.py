@@ -137,7 +137,8 @@ def _open_facets(
         if not isinstance(side, Absorbing) or side.value.constant != 0 or problem.exact:
             continue
         # Without receivers, plain padding keeps echoes from the model, though not from itself.
-        if isinstance(side, Padding) and not side.layer and problem.receivers is None:
+        is_deep = isinstance(side, Padding) and not (side.layer or side.is_cut_short)
+        if is_deep and problem.receivers is None:
             continue
         points, normals = facet_centres(geometry, labels == label)
         cells = np.nonzero(np.equal(labels.T, label))[1]
