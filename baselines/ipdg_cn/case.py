@@ -34,7 +34,10 @@ def load_case(
             end = document.section("time", ("end", "slabs")).number("end", above=0)
         sizes = partial(sizing.cell_sizes, degree=Settings(**settings).degree, end=end)
         meshing = Meshing(
-            sizes, True, lambda d: section.counts("cells", d) if "cells" in section else None
+            sizes,
+            True,
+            lambda d: section.counts("cells", d) if "cells" in section else None,
+            damps_by_gamma=True,
         )
         case = build_case(document, Path(path).stem, meshing, comm)
     except InputError as error:

@@ -57,7 +57,7 @@ class Runs:
             omega = max(spectrum.wavelet_limit(WAVELET_LEVEL), *geometry.comm.allgather(flat))
             sources, level = [s for shot in task.shots for s in shot], TRACE_FLOOR * self._tolerance
             self._echoes = Echoes(
-                problem, geometry, medium.fastest, omega, sources, listeners, level
+                problem, geometry, medium.fastest, omega, sources, listeners, level, interval=None
             )
             # Three times as often as the highest frequency needs.
             times = np.linspace(0, problem.end, FIELD_TIMES + int(omega * problem.end))

@@ -42,6 +42,7 @@ class Meshing:
 
     Attributes:
         meets_sources: In 1-D, each source is to lie between two cells, since u has a kink there.
+        damps_by_gamma: Its layers add to γ, where the causal method's act between slabs.
     """
 
     sizes: CellSizes
@@ -49,6 +50,7 @@ class Meshing:
     cells: Callable[[int], tuple[int, ...] | None] = lambda dim: None
     is_harmonic: bool = False
     meets_sources: bool = False
+    damps_by_gamma: bool = False
 
 
 def read_corners(section: Section) -> Floats:

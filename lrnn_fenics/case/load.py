@@ -121,7 +121,10 @@ def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.
             mesh = generate_box(section, model, _HARMONIC, method.tolerance, comm)
         if is_harmonic and isinstance(method, Automatic) and mesh is not None:
             is_harmonic = _suits_harmonic(method, model, mesh)
-        meshing = meshing or Meshing(cell_sizes, meets_sources=isinstance(method, PublishedMethod))
+        is_published = isinstance(method, PublishedMethod)
+        meshing = meshing or Meshing(
+            cell_sizes, meets_sources=is_published, damps_by_gamma=is_published
+        )
         if mesh is None or not is_harmonic:
             mesh = given or generate_box(section, model, meshing, method.tolerance, comm)
         left_out = describe_left_out(assign_sides(model.sides, mesh), mesh)
@@ -130,7 +133,9 @@ def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.
         model = replace(model, sources=survey.sources, receivers=survey.stations)
         domain, layers = model.on(mesh), dict[str, float]()
         if not is_harmonic:
-            domain, layers = add_layers(model, domain, method.tolerance, outputs.shows_field, comm)
+            domain, layers = add_layers(
+                model, domain, meshing, method.tolerance, outputs.shows_field, comm
+            )
     first = next(iter(survey.shots.values()))
     problem = replace(model.problem(domain, comm), sources=first, receivers=survey.receivers)
     if is_harmonic:

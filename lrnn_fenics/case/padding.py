@@ -12,7 +12,7 @@ import basix
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from lrnn_fenics.case.boxes import require_cells
+from lrnn_fenics.case.boxes import Meshing, require_cells
 from lrnn_fenics.case.model import Domain, Model
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.layer import Padding
@@ -27,6 +27,7 @@ from lrnn_fenics.methods.resolution import (
     TYPICAL_LEVEL,
     WAVELET_LEVEL,
     problem_spectrum,
+    slab_count,
 )
 from lrnn_fenics.problem.boundaries import Absorbing
 from lrnn_fenics.problem.material import Coefficients
@@ -61,12 +62,18 @@ class _Plan:
 class _Waves:
     """When the waves reach the outer facets, and what they would send back from there."""
 
-    def __init__(self, model: Model, domain: Domain, tolerance: float) -> None:
+    def __init__(self, model: Model, domain: Domain, meshing: Meshing, tolerance: float) -> None:
         self._model, self._tolerance, mesh = model, tolerance, domain.mesh
         problem = model.problem(domain, MPI.COMM_SELF)
         geometry = Geometry(problem.mesh)
         self._spectrum = spectrum = problem_spectrum(problem, geometry, model.sources, tolerance)
-        self._rock = rock = Medium(problem, geometry).fastest
+        medium = Medium(problem, geometry)
+        self._rock = rock = medium.fastest
+        slab = model.end / slab_count(spectrum, geometry, medium, model.end)
+        self._interval = None if meshing.damps_by_gamma else slab
+        self._has_reflectors = bool(np.ptp(medium.labels)) or not all(
+            isinstance(domain.conditions[label], Absorbing) for label in set(domain.boundary_labels)
+        )
         highest = max(spectrum.wavelet_limit(WAVELET_LEVEL), spectrum.flat_frequency(rock).max())
         self._speeds = front_speeds(rock, highest)
         self._travel = TravelTimes(MPI.COMM_SELF, geometry.centres, self._speeds)
@@ -129,7 +136,7 @@ class _Waves:
     def _bounces(
         self, rock: Coefficients, axis: int, plane: float, speed: float, strength: float
     ) -> list[Bounce]:
-        """The most oblique ray that arrives in time, and the shortest."""
+        """The most oblique ray that arrives in time, the shortest, and a reflected one at 45°."""
         receivers, sources = self._model.receivers, self._sources
         ends = self._facets[:, 0] if receivers is None else receivers.positions
         along = cdist(*(p * (np.arange(p.shape[1]) != axis) for p in (sources, ends))).ravel()
@@ -138,10 +145,12 @@ class _Waves:
         lengths = np.hypot(along, across)
         timely = lengths <= max(speed * (self._model.end - self._onset), lengths.min())
         least = Coefficients(rock.speed.max(), rock.gamma.min(), rock.eta.min())
-        return [
-            Bounce(self._model.dim, least, along[ray], across[ray], 0.0, strength)
-            for ray in ((timely * along / across).argmax(), lengths.argmin())
+        rays = [
+            (along[i], across[i]) for i in ((timely * along / across).argmax(), lengths.argmin())
         ]
+        if self._has_reflectors:
+            rays.append((speed * self._model.end / np.sqrt(2),) * 2)
+        return [Bounce(self._model.dim, least, *ray, 0.0, strength, self._interval) for ray in rays]
 
     def _is_quiet(self, bounces: list[Bounce], layer: float) -> bool:
         """Whether the wavelets' echoes from such a layer are small enough beside a mirror's."""
@@ -152,7 +161,7 @@ class _Waves:
             power = -np.diff(spectrum.tail**2) * np.abs(s) ** (bounce.dim - 3)
             lost = damping(bounce.rock, s) * bounce.length
             power *= np.exp(2 * (lost.min() - lost))
-            echo = bounce.off_the_side(s) ** 2 + bounce.off_the_layer(s) ** 2
+            echo = np.mean(np.abs(bounce.reflections(s)) ** 2, axis=0)
             if power @ echo > (_AIM * self._tolerance) ** 2 * power.sum():
                 return False
         return True
@@ -180,7 +189,12 @@ def _reach(rock: Coefficients, end: float, tolerance: float) -> float:
 
 
 def add_layers(
-    model: Model, domain: Domain, tolerance: float, everywhere: bool, comm: MPI.Comm
+    model: Model,
+    domain: Domain,
+    meshing: Meshing,
+    tolerance: float,
+    everywhere: bool,
+    comm: MPI.Comm,
 ) -> tuple[Domain, dict[str, float]]:
     """The padded domain, and the thickness added on each side.
 
@@ -197,7 +211,7 @@ def add_layers(
     # A side with a value lets a wave in, and stands for no rock beyond.
     is_open = np.array([c.value.constant == 0 for c in domain.conditions])[labels]
     automatic = absorbing & ~is_given & is_open & ("exact" not in model.document)
-    waves, plans = _Waves(model, domain, tolerance) if automatic.any() else None, []
+    waves, plans = _Waves(model, domain, meshing, tolerance) if automatic.any() else None, []
     for side in range(2 * mesh.dim):
         flat = np.flatnonzero(mesh.on_side(side)[mesh.boundary[0]].all(axis=1))
         if not len(flat) or not absorbing[flat].all() or mesh.degree > 1:

@@ -44,7 +44,12 @@ class CaseMeshes:
             if "box" in self.section:
                 mesh = generate_box(self.section, self.model, meshing, self.tolerance, self._comm)
             domain, _ = add_layers(
-                self.model, self.model.on(mesh), self.tolerance, self.shows_field, self._comm
+                self.model,
+                self.model.on(mesh),
+                meshing,
+                self.tolerance,
+                self.shows_field,
+                self._comm,
             )
         return self._moved(problem, domain)
 

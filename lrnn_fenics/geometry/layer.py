@@ -28,6 +28,11 @@ def strength_of(side: Absorbing) -> float:
     return side.strength if isinstance(side, Padding) else _STRENGTH
 
 
+def rate_over_speed(depths: Floats, thickness: float, strength: float) -> Floats:
+    """σ / ξ at these depths behind a layer's inner face."""
+    return 4 * strength / thickness * np.clip(depths / thickness, 0, None) ** 3
+
+
 class DampingLayer:
     """The rate σ(x) at which amplitudes decay. It acts like 2σ added to γ. Collective."""
 
@@ -46,14 +51,13 @@ class DampingLayer:
         """σ at points (..., dim) where the wave speed is `speed` (...)."""
         total = np.zeros(x.shape[:-1])
         for side, points, normals in self._sides:
-            thickness, strength = side.layer, strength_of(side)
             nearest = KDTree(points).query(x)[1] if len(points) > 1 else 0
             distance = np.abs(((points[nearest] - x) * normals[nearest]).sum(axis=-1))
             if len(points) > 1:  # Far along a facet's plane is not near the facet.
                 reach = KDTree(points).query(points, 2)[0][:, 1]
                 far = np.linalg.norm(points[nearest] - x, axis=-1) - reach[nearest]
                 distance = np.maximum(distance, far)
-            total += 4 * strength / thickness * np.clip(1 - distance / thickness, 0, None) ** 3
+            total += rate_over_speed(side.layer - distance, side.layer, strength_of(side))
         return total * speed
 
 

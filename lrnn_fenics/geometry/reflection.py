@@ -1,14 +1,17 @@
-"""How much of a point source's wave an absorbing side sends back, by ray theory."""
+"""How much of a point source's wave an absorbing side and its damping layer send back."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from lrnn_fenics.geometry.layer import rate_over_speed
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.material import Coefficients
 
-# A layer's own echo comes from about this part of the way into it.
-_DEPTH = 0.12
+# A smooth layer is cut into slices of at most a quarter of a wavelength, and at least this many.
+_FEWEST_SLICES = 16
+# Where in its first stride a wave may be when a layer that acts at intervals first does so.
+_OFFSETS = (0.25, 0.75)
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,8 @@ class Bounce:
         across: The sum of their distances from the side.
         layer: The layer's thickness, or 0.
         strength: A wave that crosses the layer at right angles loses a factor exp(−strength).
+        interval: The layer damps u_t and ∇u alike, at times so far apart. With None, it adds
+            twice its rate to γ instead, which reflects long waves far more.
     """
 
     dim: int
@@ -28,46 +33,54 @@ class Bounce:
     across: float
     layer: float
     strength: float
+    interval: float | None
 
     @property
     def length(self) -> float:
         return float(np.hypot(self.along, self.across))
 
-    @property
-    def detour(self) -> float:
-        """How much longer the way through the layer to the side itself is."""
-        return float(np.hypot(self.along, self.across + 2 * self.layer)) - self.length
-
-    def off_the_side(self, s: np.ndarray) -> Floats:
-        """The size of the side's echo of exp(st), relative to that of a mirror at the face."""
-        rock, length = self.rock, self.length + self.detour
-        kappa, cosine = rock.wavenumber(s), max((self.across + 2 * self.layer) / length, 1e-3)
-        # The condition is exact for a plane wave that meets it head-on in undamped rock.
-        needed = (rock.speed**2 + rock.eta * s) * (kappa * cosine + (self.dim - 1) / length)
-        reflected = np.abs((rock.speed * s - needed) / (rock.speed * s + needed))
+    def reflections(self, s: np.ndarray) -> np.ndarray:
+        """The echo of exp(st), relative to a mirror's at the face: (equally likely cases, s)."""
         if not self.layer:
-            return reflected
-        lost = 2 * self.strength / cosine + damping(rock, s) * self.detour
-        return reflected * np.exp(-lost) * (self.length / length) ** ((self.dim - 1) / 2)
+            return self._through(np.zeros(1), s)[None]
+        wavenumber = np.abs(self.rock.wavenumber(s)).max()
+        count = _FEWEST_SLICES + int(2 / np.pi * wavenumber * self.layer)
+        stride = (self.interval or 0.0) * self.rock.speed * self._ray(np.array(self.layer))[0]
+        if stride * count <= self.layer:
+            return self._through(np.linspace(0, self.layer, count + 1), s)[None]
+        # A wave is damped once in each stride, and that reflects as a step in the rate would.
+        steps = (np.arange(offset * stride, self.layer, stride) for offset in _OFFSETS)
+        return np.array([self._through(np.r_[0, inner, self.layer], s) for inner in steps])
 
-    def off_the_layer(self, s: np.ndarray) -> Floats:
-        """The same for the layer itself, which reflects long and oblique waves.
+    def _ray(self, depths: Floats) -> tuple[Floats, Floats]:
+        """The cosines and lengths of the rays that turn back at these depths in the layer."""
+        lengths = np.hypot(self.along, self.across + 2 * depths)
+        return (self.across + 2 * depths) / lengths, lengths
 
-        To first order, the echo comes from the jump in the third derivative of its rate.
-        """
-        if not self.layer:
-            return np.zeros(s.shape)
-        rock, across = self.rock, self.across + 2 * _DEPTH * self.layer
-        cosine = max(across / np.hypot(self.along, across), 1e-3)
-        kappa = rock.wavenumber(s)
-        # The layer matches the rock only for plane, undamped waves that meet it head-on.
-        oblique = (1 - cosine**2 + (self.dim - 1) / np.abs(kappa * self.length)) / cosine
-        damped = np.abs(
-            rock.gamma / (s + rock.gamma) + rock.eta * s / (rock.speed**2 + rock.eta * s)
-        )
-        mismatch = (oblique + damped / 2) * np.abs(kappa * rock.speed / s)
-        scale = (1.5 * self.strength * mismatch) ** 0.25
-        return (scale / np.abs(kappa * self.layer * cosine + scale)) ** 4
+    def _through(self, edges: Floats, s: np.ndarray) -> np.ndarray:
+        """That of uniform slices between the `edges`, each edge met at its own ray's angle."""
+        rock, middles = self.rock, (edges[:-1] + edges[1:]) / 2
+        rates = np.zeros((len(edges), 1))
+        if self.layer:
+            rates[1:, 0] = rock.speed * rate_over_speed(middles, self.layer, self.strength)
+        # inertia · u_t = div(modulus · ∇u_t), before the face and then in each slice.
+        on_velocity, on_gradient = (2 * rates, 0 * rates) if self.interval is None else [rates] * 2
+        modulus = rock.speed**2 / (s + on_gradient) + rock.eta
+        squares = (s + rock.gamma + on_velocity) / modulus
+        cosines, lengths = self._ray(edges[:, None])
+        # The second term is the wave's spreading, which a plane wave lacks.
+        normal = cosines * (rock.wavenumber(s) + (self.dim - 1) / (2 * lengths))
+        shifts = normal**2 - squares[0]
+        before, behind = np.sqrt(squares + shifts), np.sqrt(squares[1:] + shifts[:-1])
+        # Impedances on both sides of each edge. The absorbing condition's own is ξ.
+        near = modulus * before
+        far = np.vstack([modulus[1:] * behind, np.full_like(s, rock.speed)])
+        steps = (near - far) / (near + far)
+        round_trips = np.exp(-(behind + before[1:]) * np.diff(edges)[:, None])
+        echo = steps[-1]
+        for step, round_trip in zip(steps[-2::-1], round_trips[::-1], strict=True):
+            echo = (step + round_trip * echo) / (1 + step * round_trip * echo)
+        return echo
 
 
 def damping(rock: Coefficients, s: np.ndarray) -> Floats:

@@ -20,6 +20,10 @@ from lrnn_fenics.problem.sources import PointSource
 
 # Facets that face this much alike belong to one side; a probe is compared with this many others.
 _SAME_SIDE, _NEIGHBOURS = 0.7, 9
+# A record fades by this exponent before its transform, so that late echoes do not wrap round.
+_FADING = 3.0
+# The parts of an echo's way back at which the rock is looked up. Irrational, to avoid facets.
+_ON_THE_WAY = (np.arange(8) + 1 / np.sqrt(5)) / 8
 
 
 class Echoes:
@@ -31,6 +35,7 @@ class Echoes:
         sources: Those of all shots.
         listeners: The points (n, dim) at which echoes count.
         level: The part of a wavelet's peak at which it counts as begun.
+        interval: How the layers act; see `Bounce`.
 
     Attributes:
         probes: Points (m, dim) on the sides, or on the inner faces of their layers, from which an
@@ -46,7 +51,9 @@ class Echoes:
         sources: Sequence[PointSource],
         listeners: Floats,
         level: float,
+        interval: float | None,
     ) -> None:
+        self._interval = interval
         self._end, self._listeners, comm = problem.end, listeners, geometry.comm
         self.probes = np.zeros((0, geometry.dim))
         speeds = front_speeds(fastest, omega)
@@ -56,10 +63,15 @@ class Echoes:
         owned = slice(geometry.owned)
         self._travel = TravelTimes(comm, geometry.centres[owned], speeds[owned])
         strengths = data_strengths(problem, geometry, certain=False)
-        table = np.vstack(comm.allgather(np.column_stack([strengths, geometry.centres[owned]])))
-        self._data_origins = _spread_out(table[table[:, 0] > 0.5 * table[:, 0].max(), 1:])
+        rocks = np.column_stack([fastest.speed, fastest.gamma, fastest.eta])[owned]
+        strengths, centres, self._rocks = (
+            np.concatenate(comm.allgather(part))
+            for part in (strengths, geometry.centres[owned], rocks)
+        )
+        self._cells = KDTree(centres)
+        self._data_origins = _spread_out(centres[strengths > 0.5 * strengths.max()])
         arrivals = self._travel.between(listeners, points)
-        if sources and not table[:, 0].any():
+        if sources and not strengths.any():
             arrivals += self._travel.between(np.array([s.position for s in sources]), points)
             arrivals += min(source.wavelet.onset(level) for source in sources)
         kept = np.flatnonzero(arrivals < problem.end)
@@ -84,46 +96,45 @@ class Echoes:
             at = self._listeners[listener]
             if listener not in self._returns:
                 self._returns[listener] = self._travel.between(at[None], self.probes)
-            deadlines = self._end - self._returns[listener]
+            returns = self._returns[listener]
             for index, origin in enumerate(origins):
                 # By Fermat's principle, echoes come from where the path is shortest.
                 paths = np.linalg.norm(self.probes[:, None] - [origin, at], axis=2).sum(axis=1)
-                shortest = (paths[self._beside].argmin(axis=1) == 0) & (deadlines > 0)
-                parts = [np.zeros(2)] + [
-                    self._norms(probe, origin, at, times, waves[:, probe], deadlines[probe])
+                shortest = (paths[self._beside].argmin(axis=1) == 0) & (returns < self._end)
+                echoes = [
+                    self._echo(probe, origin, at, times, waves[:, probe], returns[probe])
                     for probe in np.flatnonzero(shortest).tolist()
                 ]
-                # The long waves that layers reflect arrive in phase; the sides' own echoes do not.
-                layers, sides = np.transpose(parts)
-                row[index] = np.hypot(layers.sum(), np.linalg.norm(sides))
+                # Long waves add in phase. The phases of short ones are too rough to cancel.
+                together = np.sum(np.square(sum(echoes)), axis=-1).mean() if echoes else 0.0
+                apart = sum(np.sum(echo**2, axis=-1).mean() for echo in echoes)
+                row[index] = np.sqrt(max(together, apart))
         return sizes.max(axis=1, initial=0) / np.sqrt(len(times))
 
-    def _norms(
-        self, probe: int, origin: Floats, at: Floats, times: Floats, wave: Floats, deadline: float
+    def _echo(
+        self, probe: int, origin: Floats, at: Floats, times: Floats, wave: Floats, delay: float
     ) -> Floats:
-        """Of the layer's and the side's echo of the `wave` that a probe records by a deadline."""
+        """What the `wave` at a probe sends to `at`, `delay` away: (equally likely cases, times)."""
         layer, strength, speed, *values = self._rows[probe]
         rock, normal, dim = Coefficients(*values), self._normals[probe], len(at)
         legs = self.probes[probe] - np.array([origin, at])
         inward, outward = np.linalg.norm(legs, axis=1) + 1e-9 * speed * self._end
         along = np.linalg.norm(at - origin - normal * ((at - origin) @ normal))
         across = np.abs(legs @ normal).sum() + 1e-9 * speed * self._end
-        bounce = Bounce(dim, rock, float(along), float(across), layer, strength)
-        squares = []
-        for reflection, delay in ((bounce.off_the_layer, 0), (bounce.off_the_side, bounce.detour)):
-            last = deadline - delay / speed
-            if not (energy := (early := wave[times < last]) @ early):
-                squares.append(0.0)
-                continue
-            # A wave that has only just come has had no time to show its low frequencies.
-            age = last - times[: len(early)] @ early**2 / energy
-            count = fft.next_fast_len(2 * len(early), real=True)
-            s = 1 / max(age, times[1]) + 2j * np.pi * fft.rfftfreq(count, times[1])
-            echo = (
-                np.abs(fft.rfft(early, count)) * reflection(s) * np.exp(-damping(rock, s) * outward)
-            )
-            squares.append((2 * echo @ echo - echo[0] ** 2) / count)
-        return np.sqrt(np.array(squares) * (inward / (inward + outward)) ** (dim - 1))
+        bounce = Bounce(dim, rock, float(along), float(across), layer, strength, self._interval)
+        count = fft.next_fast_len(2 * len(times), real=True)
+        s = _FADING / self._end + 2j * np.pi * fft.rfftfreq(count, times[1])
+        faded = np.exp(-s[0].real * times)
+        spectrum = fft.rfft(wave * faded * (times < self._end - delay), count)
+        way = np.exp(-s * delay - self._damping(self.probes[probe], at, s) * outward)
+        way *= (inward / (inward + outward)) ** ((dim - 1) / 2)
+        return fft.irfft(spectrum * bounce.reflections(s) * way, count)[:, : len(times)] / faded
+
+    def _damping(self, start: Floats, end: Floats, s: np.ndarray) -> Floats:
+        """Its mean along a straight line."""
+        cells = self._cells.query(start + _ON_THE_WAY[:, None] * (end - start))[1]
+        rocks, counts = np.unique(self._rocks[cells], axis=0, return_counts=True)
+        return counts @ damping(Coefficients(*rocks.T[..., None]), s) / len(cells)
 
 
 def _open_facets(

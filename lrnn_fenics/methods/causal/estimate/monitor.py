@@ -59,8 +59,9 @@ class Monitor:
         )
         highest, typical = map(scene.spectrum.wavelet_limit, (WAVELET_LEVEL, TYPICAL_LEVEL))
         sources = [source for shot in task.shots for source in shot]
+        fastest, highest, slab = medium.fastest, max(highest, flat), problem.end / scene.slabs
         self._echoes = Echoes(
-            problem, geometry, medium.fastest, max(highest, flat), sources, self._points, level
+            problem, geometry, fastest, highest, sources, self._points, level, slab
         )
         if len(probes := self._echoes.probes):
             self._recorders["sides"] = Recorder(probes, times, sampler, layout, self._shots)
