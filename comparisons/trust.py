@@ -5,7 +5,7 @@ import os
 import signal
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -19,7 +19,7 @@ from comparisons import records, trust_exact, trust_grids, trust_runs
 from comparisons.charts import COLOURS
 from comparisons.records import Records, Row
 from comparisons.trust_grids import GriddedShot
-from comparisons.trust_problems import METHODS, draw
+from comparisons.trust_problems import METHODS, draw, draw_with_layers
 from comparisons.trust_scenario import Scenario
 from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError
 
@@ -27,6 +27,10 @@ from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError
 _FLOOR = 1e-3
 _QUICK_SEEDS = range(4)
 _PATIENCE = 300
+_KINDS: dict[str, Callable[[int], Scenario | GriddedShot]] = {
+    "grids": trust_grids.draw,
+    "layers": draw_with_layers,
+}
 
 
 def judge(problem: Scenario | GriddedShot, folder: Path) -> Row:
@@ -57,13 +61,13 @@ def _estimating(seconds: dict[str, float]) -> float:
     return seconds.get("estimate", 0.0) / (seconds["total"] - seconds.get("estimate", 0.0))
 
 
-def run_seed(seed: int, method: str | None, grids: bool = False) -> Row:
+def run_seed(seed: int, method: str | None, kind: str | None = None) -> Row:
     """A run that is refused, fails or takes too long has no error, and counts as a miss."""
 
     def give_up(*_: object) -> None:
         raise TimeoutError(f"stopped after {_PATIENCE} s of processor time")
 
-    problem = trust_grids.draw(seed) if grids else draw(seed, method)
+    problem = _KINDS[kind](seed) if kind else draw(seed, method)
     words = describe(problem) if isinstance(problem, Scenario) else problem.describe()
     row = {"problem": words, "tolerance": problem.tolerance}
     signal.signal(signal.SIGPROF, give_up)
@@ -113,6 +117,8 @@ def _tables(rows: Sequence[Row], name: str) -> dict[str, str]:
     header += ["warn falsely", "median estimate over error", "median time added by it"]
     methods = sorted({row["method"] for row in rows})
     lines = [[m, *figures([row for row in rows if row["method"] == m])] for m in methods]
+    # A layer that is given is often too thin, and a warning is then the right result.
+    expected = ("met", "missed and warned") if name.endswith("layers") else ("met",)
     failures = [
         [
             *(row[key] for key in ("seed", "problem", "method")),
@@ -123,7 +129,7 @@ def _tables(rows: Sequence[Row], name: str) -> dict[str, str]:
             verdict(row),
         ]
         for row in rows
-        if verdict(row) != "met"
+        if verdict(row) not in expected
     ]
     columns = ["seed", "problem", "method", "tolerance", "error", "estimate", "verdict"]
     return {
@@ -174,23 +180,25 @@ def main() -> None:
     parser.add_argument("--seeds", type=_seeds, metavar="A:B", help="from A to B − 1; 0:200")
     parser.add_argument("--only", type=int, metavar="SEED", help="print one case, and solve it")
     parser.add_argument("--method", choices=list(filter(None, METHODS)), help="for every problem")
-    parser.add_argument("--grids", action="store_true", help="rough grids instead; seeds 0:30")
+    kinds = parser.add_mutually_exclusive_group()
+    for kind, words in (("grids", "rough grids"), ("layers", "damping layers that cases ask for")):
+        kinds.add_argument(
+            f"--{kind}", action="store_const", dest="kind", const=kind, help=f"{words}; seeds 0:30"
+        )
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="problems at once")
     options = parser.parse_args()
-    if options.grids and (options.method or options.only is not None):
-        parser.error("--grids goes with neither --method nor --only")
+    if options.kind and (options.method or options.only is not None):
+        parser.error(f"--{options.kind} goes with neither --method nor --only")
     if options.only is not None:
         return _show(options.only, options.method, options.out / f"trust-{options.only}")
-    name = "-".join(filter(None, ["trust", options.method, "grids" * options.grids]))
+    name = "-".join(filter(None, ["trust", options.method, options.kind]))
     results = Records(options, name)
-    seeds = options.seeds or (
-        _QUICK_SEEDS if options.quick else range(30 if options.grids else 200)
-    )
+    seeds = options.seeds or (_QUICK_SEEDS if options.quick else range(30 if options.kind else 200))
     missing = [seed for seed in seeds if not results.find(seed=seed)]
     with ProcessPoolExecutor(options.jobs, get_context("spawn"), _on_one_thread) as pool:
         try:
             runs = {
-                seed: pool.submit(run_seed, seed, options.method, options.grids) for seed in missing
+                seed: pool.submit(run_seed, seed, options.method, options.kind) for seed in missing
             }
             for seed, run in runs.items():
                 results.measure({"seed": seed}, run.result)

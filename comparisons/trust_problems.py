@@ -20,6 +20,16 @@ def draw(seed: int, method: str | None = None) -> Scenario:
     return _Draw(seed, method).scenario()
 
 
+def draw_with_layers(seed: int) -> Scenario:
+    """One for a method that steps in time, with damping layers of a thickness that a user chose."""
+    rng = np.random.default_rng(seed)
+    while True:
+        scenario = draw(int(rng.integers(2**32)), "ipdg-cn" if seed % 4 == 0 else "causal")
+        if scenario.dim < 3 and "absorbing" in np.ravel(scenario.sides):
+            layer = float(scenario.size.min() * rng.uniform(0.3, 1.5))
+            return replace(scenario, cell_size=None, layer=layer)
+
+
 class _Draw:
     """Lengths are drawn in wavelengths, and times in periods."""
 

@@ -52,7 +52,8 @@ def write_case(scenario: Scenario, folder: Path) -> Path:
     for axis, sides in zip(AXES, scenario.sides, strict=False):
         for end, side in zip(("min", "max"), sides, strict=True):
             kappa = {"kappa": scenario.kappa} if side == "robin" else {}
-            document["boundary"].append({"on": axis + end, "type": side} | kappa)
+            layer = {"layer": scenario.layer} if side == "absorbing" and scenario.layer else {}
+            document["boundary"].append({"on": axis + end, "type": side} | kappa | layer)
     for role, formula in _formulas(scenario).items():
         if role == "value":
             document["boundary"][-2]["value"] = formula

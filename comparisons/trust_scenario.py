@@ -82,6 +82,7 @@ class Scenario:
         sides: The conditions at the low and the high end of each axis. Only the two ends in depth
             can be "robin", with `kappa`.
         cell_size: If given, the problem is made in Python, on the caller's cells of this size.
+        layer: If given, the case asks for a damping layer so thick at its absorbing sides.
     """
 
     size: Floats
@@ -99,6 +100,7 @@ class Scenario:
     cell_size: float | None = None
     simplices: bool = False
     kind: str = ""
+    layer: float | None = None
 
     @property
     def dim(self) -> int:

@@ -25,6 +25,7 @@ class Bounce:
         strength: A wave that crosses the layer at right angles loses a factor exp(−strength).
         interval: The layer damps u_t and ∇u alike, at times so far apart. With None, it adds
             twice its rate to γ instead, which reflects long waves far more.
+        slant: The wave's cosine with the side's normal, over the ray's.
     """
 
     dim: int
@@ -34,6 +35,7 @@ class Bounce:
     layer: float
     strength: float
     interval: float | None
+    slant: float = 1.0
 
     @property
     def length(self) -> float:
@@ -45,7 +47,8 @@ class Bounce:
             return self._through(np.zeros(1), s)[None]
         wavenumber = np.abs(self.rock.wavenumber(s)).max()
         count = _FEWEST_SLICES + int(2 / np.pi * wavenumber * self.layer)
-        stride = (self.interval or 0.0) * self.rock.speed * self._ray(np.array(self.layer))[0]
+        cosine, _ = self._ray(np.array(self.layer))
+        stride = float((self.interval or 0.0) * self.rock.speed * cosine)
         if stride * count <= self.layer:
             return self._through(np.linspace(0, self.layer, count + 1), s)[None]
         # A wave is damped once in each stride, and that reflects as a step in the rate would.
@@ -55,7 +58,7 @@ class Bounce:
     def _ray(self, depths: Floats) -> tuple[Floats, Floats]:
         """The cosines and lengths of the rays that turn back at these depths in the layer."""
         lengths = np.hypot(self.along, self.across + 2 * depths)
-        return (self.across + 2 * depths) / lengths, lengths
+        return self.slant * (self.across + 2 * depths) / lengths, lengths
 
     def _through(self, edges: Floats, s: np.ndarray) -> np.ndarray:
         """That of uniform slices between the `edges`, each edge met at its own ray's angle."""

@@ -1,6 +1,7 @@
 """The baseline's error estimate, and the defaults that come from its dispersion."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -71,3 +72,17 @@ def test_an_echo_from_an_absorbing_side_is_counted(kind, tmp_path):
         solution = ipdg_cn.solve(problem, degree=5, keep=[])
     ratios = solution.report.trace_estimates / errors(solution, scenario)
     assert ((ratios > 1 / 3) & (ratios < 5)).all()
+
+
+@pytest.mark.parametrize(("method", "gamma"), [("ipdg-cn", 0.0), ("ipdg-cn", 1.0), ("causal", 1.0)])
+def test_the_echo_of_a_given_layer_is_measured_for_each_way_of_damping(method, gamma, tmp_path):
+    """The baseline's layer reflects even in undamped 1-D rock, where the causal one is exact."""
+    scenario = replace(
+        rod(9.0, method=method, layer=1.0),
+        sides=[("dirichlet", "absorbing")],
+        rocks=[(1, gamma, 0)],
+    )
+    with pytest.warns(lrnn.AccuracyWarning, match="echoes"):
+        solution = trust_runs.solve(scenario, tmp_path)
+    ratios = solution.report.trace_estimates / errors(solution, scenario)
+    assert ((ratios > 0.6) & (ratios < 2)).all()

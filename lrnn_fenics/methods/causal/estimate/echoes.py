@@ -1,6 +1,7 @@
 """Echoes from absorbing sides: the wave that is recorded there, sent on by ray theory."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
@@ -39,7 +40,7 @@ class Echoes:
 
     Attributes:
         probes: Points (m, dim) on the sides, or on the inner faces of their layers, from which an
-            echo could arrive in time.
+            echo could arrive in time. With layers, a twin of each follows, a little way in.
     """
 
     def __init__(
@@ -77,10 +78,14 @@ class Echoes:
         kept = np.flatnonzero(arrivals < problem.end)
         if len(kept) > tuning.SIDE_PROBES:
             kept = np.sort(np.random.default_rng(0).choice(kept, tuning.SIDE_PROBES, replace=False))
-        self.probes, self._normals, self._rows = points[kept], normals[kept], rows[kept]
+        self._points, self._normals, self._rows = points[kept], normals[kept], rows[kept]
+        layers, _, fronts = self._rows.T[:3]
+        self._gaps = np.minimum(0.1 * layers, 0.5 * fronts / max(omega, 1 / problem.end))
+        twins = [self._points + self._gaps[:, None] * self._normals] if layers.any() else []
+        self.probes = np.vstack([self._points, *twins])
         if len(kept):
-            others = KDTree(self.probes).query(
-                self.probes, range(1, 1 + min(len(kept), _NEIGHBOURS))
+            others = KDTree(self._points).query(
+                self._points, range(1, 1 + min(len(kept), _NEIGHBOURS))
             )[1]
             alike = np.vecdot(self._normals[others], self._normals[:, None]) > _SAME_SIDE
             self._beside = np.where(alike, others, np.arange(len(kept))[:, None])
@@ -92,14 +97,15 @@ class Echoes:
         """The echoes' root mean square at the `heard` listeners, from `waves` (times, probes)."""
         origins = np.vstack([self._data_origins, *(source.position for source in shot)])
         sizes = np.zeros((len(heard), len(origins)))
+        waves = waves.T.reshape(-1, len(self._points), len(times))
         for row, listener in zip(sizes, heard.tolist(), strict=True):
             at = self._listeners[listener]
             if listener not in self._returns:
-                self._returns[listener] = self._travel.between(at[None], self.probes)
+                self._returns[listener] = self._travel.between(at[None], self._points)
             returns = self._returns[listener]
             for index, origin in enumerate(origins):
                 # By Fermat's principle, echoes come from where the path is shortest.
-                paths = np.linalg.norm(self.probes[:, None] - [origin, at], axis=2).sum(axis=1)
+                paths = np.linalg.norm(self._points[:, None] - [origin, at], axis=2).sum(axis=1)
                 shortest = (paths[self._beside].argmin(axis=1) == 0) & (returns < self._end)
                 echoes = [
                     self._echo(probe, origin, at, times, waves[:, probe], returns[probe])
@@ -112,21 +118,29 @@ class Echoes:
         return sizes.max(axis=1, initial=0) / np.sqrt(len(times))
 
     def _echo(
-        self, probe: int, origin: Floats, at: Floats, times: Floats, wave: Floats, delay: float
+        self, probe: int, origin: Floats, at: Floats, times: Floats, waves: Floats, delay: float
     ) -> Floats:
-        """What the `wave` at a probe sends to `at`, `delay` away: (equally likely cases, times)."""
+        """What a probe sends to `at`, `delay` away, from its own and its twin's `waves`.
+
+        The shape is (equally likely cases, times).
+        """
         layer, strength, speed, *values = self._rows[probe]
         rock, normal, dim = Coefficients(*values), self._normals[probe], len(at)
-        legs = self.probes[probe] - np.array([origin, at])
+        legs = self._points[probe] - np.array([origin, at])
         inward, outward = np.linalg.norm(legs, axis=1) + 1e-9 * speed * self._end
         along = np.linalg.norm(at - origin - normal * ((at - origin) @ normal))
         across = np.abs(legs @ normal).sum() + 1e-9 * speed * self._end
-        bounce = Bounce(dim, rock, float(along), float(across), layer, strength, self._interval)
         count = fft.next_fast_len(2 * len(times), real=True)
         s = _FADING / self._end + 2j * np.pi * fft.rfftfreq(count, times[1])
         faded = np.exp(-s[0].real * times)
-        spectrum = fft.rfft(wave * faded * (times < self._end - delay), count)
-        way = np.exp(-s * delay - self._damping(self.probes[probe], at, s) * outward)
+        spectrum, *twin = fft.rfft(waves * faded * (times < self._end - delay), count)
+        bounce = Bounce(dim, rock, float(along), float(across), layer, strength, self._interval)
+        if layer and dim > 1 and spectrum.any():
+            # Walls and beds turn waves, which may then come in at more of a slant than the ray.
+            head_on = spectrum * np.expm1(-rock.wavenumber(s) * self._gaps[probe])
+            cosine = np.linalg.norm(twin[0] - spectrum) / np.linalg.norm(head_on)
+            bounce = replace(bounce, slant=min(1.0, cosine * bounce.length / across))
+        way = np.exp(-s * delay - self._damping(self._points[probe], at, s) * outward)
         way *= (inward / (inward + outward)) ** ((dim - 1) / 2)
         return fft.irfft(spectrum * bounce.reflections(s) * way, count)[:, : len(times)] / faded
 
