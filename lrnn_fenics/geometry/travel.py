@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.material import Coefficients
 
 # Paths from cell to cell are longer than rays, by no more than this.
@@ -31,8 +31,8 @@ class TravelTimes:
 
     def __init__(self, comm: MPI.Comm, centres: Floats, speeds: Floats) -> None:
         centres, speeds = (np.concatenate(comm.allgather(part)) for part in (centres, speeds))
-        order = np.lexsort(centres.T)  # So that ties do not depend on the partition.
-        centres, self._speeds = centres[order], speeds[order]
+        self._order = np.lexsort(centres.T)  # So that ties do not depend on the partition.
+        centres, self._speeds = centres[self._order], speeds[self._order]
         self._tree, self._graph = KDTree(centres), None
         if speeds.max() > _DETOUR * speeds.min():
             count = len(centres)
@@ -41,6 +41,10 @@ class TravelTimes:
             times = 2 * lengths / (self._speeds[:, None] + self._speeds[others])
             rows = np.repeat(np.arange(count), others.shape[1])
             self._graph = coo_array((times.ravel(), (rows, others.ravel())), (count,) * 2).tocsr()
+
+    def nearest_cells(self, points: Floats) -> Ints:
+        """Numbered through all ranks' owned cells, in the order of the ranks."""
+        return self._order[self._tree.query(points)[1]]
 
     def between(self, starts: Floats, targets: Floats) -> Floats:
         """The least time from any of `starts` (m, dim) to each of `targets` (n, dim)."""

@@ -69,7 +69,6 @@ class Echoes:
             np.concatenate(comm.allgather(part))
             for part in (strengths, geometry.centres[owned], rocks)
         )
-        self._cells = KDTree(centres)
         self._data_origins = _spread_out(centres[strengths > 0.5 * strengths.max()])
         arrivals = self._travel.between(listeners, points)
         if sources and not strengths.any():
@@ -146,7 +145,7 @@ class Echoes:
 
     def _damping(self, start: Floats, end: Floats, s: np.ndarray) -> Floats:
         """Its mean along a straight line."""
-        cells = self._cells.query(start + _ON_THE_WAY[:, None] * (end - start))[1]
+        cells = self._travel.nearest_cells(start + _ON_THE_WAY[:, None] * (end - start))
         rocks, counts = np.unique(self._rocks[cells], axis=0, return_counts=True)
         return counts @ damping(Coefficients(*rocks.T[..., None]), s) / len(cells)
 
