@@ -1,6 +1,6 @@
 """Random shots over rough grids, against spectral elements. `trust --grids` sweeps them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,6 +13,7 @@ from comparisons import spectral_elements
 from lrnn_fenics.linalg.arrays import Floats
 
 KINDS = ("noise", "smooth", "beds", "bodies")
+_SHARE_OF_VARIANTS = 0.3
 _ROCK_KEYS = ("speed", "gamma", "eta", "density")
 
 
@@ -34,7 +35,13 @@ class GriddedShot:
     def describe(self) -> str:
         wavelength = np.median(self.rock[0]) / self.frequency / self.spacing
         shape = " × ".join(map(str, self.rock[0].shape))
-        return f"{shape} grid of {self.kind}; {wavelength:.0f} intervals a wavelength; {self.field}"
+        words = [
+            f"{shape} grid of {self.kind}",
+            f"speeds {self.rock[0].max() / self.rock[0].min():.1f} times apart",
+            f"{wavelength:.0f} intervals a wavelength",
+            self.field if np.ptp(self.rock[3]) else f"{self.field} with one density",
+        ]
+        return "; ".join(words)
 
     def reference(self, degree: int = 5) -> Floats:
         def ricker(time: float) -> float:
@@ -84,14 +91,37 @@ def draw(seed: int) -> GriddedShot:
     source, *others = rng.uniform(1.5 * spacing, size - 1.5 * spacing, (60, len(shape)))
     receivers = [point for point in others if np.linalg.norm(point - source) > 4 * spacing]
     end = 2.5 / frequency + size.max() / speed * rng.uniform(0.8, 1.3)
-    return GriddedShot(
-        *(kind, [speeds, gamma, eta, density], spacing),
-        ("displacement", "pressure")[rng.integers(2)],
-        [(low, high) for low, high in (rng.random((len(shape), 2)) < 0.5).tolist()],
-        *(source, frequency, np.array(receivers[:6])),
-        np.linspace(0, end, int(12 * end * frequency)),
-        (1e-2, 3e-3, 1e-3)[rng.integers(3)],
+    shot = GriddedShot(
+        kind=kind,
+        rock=[speeds, gamma, eta, density],
+        spacing=spacing,
+        field=("displacement", "pressure")[rng.integers(2)],
+        fixed=[(low, high) for low, high in (rng.random((len(shape), 2)) < 0.5).tolist()],
+        source=source,
+        frequency=frequency,
+        receivers=np.array(receivers[:6]),
+        times=np.linspace(0, end, int(12 * end * frequency)),
+        tolerance=(1e-2, 3e-3, 1e-3)[rng.integers(3)],
     )
+    if rng.random() < _SHARE_OF_VARIANTS:
+        shot = _with_high_contrast(shot, rng.uniform(3, 5))
+    if rng.random() < _SHARE_OF_VARIANTS:
+        shot = _acoustic(shot)
+    return shot
+
+
+def _with_high_contrast(shot: GriddedShot, ratio: float) -> GriddedShot:
+    """The slowest rock stays, and the fastest becomes `ratio` times as fast, as salt is."""
+    speeds, *others = shot.rock
+    logs = np.log(speeds / speeds.min())
+    return replace(shot, rock=[speeds.min() * ratio ** (logs / logs.max()), *others])
+
+
+def _acoustic(shot: GriddedShot) -> GriddedShot:
+    """Undamped pressure, with one density."""
+    speeds = shot.rock[0]
+    lossless = np.zeros_like(speeds)
+    return replace(shot, rock=[speeds, lossless, lossless, np.ones_like(speeds)], field="pressure")
 
 
 def _pattern(rng: np.random.Generator, kind: str, shape: tuple[int, ...]) -> Floats:
