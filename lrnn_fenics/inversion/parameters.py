@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.methods.harmonic.rock import by_coefficients
+from lrnn_fenics.methods.harmonic.domain.moduli import by_coefficients
 from lrnn_fenics.problem.fields import Constant, Field
 from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.material import Material

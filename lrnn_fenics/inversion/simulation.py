@@ -13,13 +13,13 @@ from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Stopwatch, Task
 from lrnn_fenics.methods.choice import Automatic
-from lrnn_fenics.methods.harmonic.adjoint import differentiate
-from lrnn_fenics.methods.harmonic.band import Band
-from lrnn_fenics.methods.harmonic.level import Level
+from lrnn_fenics.methods.harmonic.domain.moduli import MASS, STIFFNESS
 from lrnn_fenics.methods.harmonic.method import Harmonic
-from lrnn_fenics.methods.harmonic.rock import MASS, STIFFNESS
-from lrnn_fenics.methods.harmonic.signals import Signal, wavelet_signal
-from lrnn_fenics.methods.harmonic.sweep import sweep
+from lrnn_fenics.methods.harmonic.solve.adjoint import differentiate
+from lrnn_fenics.methods.harmonic.solve.solver import Level
+from lrnn_fenics.methods.harmonic.solve.sweep import sweep
+from lrnn_fenics.methods.harmonic.spectrum.band import Band
+from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, wavelet_signal
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report
 from lrnn_fenics.methods.solve import checked_task, warn_of_misses

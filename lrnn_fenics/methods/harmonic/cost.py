@@ -6,7 +6,7 @@ from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.linalg.arrays import Floats, label_rows
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.harmonic import constants
+from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.resolution import WAVELET_LEVEL, shortest_wavelength
 from lrnn_fenics.problem.boundaries import Absorbing
 from lrnn_fenics.problem.spectrum import Spectrum
@@ -22,9 +22,9 @@ _STEPS_PER_DIGIT = 4.0
 def cell_sizes(spectrum: Spectrum, medium: Medium, tolerance: float) -> Floats:
     """The side of the cheapest cells in each cell's rock."""
     dim = medium.dim
-    sizes = constants.CELL_PHASE[dim] * shortest_wavelength(spectrum, medium.slowest) / (2 * np.pi)
+    sizes = tuning.CELL_PHASE[dim] * shortest_wavelength(spectrum, medium.slowest) / (2 * np.pi)
     # Enrichment follows a grid best with one piece for each interval, if that is within reach.
-    matched = constants.GRID_INTERVALS[dim] * medium.spacing
+    matched = tuning.GRID_INTERVALS[dim] * medium.spacing
     return np.where(~medium.uniform & (sizes < 2 * matched), np.minimum(sizes, matched), sizes)
 
 
@@ -62,6 +62,6 @@ def harmonic_cost(
     kept = 2 * frequencies if task.keep is None else len(task.keep)
     columns = shots if kept else min(shots, task.heard.shape[1] or shots) / 3
     each = _FREQUENCY + (factor * unknowns**power + 16 * entries * columns) / _RATE
-    seconds = _RUN[dim] + set_up + each * (frequencies + 3 * constants.CHECK_FREQUENCIES)
+    seconds = _RUN[dim] + set_up + each * (frequencies + 3 * tuning.CHECK_FREQUENCIES)
     stored = 8 * (unknowns + inside / 2) * shots * kept + 60 * frequencies * task.heard.size
     return float(seconds), float(2e8 + 100 * entries + 3e3 * inside + stored)

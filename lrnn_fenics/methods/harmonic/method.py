@@ -10,10 +10,10 @@ from lrnn_fenics.errors import InputError, TooLargeError, format_point
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.harmonic import constants
-from lrnn_fenics.methods.harmonic.job import Job
-from lrnn_fenics.methods.harmonic.refinement import Attempt, refinements
-from lrnn_fenics.methods.harmonic.results import solutions
+from lrnn_fenics.methods.harmonic import tuning
+from lrnn_fenics.methods.harmonic.solve.analysis import Job
+from lrnn_fenics.methods.harmonic.solve.refinement import Attempt, refinements
+from lrnn_fenics.methods.harmonic.solve.results import solutions
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Solution
 
@@ -60,13 +60,12 @@ class Harmonic(NetworkMethod):
         # Where a further attempt is too large, the caller warns of the estimate so far.
         with suppress(TooLargeError):
             while (
-                best.worst > constants.ACCEPTED * self.tolerance
-                and best.number < constants.MOST_ATTEMPTS
+                best.worst > tuning.ACCEPTED * self.tolerance and best.number < tuning.MOST_ATTEMPTS
             ):
                 earlier, best = best.worst, next(attempts, best)
-                is_near = best.worst < constants.NEAR_MISS * self.tolerance
+                is_near = best.worst < tuning.NEAR_MISS * self.tolerance
                 if best.worst == earlier or not (
-                    is_near or best.worst < earlier / constants.WORTHWHILE_GAIN
+                    is_near or best.worst < earlier / tuning.WORTHWHILE_GAIN
                 ):
                     break
         return best

@@ -14,13 +14,13 @@ from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.linalg.frontal import Factors, Leaf, Plan
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.machine.threads import thread_count
-from lrnn_fenics.methods.harmonic import layers
-from lrnn_fenics.methods.harmonic.blocks import Block, BlockMaker
-from lrnn_fenics.methods.harmonic.design import Design
-from lrnn_fenics.methods.harmonic.layer_steps import Steps
-from lrnn_fenics.methods.harmonic.rock import Rock, Stencil
-from lrnn_fenics.methods.harmonic.scene import Scene, Side
-from lrnn_fenics.methods.harmonic.tables import Tables
+from lrnn_fenics.methods.harmonic.cells.blocks import Block, BlockMaker
+from lrnn_fenics.methods.harmonic.cells.integrals import Tables
+from lrnn_fenics.methods.harmonic.domain.domain import Scene, Side
+from lrnn_fenics.methods.harmonic.domain.moduli import Rock, Stencil
+from lrnn_fenics.methods.harmonic.pml import elements as layers
+from lrnn_fenics.methods.harmonic.pml.steps import Steps
+from lrnn_fenics.methods.harmonic.spaces.degrees import Design
 
 type Functionals = dict[int, tuple[Ints, Floats]]
 """For some owned cells: row numbers, and what each makes of u's functions, and perhaps of λ's."""

@@ -19,7 +19,7 @@ from scipy import special
 import lrnn_fenics as lrnn
 from comparisons import exact
 from comparisons.runs import misfit
-from lrnn_fenics.methods.harmonic import sweep
+from lrnn_fenics.methods.harmonic.solve import sweep
 
 pytestmark = pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
 slow = pytest.mark.slow

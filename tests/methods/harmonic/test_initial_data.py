@@ -16,8 +16,8 @@ from scipy import fft, linalg
 
 import lrnn_fenics as lrnn
 from comparisons.runs import misfit
-from lrnn_fenics.methods.harmonic.band import Band
-from lrnn_fenics.methods.harmonic.signals import Content
+from lrnn_fenics.methods.harmonic.spectrum.band import Band
+from lrnn_fenics.methods.harmonic.spectrum.signals import Content
 
 pytestmark = pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
 

@@ -1,0 +1,1 @@
+"""From the rock in a cell to its matrices."""

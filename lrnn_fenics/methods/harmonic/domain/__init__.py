@@ -1,0 +1,1 @@
+"""The rock and the sides on the whole mesh, whatever the spaces."""

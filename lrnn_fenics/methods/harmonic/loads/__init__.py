@@ -1,0 +1,1 @@
+"""Sources, receivers, forcing, and boundary and initial data."""

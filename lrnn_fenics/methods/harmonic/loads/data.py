@@ -1,0 +1,192 @@
+"""Forcing and boundary data, as sums of a pattern in space times a signal in time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from lrnn_fenics.geometry.whole import WholeMesh
+from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
+from lrnn_fenics.machine.parallel import collective, require_memory
+from lrnn_fenics.methods.harmonic.cells.integrals import Tables
+from lrnn_fenics.methods.harmonic.domain.domain import Scene, Side
+from lrnn_fenics.methods.harmonic.domain.moduli import MASS, STIFFNESS, VISCOSITY, Rock
+from lrnn_fenics.methods.harmonic.loads.boundary import Boundary
+from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, continued, fade, separate
+from lrnn_fenics.methods.harmonic.system import Functionals, System
+from lrnn_fenics.problem.fields import Field
+
+_SAMPLES_AT_ONCE = 1e6
+# Samples in a radian of the highest frequency, and at least in the record.
+_PER_RADIAN, _FEWEST_SAMPLES = 2.5, 1500
+
+
+@dataclass(frozen=True)
+class Datum:
+    """field(t, x) ≈ Σ pattern(instant, x) · signal(t).
+
+    Attributes:
+        facets: Those on which it is given, as rows of a cell and a facet; None for the forcing.
+        history: The field itself, at a few points that show all that it does.
+        last: It is undefined after this time, and continued from there.
+        size: Its largest value.
+    """
+
+    field: Field
+    facets: Ints | None
+    instants: Floats
+    signal: Signal
+    history: Signal
+    last: float
+    size: float
+
+    def patterns(self, points: Floats, cells: Ints, normals: Floats | None = None) -> Floats:
+        """(n, instants), at points (n, dim) in local cells (n,)."""
+        return _sample(self.field, self.instants, self.last, points, cells, normals)
+
+
+def _sample(
+    field: Field, times: Floats, last: float, points: Floats, cells: Ints, normals: Floats | None
+) -> Floats:
+    def at(instants: Floats) -> Floats:
+        return field(
+            instants, points[:, None], cells[:, None], None if normals is None else normals[:, None]
+        )
+
+    return at(times) if last >= times.max(initial=0) else continued(at, times, last)
+
+
+def _blocks(
+    whole: WholeMesh,
+    field: Field,
+    facets: Ints | None,
+    wavenumber: float,
+    instants: Floats,
+    last: float = np.inf,
+) -> Iterator[Floats]:
+    """Values (points, instants) all over this rank's share of the `facets`, or else its cells."""
+    geometry = whole.geometry
+    per_axis = int(min(wavenumber * geometry.radii.max() / 2, 40)) + 3
+    if facets is None:
+        rules = [(whole.owned, geometry.cell_rule(whole.owned, per_axis).points, None)]
+    else:
+        mine = facets[whole.local[facets[:, 0]] >= 0]
+        on = [(mine[rows, 0], facet) for facet, rows in groups(mine[:, 1])]
+        found = [(cells, geometry.facet_rule(cells, facet, per_axis)) for cells, facet in on]
+        rules = [(cells, rule.points, rule.normals) for cells, rule in found]  # type: ignore[misc]
+    for cells, points, normals in rules:
+        local, flat = whole.local[cells].repeat(points.shape[1]), points.reshape(-1, geometry.dim)
+        for rows in chunks(np.arange(len(local)), _SAMPLES_AT_ONCE / len(instants)):
+            directions = None if normals is None else normals.reshape(flat.shape)[rows]
+            yield _sample(field, instants, last, flat[rows], local[rows], directions)
+
+
+def part_on_facets(
+    whole: WholeMesh, field: Field, instants: Floats, facets: Ints, wavenumber: float
+) -> float:
+    """The field's largest value on these facets, over that in the whole mesh. Collective."""
+    sizes = np.zeros(2)
+    with collective(whole.comm):
+        for index, where in enumerate((facets, None) if len(instants) else ()):
+            blocks = _blocks(whole, field, where, wavenumber, instants)
+            sizes[index] = max((np.abs(block).max() for block in blocks), default=0.0)
+    whole.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+    return float(sizes[0] / (sizes.max() or 1))
+
+
+def analyse(
+    scene: Scene,
+    field: Field,
+    facets: Ints | None,
+    end: float,
+    frequency: float,
+    wavenumber: float,
+    level: float,
+) -> Datum:
+    """Separate data that vary up to this frequency and wavenumber, to `level`. Collective."""
+    whole, comm = scene.whole, scene.whole.comm
+    count = max(_FEWEST_SAMPLES, _PER_RADIAN * frequency * end)
+    require_memory(2e3 * count, f"sampling {field.name} {count:.3g} times", "smooth it in time")
+    times = end / int(count) * np.arange(2 * int(count) + 1)
+    blocks = partial(_blocks, whole, field, facets, wavenumber)
+    coarse = times[:: max(1, len(times) // 200)]
+    with collective(comm):
+        size = max((np.abs(b).max() for b in blocks(coarse[coarse <= end])), default=0.0)
+    try:
+        later = max((np.abs(b).max() for b in blocks(coarse)), default=0.0)
+    except Exception:  # The data need not exist after the end, and a user's code raises anything.
+        later = np.inf
+    size, later = comm.allreduce(size, MPI.MAX), comm.allreduce(later, MPI.MAX)
+    last = np.inf if later <= 30 * size else end
+    with collective(comm):
+        *_, samples = separate(blocks(times, last), len(times), level * size)
+    instants, rows, samples = separate(
+        [np.vstack(comm.allgather(samples))], len(times), level * size
+    )
+    signal, history = (
+        Signal(0.0, float(times[1]), v * fade(times, end, end)) for v in (rows, samples)
+    )
+    return Datum(field, facets, times[instants], signal, history, last, float(size))
+
+
+def forcing_functionals(
+    scene: Scene, tables: Mapping[int, Tables], forcing: Datum | None
+) -> Functionals:
+    """∫ m f v for each pattern, in the owned cells where f is not negligible."""
+    found: Functionals = {}
+    for cell, table in tables.items() if forcing and len(forcing.instants) else ():
+        assert forcing is not None
+        patch = table.stencil.on(cell)
+        values = forcing.patterns(patch.points, np.full(len(patch.points), scene.whole.local[cell]))
+        if np.abs(values).max() > 1e-13 * forcing.size:
+            mass = Rock.sample(scene.rock_at, table.stencil, cell, patch).mean[MASS]
+            moments = table.moments((patch.weights * mass)[:, None] * values)
+            found[cell] = np.arange(values.shape[1]), moments
+    return found
+
+
+def boundary_loads(system: System, data: Sequence[Datum]) -> list[sparse.csr_array]:
+    """For each datum, its patterns' loads that 1 multiplies, then those that s does. Collective."""
+    if not data:
+        return []
+    scene, whole = system.scene, system.scene.whole
+    given = [(cell, facet) for datum in data for cell, facet in np.asarray(datum.facets).tolist()]
+    boundary = Boundary(
+        scene, system.design.skeleton, sorted({*given, *scene.facets_with(Side.FIXED)})
+    )
+    loads = []
+    for datum in data:
+        values, has_it = (
+            np.zeros((len(boundary.cells), 2, len(datum.instants))),
+            np.zeros_like(scene.sides),
+        )
+        has_it[tuple(np.asarray(datum.facets).T)] = 1
+        mine = np.flatnonzero(
+            has_it[boundary.cells, boundary.facets] * (whole.local[boundary.cells] >= 0)
+        )
+        with collective(whole.comm):
+            for cell, members in groups(boundary.cells[mine]):
+                rows = mine[members]
+                points, side = boundary.points[rows], scene.sides[cell, boundary.facets[rows[0]]]
+                rock = scene.rock_at(
+                    cell, whole.geometry.just_inside(np.array([cell]), points[None])[0]
+                )
+                # Neumann and Robin data are slopes, and absorbing data are fluxes.
+                factors = {
+                    Side.FIXED: [1 + 0 * rock[0], 0 * rock[0]],
+                    Side.IMPEDANCE: [rock[MASS], 0 * rock[0]],
+                }
+                scale = np.transpose(factors.get(side, rock[[STIFFNESS, VISCOSITY]]))
+                local = np.full(len(rows), whole.local[cell])
+                values[rows] = (
+                    scale[..., None]
+                    * datum.patterns(points, local, boundary.normals[rows])[:, None]
+                )
+        loads.append(
+            boundary.loads(whole.comm.allreduce(values).reshape(len(values), -1), system.size)
+        )
+    return loads

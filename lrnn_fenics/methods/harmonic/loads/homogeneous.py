@@ -1,0 +1,141 @@
+"""A system's cells near its sources, filled with uniform rock, where Green's function is known."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lrnn_fenics.features.harmonic_field import Singularity, decaying_green
+from lrnn_fenics.geometry.locate import search
+from lrnn_fenics.linalg.arrays import Floats, Ints, groups
+from lrnn_fenics.machine.spread import spread
+from lrnn_fenics.methods.harmonic.domain.domain import Scene, Side
+from lrnn_fenics.methods.harmonic.loads.boundary import Boundary
+from lrnn_fenics.methods.harmonic.loads.points import Points
+from lrnn_fenics.methods.harmonic.system import System
+
+
+class StandIn:
+    """The errors that the spaces make in β²G − ΔG = δ. Creating it is collective.
+
+    Args:
+        pairs: Rows of a source and a listener.
+        rates: The values of β.
+        reach: The distance at which G has died away.
+        everywhere: The errors will be wanted at any point.
+
+    Attributes:
+        errors: G less its discrete counterpart, (rates, pairs).
+    """
+
+    def __init__(
+        self,
+        original: System,
+        sources: Points,
+        listeners: Points,
+        pairs: Ints,
+        rates: Floats,
+        reach: float,
+        everywhere: bool,
+    ) -> None:
+        geometry, self._rates, self._reach = original.scene.whole.geometry, rates, reach
+        self._core = 1e-6 * geometry.radii[sources.location.cells].min()
+        distances = KDTree(sources.positions).query(geometry.centres)[0]
+        scene = _uniform(
+            original.scene, original.scene.active & (distances < reach + geometry.radii)
+        )
+        tables = {cell: original.maker.tables[cell] for cell in scene.mine.tolist()}
+        emitted = sources.functionals(tables)
+        design = replace(original.design, frequency=rates[-1])
+        self._system = system = System(
+            scene, design, original.steps, tables, [emitted], scene.active
+        )
+        loads = [system.rows(emitted, len(sources))] * len(rates)
+        readings = system.rows(listeners.functionals(tables), len(listeners))[pairs[:, 1]]
+
+        facets = scene.facets_with(Side.FIXED, Side.NEUMANN)
+        boundary = Boundary(scene, design.skeleton, facets) if facets else None
+        self._images = [_images(scene, boundary, position, reach) for position in sources.positions]
+        if boundary is not None:
+            loads = [loads[0] + boundary.loads(data, system.size) for data in self._data(boundary)]
+
+        def solve(index: int) -> tuple[Floats, Floats | None]:
+            route = system.plan.route(loads[index], None if everywhere else readings.indices)
+            coefficients = system.coefficients(rates[index], rates[index])
+            x = system.factorised(coefficients, lambda f: f.solve(route, loads[index])).real
+            entries = route.compact(readings).tocoo()
+            terms = entries.data * x[entries.col, pairs[entries.row, 0]]
+            return np.bincount(entries.row, terms, len(pairs)), x[
+                route.rows
+            ] if everywhere else None
+
+        values, self._responses = zip(
+            *spread(scene.whole.comm, solve, range(len(rates))), strict=True
+        )
+        system.release()
+        self.errors = -np.array(values, dtype=float)
+        for source, mine in groups(pairs[:, 0]):
+            points = listeners.positions[pairs[mine, 1]]
+            self.errors[:, mine] += decaying_green(
+                *self._images[source], rates, points, self._core
+            )[0]
+
+    def _data(self, boundary: Boundary) -> Floats:
+        """The exact field on fixed sides, and its slope on others: (rates, points, sources)."""
+        data = np.zeros((len(self._rates), len(boundary.points), len(self._images)))
+        for source, (images, signs) in enumerate(self._images):
+            distances = np.linalg.norm(boundary.points - images[0], axis=1)
+            near = np.flatnonzero(distances < 1.3 * self._reach)
+            points, normals = boundary.points[near], boundary.normals[near]
+            values, slopes = decaying_green(images, signs, self._rates, points, self._core)
+            data[:, near, source] = np.where(
+                boundary.is_fixed[near], values, np.vecdot(slopes, normals)
+            )
+        return data
+
+    def singularity(self, source: int, amplitudes: Floats) -> Singularity:
+        """A source's errors at any point, each times its row of `amplitudes` (rates, k)."""
+        system, whole, (images, signs) = (
+            self._system,
+            self._system.scene.whole,
+            self._images[source],
+        )
+        distances = np.linalg.norm(whole.geometry.centres - images[0], axis=1)
+        smooth = {}
+        for cell, block in system.blocks.items():
+            if distances[cell] < self._reach + whole.geometry.radii[cell]:
+                assert block.basis is not None
+                responses = np.column_stack([x[system.dofs[cell], source] for x in self._responses])
+                size = system.maker.tables[cell].space.size
+                smooth[int(whole.local[cell])] = block.basis[:size] @ responses
+        return Singularity(images, signs, self._rates, amplitudes, self._reach, self._core, smooth)
+
+
+def _uniform(scene: Scene, active: np.ndarray) -> Scene:
+    sides = np.where(np.isin(scene.sides, (Side.ROBIN, Side.IMPEDANCE)), Side.NEUMANN, scene.sides)
+    unit = np.tile([[1.0], [0.0], [1.0], [0.0]], len(active))
+    return replace(scene, sides=sides, active=active, uniform=np.ones_like(active), slowest=unit)
+
+
+def _images(
+    scene: Scene, boundary: Boundary | None, position: Floats, reach: float
+) -> tuple[Floats, Floats]:
+    """A source and its mirror images in the nearest sides, and their signs.
+
+    They only keep the data on those sides smooth: with those data, any images are exact.
+    """
+    images, signs = position[None], np.ones(1)
+    if boundary is None:
+        return images, signs
+    distances = np.linalg.norm(boundary.points - position, axis=1)
+    while distances.min() < reach:
+        nearest = distances.argmin()
+        normal = boundary.normals[nearest]
+        shift = 2 * ((boundary.points[nearest] - position) @ normal) * normal
+        is_on_it = np.linalg.norm(shift) < 1e-7 * reach
+        if not is_on_it and search(scene.whole.geometry, images + shift).found.any():
+            break
+        images = np.vstack([images, images + shift])
+        signs = np.concatenate([signs, -signs if boundary.is_fixed[nearest] else signs])
+        distances[np.abs(boundary.normals @ normal) > 1e-6] = np.inf
+    return images, signs

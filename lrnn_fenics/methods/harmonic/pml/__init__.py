@@ -1,0 +1,1 @@
+"""Perfectly matched layers, and the other terms on the sides."""

@@ -1,0 +1,1 @@
+"""The sweep over the frequencies, its derivatives, its check and its refinement."""

@@ -1,0 +1,1 @@
+"""Which neurons each facet and cell gets."""

@@ -1,0 +1,1 @@
+"""The band of frequencies, and the way back to time."""

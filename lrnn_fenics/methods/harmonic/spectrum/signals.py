@@ -1,0 +1,169 @@
+"""What drives the field, as functions of time, and how fast those vary."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft, special
+
+from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
+from lrnn_fenics.methods.harmonic import tuning
+from lrnn_fenics.problem.sources import Wavelet
+
+_SAMPLES_AT_ONCE = 2e6
+# The terms that match the start of a signal, and β times the step.
+_START_TERMS, _START_DECAY = 8, 0.1
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Rows of `values` at the times start + step · (0, 1, …), and zero at others.
+
+    Attributes:
+        is_dense: There are at least six samples in its shortest period.
+    """
+
+    start: float
+    step: float
+    values: Floats
+    is_dense: bool = True
+
+    @property
+    def times(self) -> Floats:
+        return self.start + self.step * np.arange(self.values.shape[1])
+
+    def transform(self, exponents: np.ndarray) -> np.ndarray:
+        """Laplace's transform, (exponents, rows), by the trapezoidal rule."""
+        weighted = self.step * self.values.T.astype(complex)
+        weighted[0] /= 2
+        parts = chunks(np.arange(len(exponents)), _SAMPLES_AT_ONCE / len(weighted))
+        sums = np.vstack([np.exp(-np.outer(exponents[p], self.times)) @ weighted for p in parts])
+        if not self.is_dense:
+            return sums
+        # The sums repeat above Nyquist's frequency, which the band of a faster signal may reach.
+        return sums * special.erfc(2 * (self.step * exponents[:, None] / 1j - np.pi)) / 2
+
+    def sudden_transform(self, exponents: np.ndarray) -> np.ndarray:
+        """The same for rows that start with a jump, and at any s, however high.
+
+        Terms tⁿ exp(−βt) take that start, and are transformed exactly.
+        """
+        count = min(_START_TERMS, self.values.shape[1])
+        steps, orders = np.arange(max(self.values.shape[1], 60 / _START_DECAY)), np.arange(count)
+        terms = steps ** orders[:, None] * np.exp(-_START_DECAY * steps)
+        factors = np.linalg.solve(terms[:, :count].T, self.values[:, :count].T)
+        rest = -factors.T @ terms
+        rest[:, : self.values.shape[1]] += self.values
+        scaled = (self.step * exponents)[:, None]
+        exact = special.factorial(orders) / (scaled + _START_DECAY) ** (orders + 1) @ factors
+        exact *= self.step * np.exp(-self.start * exponents)[:, None]
+        return exact + replace(self, values=rest).transform(exponents)
+
+    def power(self, end: float) -> tuple[Floats, Floats]:
+        """Angular frequencies, and the power there of the part that falls in the record."""
+        damped = self.values * np.exp(-tuning.CHECK_DAMPING * self.times / end)
+        count = fft.next_fast_len(4 * damped.shape[1], real=True)
+        power = sum(np.abs(fft.rfft(row, count)) ** 2 for row in damped)
+        return 2 * np.pi * fft.rfftfreq(count, self.step), np.asarray(power)
+
+
+def fade(times: Floats, end: float, length: float) -> Floats:
+    """What comes after the end cannot matter, so it is faded out, smoothly, over `length`."""
+    return special.erfc(9 * (times - end) / length - 4.5) / 2
+
+
+def continued(function: Callable[[Floats], Floats], times: Floats, last: float) -> Floats:
+    """Values (..., times), continued past `last` with their slope, by reflection in a point."""
+    mirrored = function(np.where(times > last, (2 * last - times).clip(0), times))
+    return np.where(times > last, 2 * function(np.array([last])) - mirrored, mirrored)
+
+
+def wavelet_signal(wavelet: Wavelet, end: float) -> Signal:
+    (start, stop), step = wavelet.support, wavelet.step / 3
+    start, length = max(start, 0.0), max(end, 120 * wavelet.step)
+    peak = np.abs(wavelet.samples()[1]).max()
+    stays_on = wavelet.outlasts(end) and abs(wavelet(np.array(stop))) > 1e-9 * peak
+    finish = end + length if stays_on else min(stop, end + length)
+    times = start + step * np.arange(max(2, (finish - start) / step + 1))
+    values = continued(wavelet, times, stop) if stays_on else wavelet(times)
+    return Signal(start, step, (values * fade(times, end, length))[None])
+
+
+def wavelet_spectrum(signal: Signal, end: float, dim: int) -> tuple[Floats, Floats, float]:
+    """For `Content.of`. Ghosts and thin beds differentiate a wave, which raises its pitch."""
+    omega, power = signal.power(end)
+    if dim > 1 and power.any():
+        median = omega[np.searchsorted(np.cumsum(power), power.sum() / 2)] + 1 / end
+        power = power * np.clip(omega / median, 1, 3) ** 2
+    return omega, power, 0.0
+
+
+def separate(blocks: Iterable[Floats], count: int, floor: float) -> tuple[Ints, Floats, Floats]:
+    """Instants and rows with f(t, x) ≈ Σ f(instant, x) · row(t), by cross approximation.
+
+    It also returns the rows of f that those came from.
+
+    Args:
+        blocks: f at some of the points and at all `count` times, (points, count).
+    """
+    instants, (rows, originals) = list[int](), np.zeros((2, 0, count))
+    for block in blocks:
+        rest = block - block[:, instants] @ rows
+        while (sizes := np.abs(rest)).max(initial=0) > floor:
+            point, instant = np.unravel_index(sizes.argmax(), sizes.shape)
+            row = rest[point] / rest[point, instant]
+            rest -= np.outer(rest[:, instant], row)
+            rows = np.vstack([rows - np.outer(rows[:, instant], row), row])
+            instants.append(int(instant))
+            originals = np.vstack([originals, block[point]])
+    return np.array(instants, dtype=int), rows, originals
+
+
+@dataclass(frozen=True)
+class Content:
+    """The part `tail` of the traces, in the L² norm, that is expected above each frequency.
+
+    Attributes:
+        ceiling: Jumps and noise have no highest frequency, so the first try stops here.
+        fastest_decay: The highest rate at which initial data die away; None without any.
+    """
+
+    frequencies: Floats
+    tail: Floats
+    ceiling: float
+    fastest_decay: float | None = None
+
+    @property
+    def starts_from_rest(self) -> bool:
+        return self.fastest_decay is None
+
+    @classmethod
+    def of(cls, spectra: Sequence[tuple[Floats, Floats, float]], end: float) -> "Content":
+        """From frequencies, power and a frequency that is known to matter, for each signal."""
+        tails, ceiling = [], 20 / end
+        for omega, power, known in spectra:
+            if power.any():
+                tail = np.sqrt(np.cumsum(power[::-1])[::-1] / power.sum())
+                tails.append((omega, tail))
+                ceiling = max(ceiling, 6 * omega[np.argmax(tail**2 < 0.1)], 2.5 * known)
+        grid = np.append(0, np.geomspace(0.1 / end, 30 * ceiling, 1500))
+        curves = [np.exp(-grid * end), *(np.interp(grid, *t, right=0) for t in tails)]
+        return cls(grid, np.max(curves, axis=0), ceiling)
+
+    @classmethod
+    def up_to(cls, highest: float) -> "Content":
+        """Each frequency counts alone, so it has none of the slack that a wavelet's tail gives."""
+        return cls(
+            highest * np.array([0, 1, 1.001]), tuning.POINTWISE * np.array([1, 1, 0]), highest
+        )
+
+    def above(self, omega: Floats | float) -> Floats:
+        return np.asarray(np.interp(omega, self.frequencies, self.tail))
+
+    def limit(self, level: float) -> float:
+        """The frequency above which less than `level` lies, or the ceiling."""
+        return min(self.ceiling, float(np.interp(-level, -self.tail, self.frequencies)))
+
+    def norm(self, gain: Floats) -> float:
+        """What is left after a filter with this gain at each of `frequencies`."""
+        return float(np.sqrt(-np.diff(self.tail**2, append=0) @ gain**2))
