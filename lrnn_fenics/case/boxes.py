@@ -137,12 +137,12 @@ def _on_grid_lines(model: Model, axis: int, breaks: Floats, counts: Ints) -> tup
 
 
 def _snapped(model: Model, axis: int, breaks: Floats, counts: Ints) -> Floats:
-    """The faces, moved onto a grid's nearest lines, so that the pieces of cells can match it."""
+    """The faces, moved onto a grid's nearest lines, so that quadrature and small cells match it."""
     faces = _subdivide(breaks, counts)
     if grids := [field for field in model.material_fields if isinstance(field, Grid)]:
         grid = min(grids, key=lambda each: each.steps[axis])
         origin, step = grid.origin[axis], grid.steps[axis]
-        is_free = ~np.isin(faces, breaks) & (np.gradient(faces) > 2 * step)
+        is_free = ~np.isin(faces, breaks) & (np.gradient(faces) > 1.25 * step)
         faces = np.where(is_free, origin + step * np.round((faces - origin) / step), faces)
     return faces
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.errors import not_kept
-from lrnn_fenics.features.cell_space import CellSpace
+from lrnn_fenics.features.element import Element
+from lrnn_fenics.features.enriched import EnrichedSpace
 from lrnn_fenics.features.green import fundamental
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
@@ -66,7 +67,7 @@ class HarmonicField:
     """
 
     geometry: Geometry
-    spaces: Sequence[CellSpace]
+    spaces: Sequence[Element | EnrichedSpace]
     bases: Sequence[Floats | None]
     dofs: Sequence[Ints]
     weights: Floats
@@ -78,7 +79,7 @@ class HarmonicField:
         """(size of the cell's space, k), or with `in_time` (times, k), (size, times)."""
         weights, basis = self.weights[self.dofs[cell]], self.bases[cell]
         weights = weights if in_time is None else weights @ in_time.T
-        return weights if basis is None else basis[: self.spaces[cell].size] @ weights
+        return weights if basis is None else basis @ weights
 
     def _in_time(self, times: Floats) -> Floats:
         if self.instants is None:
@@ -95,7 +96,7 @@ class HarmonicField:
         for cell, members in groups(cells):
             weights = self.cell_weights(cell, in_time)
             for rows in chunks(members, _POINTS_AT_ONCE):
-                table = self.spaces[cell].tabulate(coordinates[rows], slopes=False)[0]
+                table = self.spaces[cell].values(coordinates[rows])
                 values[:, rows] = (table @ weights).T
                 for singularity in self.singularities:
                     if cell in singularity.smooth:

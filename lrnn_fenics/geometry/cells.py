@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.geometry.reference import ReferenceCell, quadrature
-from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, label_rows
 from lrnn_fenics.machine.parallel import collective
 
 NO_NEIGHBOUR = -1
@@ -86,6 +86,12 @@ class Geometry:
         scale = 2.0 ** np.round(np.log2(self.radii) + 0.123)
         # The odd shift keeps round coordinates away from the edges of the rounding bins.
         return label_rows(scale, np.floor(self._offsets / scale[:, None, None] * 2e9 + 0.377))
+
+    @cached_property
+    def is_affine(self) -> Flags:
+        points = quadrature(self.reference.cell_type, self._element.degree + 1)[0]
+        jacobians = self.map(np.arange(self.count), points)[1]
+        return np.ptp(jacobians, axis=1).max(axis=(1, 2)) < 1e-10 * self.radii
 
     def map(self, cells: Ints, reference_points: Floats) -> tuple[Floats, Floats]:
         """Physical points (cells, n, dim) and Jacobians (cells, n, dim, dim)."""

@@ -21,6 +21,14 @@ def quadrature(cell_type: basix.CellType, points_per_axis: int) -> tuple[Floats,
 
 
 @cache
+def gauss_rule(count: int) -> tuple[Floats, Floats]:
+    """Gauss points in [0, 1], in ascending order, and their weights."""
+    points, weights = quadrature(basix.CellType.interval, count)
+    order = np.argsort(points[:, 0])
+    return points[order, 0], weights[order]
+
+
+@cache
 def time_rule(count: int) -> tuple[Floats, Floats]:
     """Gauss points and weights on a slab's reference interval [−1, 1]."""
     points, weights = quadrature(basix.CellType.interval, count)

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.methods.harmonic.domain.moduli import by_coefficients
+from lrnn_fenics.linalg.arrays import Floats, Ints, groups
 from lrnn_fenics.problem.fields import Constant, Field
 from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.material import Material
+from lrnn_fenics.problem.moduli import by_coefficients
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import finite_array
 
@@ -101,10 +101,19 @@ class Collector:
         self._fields = {name: fields_of(problem, name) for name in names}
         self._sums = {name: np.zeros(values_of(problem, name).shape) for name in names}
 
-    def deposit(self, cell: int, points: Floats, by_moduli: Floats) -> None:
-        """Threads may call this side by side."""
-        problem, cells = self._problem, np.full(len(points), cell)
-        for part, mine, x in problem.materials[problem.material_of_cell[cell]].split(points, cells):
+    def deposit(self, cells: Ints, points: Floats, by_moduli: Floats) -> None:
+        """Add derivatives (4, cells, n) at points (cells, n, dim). Threads may, side by side."""
+        for index, rows in groups(self._problem.material_of_cell[cells]):
+            self._add(
+                material=self._problem.materials[index],
+                cells=cells[rows].repeat(points.shape[1]),
+                points=points[rows].reshape(-1, points.shape[2]),
+                by_moduli=by_moduli[:, rows].reshape(4, -1),
+            )
+
+    def _add(self, material: Material, cells: Ints, points: Floats, by_moduli: Floats) -> None:
+        problem = self._problem
+        for part, mine, x in material.split(points, cells):
             rock = part.sample(x, cells[mine])
             by_given = part.by_given(rock, by_coefficients(rock, problem.field, by_moduli[:, mine]))
             for name, fields in self._fields.items():

@@ -1,6 +1,6 @@
 """A survey as a differentiable function, from the rock and the wavelet to the traces."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -10,23 +10,15 @@ from numpy.typing import ArrayLike
 from lrnn_fenics.errors import InputError, SolveError
 from lrnn_fenics.inversion.parameters import Collector, values_of, with_values
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Stopwatch, Task
 from lrnn_fenics.methods.choice import Automatic
-from lrnn_fenics.methods.harmonic.domain.moduli import MASS, STIFFNESS
 from lrnn_fenics.methods.harmonic.method import Harmonic
-from lrnn_fenics.methods.harmonic.solve.adjoint import differentiate
-from lrnn_fenics.methods.harmonic.solve.solver import Level
-from lrnn_fenics.methods.harmonic.solve.sweep import sweep
-from lrnn_fenics.methods.harmonic.spectrum.band import Band
-from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, wavelet_signal
+from lrnn_fenics.methods.harmonic.responses import Band, Cotangent, Responses
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report
 from lrnn_fenics.methods.solve import checked_task, warn_of_misses
 from lrnn_fenics.problem.problem import Problem
-from lrnn_fenics.problem.sources import PointSource, SampledWavelet, finite_array
-
-_NO_FIELD = np.zeros(0)
+from lrnn_fenics.problem.sources import PointSource, SampledWavelet, Wavelet, finite_array
 
 
 @dataclass(frozen=True)
@@ -42,7 +34,8 @@ class Recording:
     traces: Floats
     reports: list[Report]
     _problem: Problem
-    _level: Level
+    _shots: Sequence[Sequence[PointSource]]
+    _responses: Responses
     _band: Band
 
     def gradient(self, by_traces: ArrayLike, *names: str) -> dict[str, Floats]:
@@ -51,29 +44,25 @@ class Recording:
         Args:
             by_traces: Its derivatives by `traces`, in their shape.
         """
-        level, band, weights = self._level, self._band, finite_array("by_traces", by_traces)
+        band = self._band
+        weights = finite_array("by_traces", by_traces)
         if weights.shape != self.traces.shape:
             raise InputError(f"by_traces has the shape {weights.shape}; give {self.traces.shape}")
         names = names or ("speed",)
         rock = [name for name in names if name != "wavelet"]
         if "wavelet" in names:
-            _require_one_wavelet(level.job.task.shots)
-        collector, phases = (
-            Collector(self._problem, rock),
-            np.exp(np.outer(band.exponents, self.times)),
-        )
+            _require_one_wavelet(self._shots)
+        collector = Collector(self._problem, rock)
+        phases = np.exp(np.outer(band.exponents, self.times))
         kernel = band.weights()[:, None] * phases
         cotangents = kernel.real @ weights + 1j * (kernel.imag @ weights)
-        with blas_threads(1):
-            found = differentiate(
-                level,
-                band.exponents,
-                lambda k, _: cotangents[:, k],
-                collector.deposit if rock else None,
-            )
+        _, by_spectrum = self._responses.derivatives(
+            exponents=band.exponents,
+            cotangent=lambda k, _: cotangents[:, k],
+            deposit=collector.deposit if rock else None,
+        )
         gradients = collector.result()
         if "wavelet" in names:
-            by_spectrum = found.by_strength @ level.job.drive.amplitudes
             gradients["wavelet"] = self.times[1] * (by_spectrum @ (1 / phases)).real
             gradients["wavelet"][0] /= 2
         return {name: _finite(gradients[name]) for name in names}
@@ -148,31 +137,21 @@ class Simulation:
         """The traces, with these parameters in place of the problem's."""
         values = {name: finite_array(name, given) for name, given in parameters.items()}
         rock = {name: value for name, value in values.items() if name != "wavelet"}
-        problem, wavelets = with_values(self.problem, rock), None
-        if (wavelet := values.get("wavelet")) is not None:
-            if wavelet.shape != self.parameter("wavelet").shape:
-                raise InputError(f"wavelet has the shape {wavelet.shape}; give {self.times.shape}")
-            wavelets = [Signal(0.0, float(self.times[1]), wavelet[None], is_dense=False)]
-        with blas_threads(1):
-            if self._anchor is None or self._distance(values, self._anchor[0]) > self._reach:
-                self._anchor = None  # Free its memory first.
-                self._anchor = values, self._checked_run(problem, wavelet, wavelets)
-            anchored, anchor = self._anchor
-            if values.keys() == anchored.keys() and not self._distance(values, anchored):
-                return anchor
-            job, band = anchor._level.job, anchor._band
-            level = Level(
-                *(job, anchor._level.design),
-                bases=True,
-                anchor=anchor._level,
-                scene=job.scene_in(problem),
-            )
-            if wavelets is None and "wavelet" in anchored:
-                wavelets = [wavelet_signal(self._task.shots[0][0].wavelet, job.end)]
-            level.wavelets = wavelets or level.wavelets
-            spectra = sweep(level, band, _NO_FIELD, None).spectra
-        traces = band.synthesise(spectra, self.times).swapaxes(0, 1)
-        return replace(anchor, traces=_finite(traces), _problem=problem, _level=level)
+        problem = with_values(self.problem, rock)
+        wavelet: Floats | Wavelet | None = values.get("wavelet")
+        if isinstance(wavelet, np.ndarray) and wavelet.shape != self.parameter("wavelet").shape:
+            raise InputError(f"wavelet has the shape {wavelet.shape}; give {self.times.shape}")
+        if self._anchor is None or self._distance(values, self._anchor[0]) > self._reach:
+            self._anchor = None  # Free its memory first.
+            self._anchor = values, self._checked_run(problem, values.get("wavelet"))
+        anchored, anchor = self._anchor
+        if values.keys() == anchored.keys() and not self._distance(values, anchored):
+            return anchor
+        if wavelet is None and "wavelet" in anchored:
+            wavelet = self.shots[0][0].wavelet
+        responses = anchor._responses.changed(problem, wavelet, is_near=True)
+        traces = anchor._band.by_shot(responses.spectra(anchor._band.exponents), self.times)
+        return replace(anchor, traces=_finite(traces), _problem=problem, _responses=responses)
 
     @property
     def _reach(self) -> float:
@@ -194,14 +173,11 @@ class Simulation:
     def _unit(self, name: str) -> float:
         """A change of γ or η from 0 that would matter over the record."""
         assert self._anchor is not None
-        job = self._anchor[1]._level.job
-        rock, omega = job.scene.slowest, job.drive.content.limit(0.5) + 1 / job.end
-        stiffness = (rock[STIFFNESS] / rock[MASS]).min()
-        return {"gamma": 30 / job.end, "eta": 30 * stiffness / omega**2 / job.end}.get(name, 1e-300)
+        gamma = 30 / self.problem.end
+        eta = gamma / self._anchor[1]._responses.typical_wavenumber ** 2
+        return {"gamma": gamma, "eta": eta}.get(name, 1e-300)
 
-    def _checked_run(
-        self, problem: Problem, wavelet: Floats | None, wavelets: list[Signal] | None
-    ) -> Recording:
+    def _checked_run(self, problem: Problem, wavelet: Floats | None) -> Recording:
         shots = self._task.shots
         if wavelet is not None:
             sampled = SampledWavelet(self.times, wavelet)
@@ -209,14 +185,17 @@ class Simulation:
                 [PointSource(s.position, sampled, s.amplitude) for s in shot] for shot in shots
             ]
         task = replace(self._task, problem=problem, shots=shots, stopwatch=Stopwatch())
-        job = self.method.prepare(task, varying=True)
-        job.drive.wavelets = wavelets or job.drive.wavelets
-        best = self.method.converge(job, _NO_FIELD, bases=True)
-        found = self.method.solutions(best, _NO_FIELD)
+        responses, band, found = Responses.checked(task, self.method, wavelet)
         warn_of_misses(found, self.method.tolerance)
-        traces = np.stack([each.traces.values for each in found if each.traces])
-        reports = [each.report for each in found]
-        return Recording(self.times, _finite(traces), reports, problem, best.level, best.band)
+        return Recording(
+            times=self.times,
+            traces=_finite(np.stack([each.traces.values for each in found if each.traces])),
+            reports=[each.report for each in found],
+            _problem=problem,
+            _shots=shots,
+            _responses=responses,
+            _band=band,
+        )
 
     def at_frequencies(self, exponents: np.ndarray, **parameters: ArrayLike) -> "FewFrequencies":
         """The spectra at these values of s, in spaces that suit them and this rock."""
@@ -230,25 +209,18 @@ class FewFrequencies:
     def __init__(
         self, problem: Problem, task: Task, method: Harmonic, exponents: np.ndarray
     ) -> None:
-        self._problem, self.exponents = problem, exponents
-        with blas_threads(1):
-            self._job = method.prepare(task, varying=True, highest=float(np.abs(exponents).max()))
-            self._design = self._job.designer.design(
-                method.tolerance, degree=self._job.spaces.degree
-            )
-
-    def _level(self, problem: Problem, bases: bool) -> Level:
-        return Level(self._job, self._design, bases=bases, scene=self._job.scene_in(problem))
+        self.exponents = exponents
+        self._problem = problem
+        self._first = Responses.up_to(task, method, float(np.abs(exponents).max()))
 
     def spectra(self, **parameters: ArrayLike) -> np.ndarray:
         """(frequencies, shots, receivers). Collective."""
-        with blas_threads(1):
-            level = self._level(with_values(self._problem, parameters), bases=False)
-            return _finite(level.spectra(self.exponents))
+        responses = self._first.changed(with_values(self._problem, parameters))
+        return _finite(responses.spectra(self.exponents))
 
     def gradient(
         self,
-        cotangent: Callable[[int, np.ndarray], np.ndarray],
+        cotangent: Cotangent,
         names: Collection[str],
         **parameters: ArrayLike,
     ) -> tuple[np.ndarray, dict[str, Floats]]:
@@ -259,11 +231,9 @@ class FewFrequencies:
         """
         problem = with_values(self._problem, parameters)
         collector = Collector(problem, names)
-        with blas_threads(1):
-            found = differentiate(
-                self._level(problem, True), self.exponents, cotangent, collector.deposit
-            )
-        return _finite(found.spectra), {n: _finite(g) for n, g in collector.result().items()}
+        responses = self._first.changed(problem)
+        spectra, _ = responses.derivatives(self.exponents, cotangent, collector.deposit)
+        return _finite(spectra), {name: _finite(g) for name, g in collector.result().items()}
 
 
 def _require_one_wavelet(shots: Sequence[Sequence[PointSource]]) -> None:

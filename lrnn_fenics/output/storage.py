@@ -16,7 +16,9 @@ import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.features.cell_space import CellSpace
+from lrnn_fenics.features.bubbles import Bubbles
+from lrnn_fenics.features.element import Element
+from lrnn_fenics.features.enriched import EnrichedSpace
 from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.features.green import NearField
 from lrnn_fenics.features.harmonic_field import HarmonicField, Singularity
@@ -28,14 +30,15 @@ from lrnn_fenics.formats.text import require_file
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.mesh_arrays import distribute
 from lrnn_fenics.geometry.nodal_field import NodalField
+from lrnn_fenics.geometry.reference import ReferenceCell
 from lrnn_fenics.linalg.arrays import Ints
 from lrnn_fenics.machine.atomic import atomic_file
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.solution import Report, Solution, Traces, internals
 
-FORMAT = 2
-"""Format 2 adds harmonic fields, and each trace's estimate in the report."""
+FORMAT = 3
+"""Format 2 added harmonic fields and each trace's estimate, and format 3 their elements."""
 _KIND = "lrnn-fenics solution"
 _FEATURES: dict[str, Any] = {**ACTIVATIONS, **{cls.kind: cls for cls in (Polynomials, PlaneWaves)}}
 
@@ -156,11 +159,9 @@ def _basis(saved: _Tree) -> Basis:
 
 
 def _harmonic_tree(field: HarmonicField, whole: Callable[[np.ndarray], np.ndarray | None]) -> _Tree:
-    """Collective. Each rank drew the networks of its own cells, but the same ones for a degree."""
-    comm, cells = field.geometry.comm, range(len(field.spaces))
-    mine = {str(space.degree): space.network for space in field.spaces}
-    with collective(comm):
-        trees = {degree: _basis_tree(network) for degree, network in mine.items()}
+    """Collective."""
+    comm = field.geometry.comm
+    cells = range(len(field.spaces))
     size = max(comm.allgather(max((space.size for space in field.spaces), default=0)))
 
     def stacked(blocks: list[np.ndarray], columns: int) -> np.ndarray | None:
@@ -170,9 +171,12 @@ def _harmonic_tree(field: HarmonicField, whole: Callable[[np.ndarray], np.ndarra
     tree: _Tree = {"exponents": field.exponents, "instants": field.instants}
     if not field.weights.size:
         return tree
-    spaces = [(space.degree, space.enrichment, *space.counts) for space in field.spaces]
-    tree["networks"] = {key: each for part in comm.allgather(trees) for key, each in part.items()}
-    tree["spaces"] = whole(np.array(spaces, dtype=int).reshape(-1, 2 + field.geometry.dim))
+    distinct = {space: index for index, space in enumerate(dict.fromkeys(field.spaces))}
+    with collective(comm):
+        mine = list(map(_space_tree, distinct))
+    first = comm.scan(len(mine)) - len(mine)
+    tree["elements"] = [each for part in comm.allgather(mine) for each in part]
+    tree["element_of_cell"] = whole(first + np.array([distinct[s] for s in field.spaces], int))
     with blas_threads(1):
         weights = [field.cell_weights(cell) for cell in cells]
     tree["weights"] = stacked(weights, field.weights.shape[1])
@@ -183,21 +187,56 @@ def _harmonic_tree(field: HarmonicField, whole: Callable[[np.ndarray], np.ndarra
     return tree
 
 
+def _space_tree(space: Element | EnrichedSpace) -> _Tree:
+    if isinstance(space, Element):
+        return {"degrees": np.array(space.degrees), "bubbles": list(map(vars, space.bubbles))}
+    return {
+        "network": _basis_tree(space.network),
+        "enrichment": space.enrichment,
+        "pieces": np.array(space.pieces),
+    }
+
+
+def _space(saved: _Tree, reference: ReferenceCell) -> Element | EnrichedSpace:
+    if "bubbles" in saved:
+        bubbles = tuple(Bubbles(**each) for each in _items(saved["bubbles"]))
+        return Element(reference.cell_type, bubbles, tuple(saved["degrees"].tolist()))
+    return EnrichedSpace(
+        reference=reference,
+        network=_basis(saved["network"]),
+        pieces=tuple(saved["pieces"].tolist()),
+        enrichment=int(saved["enrichment"]),
+    )
+
+
+def _spaces_of_format_2(tree: _Tree) -> tuple[list[_Tree], Ints]:
+    """Each cell had a row of its network's degree, its enrichment and its pieces."""
+    rows, index = np.unique(tree["spaces"], axis=0, return_inverse=True)
+    saved = [
+        {"network": tree["networks"][str(row[0])], "enrichment": row[1], "pieces": row[2:]}
+        for row in rows
+    ]
+    return saved, index
+
+
 def _harmonic_field(tree: _Tree, geometry: Geometry) -> HarmonicField:
     in_time = tree["exponents"], tree.get("instants")
     if "weights" not in tree:
         return HarmonicField(geometry, [], [], [], np.zeros((0, 0)), *in_time)
     cells = geometry.original_index[: geometry.owned]
-    networks = {int(degree): _basis(saved) for degree, saved in tree["networks"].items()}
-    kinds = list(map(tuple, tree["spaces"][cells].tolist()))
-    made = {k: CellSpace(geometry.reference, networks[k[0]], k[0], k[2:], k[1]) for k in set(kinds)}
-    spaces, weights = [made[kind] for kind in kinds], tree["weights"][cells]
+    if "elements" in tree:
+        saved, index = _items(tree["elements"]), tree["element_of_cell"]
+    else:
+        saved, index = _spaces_of_format_2(tree)
+    made = [_space(each, geometry.reference) for each in saved]
+    spaces = [made[number] for number in index[cells]]
+    weights = tree["weights"][cells]
     dofs = [cell * weights.shape[1] + np.arange(space.size) for cell, space in enumerate(spaces)]
     singularities = []
-    for saved in _items(tree["singularities"]):
-        blocks = enumerate(saved["smooth"][cells])
+    for each in _items(tree["singularities"]):
+        blocks = enumerate(each["smooth"][cells])
         smooth = {cell: block[: spaces[cell].size] for cell, block in blocks if block.any()}
-        singularities.append(Singularity(**saved | {"smooth": smooth}))
+        singularities.append(Singularity(**each | {"smooth": smooth}))
     flat = weights.reshape(-1, weights.shape[2])
     return HarmonicField(
         geometry, spaces, [None] * len(spaces), dofs, flat, *in_time, singularities

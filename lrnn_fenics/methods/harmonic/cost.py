@@ -22,10 +22,7 @@ _STEPS_PER_DIGIT = 4.0
 def cell_sizes(spectrum: Spectrum, medium: Medium, tolerance: float) -> Floats:
     """The side of the cheapest cells in each cell's rock."""
     dim = medium.dim
-    sizes = tuning.CELL_PHASE[dim] * shortest_wavelength(spectrum, medium.slowest) / (2 * np.pi)
-    # Enrichment follows a grid best with one piece for each interval, if that is within reach.
-    matched = tuning.GRID_INTERVALS[dim] * medium.spacing
-    return np.where(~medium.uniform & (sizes < 2 * matched), np.minimum(sizes, matched), sizes)
+    return tuning.CELL_PHASE[dim] * shortest_wavelength(spectrum, medium.slowest) / (2 * np.pi)
 
 
 def harmonic_cost(

@@ -11,7 +11,7 @@ _LOG_INTERVAL = 30
 
 def cell_work(size: int) -> float:
     """About the seconds that setting up a cell with so many functions takes."""
-    return 2e-3 + 7e-8 * size**2
+    return 2e-4 + 1e-9 * size**3
 
 
 def frequency_work(flops: float) -> float:

@@ -1,10 +1,7 @@
-"""The family of matrices A(s) of a scene, ready to factorise. Every rank holds all of it."""
+"""The family of matrices A(s), ready to factorise. Every rank holds all of it."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
-from functools import cache
+from collections.abc import Callable, Hashable, Sequence
 from queue import Empty, SimpleQueue
 
 import numpy as np
@@ -14,76 +11,82 @@ from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.linalg.frontal import Factors, Leaf, Plan
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.machine.threads import thread_count
-from lrnn_fenics.methods.harmonic.cells.blocks import Block, BlockMaker
-from lrnn_fenics.methods.harmonic.cells.integrals import Tables
-from lrnn_fenics.methods.harmonic.domain.domain import Scene, Side
-from lrnn_fenics.methods.harmonic.domain.moduli import Rock, Stencil
-from lrnn_fenics.methods.harmonic.pml import elements as layers
-from lrnn_fenics.methods.harmonic.pml.steps import Steps
-from lrnn_fenics.methods.harmonic.spaces.degrees import Design
+from lrnn_fenics.methods.harmonic.cells.assembly import kind_of
+from lrnn_fenics.methods.harmonic.cells.blocks import make_blocks
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.pml.elements import (
+    SideForm,
+    coefficient_table,
+    find_extrusions,
+    side_leaves,
+)
+from lrnn_fenics.methods.harmonic.pml.steps import PmlSteps
+from lrnn_fenics.methods.harmonic.progress import Progress
+from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 
 type Functionals = dict[int, tuple[Ints, Floats]]
-"""For some owned cells: row numbers, and what each makes of u's functions, and perhaps of λ's."""
+"""For some owned cells: row numbers, and for each a column over the cell's unknowns."""
 
 
 class System:
     """The unknowns are those of λ, of the layers, and then of each cell. Creating it is collective.
 
     Args:
-        tables: Those of the active cells that this rank owns.
         loads: Functionals whose responses the cells' reductions must keep.
         needs_basis: The cells in which u will be wanted, besides those with loads.
-        anchor: A system on the same design, whose bases and penalties are to be kept.
+        anchor: A system with the same discretisation, whose reduced bases are to be kept.
+
+    Attributes:
+        dofs: The unknowns of each active cell's block. Its leaves come first, in this order, and
+            then those of the `extrusions`.
     """
 
     def __init__(
         self,
-        scene: Scene,
-        design: Design,
-        steps: Steps,
-        tables: Mapping[int, Tables],
-        loads: list[Functionals],
+        domain: Domain,
+        discretisation: Discretisation,
+        steps: PmlSteps,
+        loads: Sequence[Functionals],
         needs_basis: Flags,
+        progress: Progress,
         anchor: "System | None" = None,
     ) -> None:
-        self.scene, self.design, self.steps = scene, design, steps
-        whole, skeleton = scene.whole, design.skeleton
-        columns: dict[int, Floats] = {}
-        for functionals in loads:
-            for cell, (_, part) in functionals.items():
-                inner = part[: tables[cell].space.size]
-                columns[cell] = np.hstack([columns[cell], inner]) if cell in columns else inner
+        self.domain = domain
+        self.discretisation = discretisation
+        self.steps = steps
+        self.extrusions = find_extrusions(domain)
+        whole = domain.whole
+        skeleton = discretisation.skeleton
+        columns = self._inner_columns(loads)
         needs_basis = needs_basis | np.isin(np.arange(len(needs_basis)), list(columns))
-        self.maker, self.sweeps = (
-            BlockMaker(scene, design, tables),
-            layers.find_sweeps(scene, skeleton),
-        )
+        anchors = anchor.blocks if anchor else {}
         with collective(whole.comm):
-            self.blocks: dict[int, Block] = self.maker.blocks(
-                columns, needs_basis, anchor.blocks if anchor else {}
+            self.blocks = make_blocks(
+                domain, discretisation, columns, needs_basis, anchors, progress
             )
-            self.bases, layer_terms = self._sweep(anchor)
+            side_terms = self._side_terms()
+        fixed = self._fixed_dofs()
+        on_sides, in_layers = side_leaves(
+            skeleton, self.extrusions, whole.share(side_terms), len(steps.slopes), fixed
+        )
+        self.size = skeleton.size + in_layers
+        self.dofs: dict[int, Ints] = {}
+        self.leaves: list[Leaf] = []
+        # A layered cell has coefficients of its own, after the table, so that it can be softened.
+        self._layered = np.flatnonzero(domain.rock.is_layered)
+        starts = np.zeros((len(domain.active), 1), dtype=int)
+        starts[self._layered, 0] = len(self._table(1.0, 1.0)) + 3 * np.arange(len(self._layered))
         everywhere = whole.share({cell: (b.terms, b.modes) for cell, b in self.blocks.items()})
-
-        self.fixed = np.zeros(skeleton.size, dtype=bool)
-        for cell, facet in scene.facets_with(Side.FIXED):
-            entity = tuple(skeleton.reference.facet_vertices[facet])
-            self.fixed[skeleton.dofs[cell][skeleton.on_entity(cell, entity)]] = True
-        in_layers, size = list[Leaf](), 0
-        if self.sweeps:
-            in_layers, size = layers.layer_leaves(
-                skeleton, self.sweeps, whole.share(layer_terms), len(steps.slopes), self.fixed, 3
-            )
-        self.size, self.dofs, leaves = skeleton.size + size, dict[int, Ints](), []
         for cell, (terms, modes) in sorted(everywhere.items()):
             self.dofs[cell] = np.concatenate([self.size + np.arange(modes), skeleton.dofs[cell]])
             self.size += modes
-            leaves.append(Leaf(terms, self.dofs[cell][None], np.zeros(1, dtype=int)))
-        self.leaves = leaves + in_layers
-        homes = [*self.dofs, *(sweep.cell for sweep in self.sweeps)]
-        centres, widths = whole.geometry.centres[homes], np.ptp(whole.geometry.nodes[homes], axis=1)
-        fixed = np.pad(self.fixed, (0, self.size - skeleton.size))
-        self.plan = Plan(self.leaves, centres, widths, fixed)
+            self.leaves.append(Leaf(terms, self.dofs[cell][None], starts[cell]))
+        self.leaves += on_sides
+        self._fixed = np.pad(fixed, (0, self.size - skeleton.size))
+        homes = [*self.dofs, *(each.cell for each in self.extrusions)]
+        widths = np.ptp(whole.geometry.nodes[homes], axis=1)
+        self.plan = Plan(self.leaves, whole.geometry.centres[homes], widths, self._fixed)
         self._spare: SimpleQueue[Factors] = SimpleQueue()
         with collective(whole.comm):
             require_memory(
@@ -93,45 +96,69 @@ class System:
                 "loosen the tolerance, use fewer threads or ranks, or use the causal method",
             )
 
-    def _sweep(self, anchor: "System | None") -> tuple[dict[int, layers.Base], dict[int, Floats]]:
-        scene, skeleton, tables = self.scene, self.design.skeleton, self.maker.tables
+    def _inner_columns(self, loads: Sequence[Functionals]) -> dict[int, Floats]:
+        parts: dict[int, list[Floats]] = {}
+        for functionals in loads:
+            for cell, (_, columns) in functionals.items():
+                inner = self.discretisation.skeleton.layout(cell).element.inner
+                parts.setdefault(cell, []).append(columns[:inner])
+        return {cell: np.hstack(columns) for cell, columns in parts.items()}
 
-        @cache
-        def stencil(table: Tables, entity: tuple[int, ...]) -> Stencil:
-            counts, points, samples = table.rule
-            return Stencil(scene.whole, entity, counts, points + 1, samples)
+    def _side_terms(self) -> dict[int, Floats]:
+        """Those of this rank's extrusions, by position."""
+        terms = {}
+        known: dict[Hashable, Floats] = {}
+        for position, each in enumerate(self.extrusions):
+            if self.domain.whole.local[each.cell] >= 0:
+                kind = kind_of(self.domain, self.discretisation, each.cell)
+                key = each if each.kind == SideKind.ROBIN else (kind, each.entity, each.planes)
+                if key not in known:
+                    known[key] = SideForm(self.domain, self.discretisation, each).terms()
+                terms[position] = known[key]
+        return terms
 
-        bases, terms, known = {}, {}, dict[Hashable, tuple[layers.Base, Floats]]()
-        for position, sweep in enumerate(self.sweeps):
-            if (cell := sweep.cell) not in tables:
-                continue
-            is_shared = sweep.robin is None and anchor is None
-            kind = (self.maker.kind(cell), sweep.entity, sweep.planes) if is_shared else position
-            if kind not in known:
-                base = layers.Base.of(scene, skeleton, sweep, stencil(tables[cell], sweep.entity))
-                if anchor is not None:
-                    normals = anchor.bases[position].rock.normals
-                    base = replace(base, rock=Rock(base.rock.samples, normals))
-                known[kind] = base, base.terms()
-            bases[position], terms[position] = known[kind]
-        return bases, terms
+    def _fixed_dofs(self) -> Flags:
+        skeleton = self.discretisation.skeleton
+        facet_vertices = self.domain.whole.geometry.reference.facet_vertices
+        fixed = np.zeros(skeleton.size, dtype=bool)
+        for cell, facet in self.domain.facets_with(SideKind.FIXED):
+            fixed[skeleton.dofs_on(cell, tuple(facet_vertices[facet]))] = True
+        return fixed
 
     def rows(self, functionals: Functionals, count: int) -> sparse.csr_array:
         """The functionals of the unknowns, (count, size). Collective."""
         parts = [(np.zeros(0), *np.zeros((2, 0), dtype=int))]
         for cell, (numbers, columns) in functionals.items():
-            basis, dofs = self.blocks[cell].basis, self.dofs[cell]
-            assert basis is not None
-            values = columns.T @ basis[: len(columns)]
+            basis = self.blocks[cell].basis
+            dofs = self.dofs[cell]
+            values = columns.T if basis is None else columns.T @ basis
             parts.append((values.ravel(), numbers.repeat(len(dofs)), np.tile(dofs, len(numbers))))
         mine = [np.concatenate(column) for column in zip(*parts, strict=True)]
-        values, rows, dofs = (np.concatenate(self.scene.whole.comm.allgather(a)) for a in mine)
+        values, rows, dofs = (np.concatenate(self.domain.whole.comm.allgather(a)) for a in mine)
         return sparse.csr_array((values, (rows, dofs)), shape=(count, self.size))
 
-    def coefficients(self, s: complex, kappa: complex | None = None) -> np.ndarray:
-        thicknesses = self.steps.thicknesses(self.steps.kappa(s) if kappa is None else kappa)
-        dim = self.design.skeleton.reference.dim
-        return np.concatenate([[1, s, s * s], layers.coefficient_table(s, thicknesses, dim)])
+    def to_weights(self, cell: int) -> Floats:
+        """The matrix from the unknowns of an owned cell's block to its element's weights."""
+        basis = self.blocks[cell].basis
+        layout = self.discretisation.skeleton.layout(cell)
+        return layout.expansion if basis is None else layout.expand(basis)
+
+    def _table(self, s: complex, kappa: complex) -> np.ndarray:
+        return coefficient_table(s, self.steps.thicknesses(kappa), self.domain.problem.dim)
+
+    def coefficients(
+        self, s: complex, kappa: complex | None = None, softening: Floats | None = None
+    ) -> np.ndarray:
+        """What multiplies the leaves' terms.
+
+        Args:
+            kappa: The wavenumber that the layers are to suit, if not that of their own rock.
+            softening: For each cell, the part to take off its stiffness if it is layered.
+        """
+        own = np.tile(np.array([1, s, s * s], dtype=complex), (len(self._layered), 1))
+        if softening is not None:
+            own[:, 0] -= softening[self._layered]
+        return np.append(self._table(s, self.steps.kappa(s) if kappa is None else kappa), own)
 
     def factorised[R](self, coefficients: np.ndarray, use: Callable[[Factors], R]) -> R:
         """Threads may call this side by side."""
@@ -144,25 +171,12 @@ class System:
         self._spare.put(factors)
         return result
 
-    @contextmanager
-    def softened(self, parts: Floats) -> Iterator[None]:
-        """For a while, take these parts off the stiffness of cells that are not uniform."""
-        leaves = zip(parts[list(self.dofs)], self.leaves, strict=False)
-        saved = [(leaf.terms, leaf.terms[:, 0].copy(), part) for part, leaf in leaves if part]
-        for terms, _, part in saved:
-            terms[:, 0] *= 1 - part
-        try:
-            yield
-        finally:
-            for terms, stiffness, _ in saved:
-                terms[:, 0] = stiffness
-
     def release(self) -> None:
         """Free the room for factorisations."""
         self._spare = SimpleQueue()
 
     def digest(self) -> bytes:
-        digest = hashlib.sha256(self.plan.dofs.tobytes() + self.fixed.tobytes())
+        digest = hashlib.sha256(self.plan.dofs.tobytes() + self._fixed.tobytes())
         for terms in {id(leaf.terms): leaf.terms for leaf in self.leaves}.values():
             digest.update(terms.data)
         return digest.digest()

@@ -1,153 +1,142 @@
-"""A cell's hybrid DG form, term by term. With M = ξ² + ηs, it is
+"""The weak form in a cell. With the stiffness a = mξ² and the viscosity b = mη, it is
 
-    ∫ m (s² + γs) u v + m M ∇u·∇v − ∮ m M (∂ₙu (v − μ) + ∂ₙv (u − λ) − α (u − λ)(v − μ)),
+    ∫ m (s² + γs) u v + (a + sb) ∇u·∇v,
 
-which is three real matrices times 1, s and s². The unknowns are those of u, and then those of λ.
+which is three real matrices times 1, s and s².
+
+Where a is rough, u has kinks that smooth functions cannot follow, and they would be too stiff. But
+across the layers the flux is smooth. So that part of it gets functions ψ of its own, as in a mixed
+method: with B = ∫ ψ ∂ₙu and G = ∫ ψ ψ / (a + sb), its stiffness is Bᵀ G⁻¹ B, taken to first order
+in s. That averages the rock in series across the layers, and in parallel along them, as Backus does.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.cells.integrals import FacetTable, Tables
-from lrnn_fenics.methods.harmonic.domain.moduli import (
-    FRICTION,
-    MASS,
-    STIFFNESS,
-    VISCOSITY,
-    Patch,
-    Rock,
-)
-
-POWER_OF_S = {STIFFNESS: 0, FRICTION: 1, VISCOSITY: 1, MASS: 2}
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.native import Cholesky
+from lrnn_fenics.methods.harmonic.cells.integrals import FLUX, VALUES, Integrals
+from lrnn_fenics.methods.harmonic.domain.quadrature import Patch
+from lrnn_fenics.problem.moduli import FRICTION, MASS, STIFFNESS, VISCOSITY
 
 
-@dataclass(frozen=True)
-class Face:
-    """One facet of a cell. Tables are (points, functions).
-
-    Attributes:
-        columns: The cell's unknowns that reach the facet: some of u's, and then some of λ's.
-        values: u's functions.
-        slopes: Their derivatives ∂ₙ.
-        hats: λ's functions.
-        closeness: The inverse of the cell's height over the facet.
-        kappa: Robin's κ; 0 elsewhere.
-        absorbs: Whether it has the first-order absorbing condition.
-    """
-
-    patch: Patch
-    values: Floats
-    slopes: Floats
-    closeness: Floats
-    rock: Rock
-    columns: Ints
-    hats: Floats
-    kappa: Floats
-    absorbs: bool
-
-    @cached_property
-    def jump(self) -> Floats:
-        """u − λ, over `columns`; likewise `slope` is ∂ₙu, and `trace` is λ."""
-        return np.hstack([self.values, -self.hats])
-
-    @cached_property
-    def slope(self) -> Floats:
-        return np.hstack([self.slopes, 0 * self.hats])
-
-    @cached_property
-    def trace(self) -> Floats:
-        return np.hstack([0 * self.values, self.hats])
-
-
-def outward(patch: Patch, normal: Floats) -> tuple[Floats, Floats]:
-    """Unit normals (n or 1, dim), and the length of the gradient of the reference height."""
-    gradients = normal @ np.linalg.inv(patch.jacobians)
-    lengths = np.linalg.norm(gradients, axis=1)
-    return gradients / lengths[:, None], lengths
-
-
-def face_tables(
-    facet: FacetTable, patch: Patch, normal: Floats
-) -> tuple[Patch, Floats, Floats, Floats]:
-    """The first attributes of a `Face`, which cells of one shape share."""
-    normals, closeness = outward(patch, normal)
-    directions = np.linalg.solve(patch.jacobians, normals[..., None])
-    return (
-        patch,
-        facet.table[0],
-        (directions.swapaxes(0, 1) * facet.table[1:]).sum(axis=0),
-        closeness,
-    )
-
-
-def stable_penalty(tables: Tables, rock: Rock, faces: list[Face]) -> float:
-    """α over the closeness: the space's trace constant, times the rock's contrast."""
-    softest = rock.samples[STIFFNESS].min()
-    contrast = max(face.rock.mean[STIFFNESS].max() for face in faces) / softest
-    return tuning.PENALTY * tables.trace_constant * max(1.0, contrast)
-
-
-def volume_term(tables: Tables, patch: Patch, rock: Rock, row: int) -> Floats:
-    """The integral over the cell that one of the moduli multiplies."""
-    if row in (MASS, FRICTION):
-        return tables.mass(patch.weights * rock.mean[row])
-    return tables.stiffness(rock.conductance(row, patch))
-
-
-def face_term(face: Face, row: int, penalty: float) -> Floats:
-    """The integral over a facet that the stiffness or the viscosity multiplies."""
-    weights = (face.patch.weights * face.rock.mean[row])[:, None]
-    half = face.jump.T @ (
-        weights * (penalty * face.closeness[:, None] / 2 * face.jump - face.slope)
-    )
-    term = half + half.T
-    if face.kappa.any():
-        term += face.trace.T @ (weights * face.kappa[:, None] * face.trace)
-    return term
-
-
-def absorbing_term(face: Face) -> Floats:
-    """∮ m ξ λ μ, which s multiplies."""
-    impedance = np.sqrt(face.rock.mean[MASS] * face.rock.mean[STIFFNESS])
-    return face.trace.T @ ((face.patch.weights * impedance)[:, None] * face.trace)
-
-
-def sensitivities(
-    tables: Tables,
-    patch: Patch,
-    rock: Rock,
-    faces: list[Face],
-    penalty: float,
-    basis: Floats,
-    products: Floats,
-) -> list[Floats]:
-    """The derivatives of Σ products · matrices by the rock's samples: the cell's, then each face's.
+class Form:
+    """The form in some cells, or along one of their facets.
 
     Args:
-        basis: The cell's unknowns, from the reduced ones in which the symmetric `products`
-            (3, reduced, reduced) are given.
+        rock: The rows of `moduli` at the rule's points, (4, cells, points).
+        layering: The share of the stiffness that the flux's functions carry, as a tensor
+            (cells, dim, dim); or None for none.
+
+    Attributes:
+        rock: Each row has one column if it is constant in each cell.
     """
-    fields = tables.evaluate(basis[: tables.space.size])
-    values, slopes = fields[:, 0], fields[:, 1:]
-    by_mean = np.zeros((4, len(values)))
-    for row in (MASS, FRICTION):
-        by_mean[row] = patch.weights * np.vecdot(values @ products[POWER_OF_S[row]], values)
-    flat = slopes.reshape(-1, slopes.shape[2])
-    by_conductance = np.stack([(flat @ p).reshape(slopes.shape) @ slopes.mT for p in products[:2]])
-    found = [rock.pull_back(patch, by_mean, by_conductance)]
-    for face in faces:
-        jump, slope, trace = (t @ basis[face.columns] for t in (face.jump, face.slope, face.trace))
-        flux = penalty * face.closeness[:, None] * jump - 2 * slope
-        squares = np.vecdot(trace @ products[:2], trace)
-        by_mean = np.zeros((4, len(jump)))
-        by_mean[STIFFNESS:] = np.vecdot(jump @ products[:2], flux) + face.kappa * squares
-        if face.absorbs:
-            ratio = np.sqrt(face.rock.mean[MASS] / face.rock.mean[STIFFNESS])
-            by_mean[[MASS, STIFFNESS]] += squares[1] / 2 * np.stack([1 / ratio, ratio])
-        shape = face.rock.samples.shape
-        found.append(np.broadcast_to((face.patch.weights * by_mean / shape[2])[..., None], shape))
-    return found
+
+    def __init__(
+        self, integrals: Integrals, patch: Patch, rock: Floats, layering: Floats | None
+    ) -> None:
+        self._integrals = integrals
+        self._patch = patch
+        self._layering = layering
+        self.rock = [_compressed(row) for row in rock]
+
+    def mass(self, density: Floats) -> Floats:
+        """∫ density · u v, (cells, size, size)."""
+        return self._integrals.gram([(self._patch.volumes * density, VALUES, VALUES)])
+
+    def by_density(self, products: Floats) -> Floats:
+        """The derivative of Σ products · `mass` by the density, (cells, points)."""
+        return self._patch.volumes * self._integrals.pull_back(products, VALUES, VALUES)
+
+    def terms(self) -> Floats:
+        """The matrices that 1, s and s² multiply, (cells, 3, size, size)."""
+        mass = self.mass(self.rock[MASS])
+        terms = np.zeros((len(mass), 3, *mass.shape[1:]))
+        terms[:, 2] = mass
+        if self.rock[FRICTION].any():
+            terms[:, 1] = self.mass(self.rock[FRICTION])
+        for power, modulus in enumerate(self.rock[STIFFNESS:]):
+            if modulus.any() and self._metric:
+                parts = [(modulus * weight, i, j) for (i, j), weight in self._metric.items()]
+                terms[:, power] += self._integrals.gram(parts)
+        if self._layering is not None:
+            self._add_flux(terms)
+        return terms
+
+    def sensitivities(self, products: Floats) -> Floats:
+        """The derivatives of Σ products · `terms` by the rock, for symmetric products."""
+        found = np.zeros((4, len(products), len(self._integrals.rule.weights)))
+        found[MASS] = self.by_density(products[:, 2])
+        found[FRICTION] = self.by_density(products[:, 1])
+        for (i, j), weight in self._metric.items():
+            if i <= j:
+                for power, row in enumerate((STIFFNESS, VISCOSITY)):
+                    by_factor = self._integrals.pull_back(products[:, power], i, j)
+                    found[row] += (1 + (i < j)) * weight * by_factor
+        if self._layering is not None:
+            found[STIFFNESS:] += self._flux_sensitivities(products)
+        return found
+
+    @cached_property
+    def _metric(self) -> dict[tuple[int, int], Floats]:
+        """What multiplies a modulus and the slopes along two axes, but for the flux's share."""
+        duals = self._patch.duals
+        metric = duals @ duals.mT
+        floor = 1e-13 * metric.max(initial=0)
+        if self._layering is not None:
+            metric = metric - duals @ self._layering[:, None] @ duals.mT
+        return {
+            (i, j): self._patch.volumes * metric[..., i, j]
+            for i, j in np.ndindex(metric.shape[2:])
+            if np.abs(metric[..., i, j]).max() > floor
+        }
+
+    def _flux_matrices(self) -> tuple[Floats, Floats, Floats | None]:
+        """B, (cells, ψ, dim · size); and G and H, where G − sH is ∫ ψ ψ / (a + sb)."""
+        assert self._layering is not None
+        volumes = self._patch.volumes
+        shares, directions = np.linalg.eigh(self._layering)
+        across = self._patch.duals @ (directions * np.sqrt(shares.clip(0))[:, None])[:, None]
+        moments = [
+            self._integrals.gram([(volumes * each, FLUX, i) for i, each in enumerate(direction)])
+            for direction in across.transpose(3, 2, 0, 1)
+        ]
+        stiffness, viscosity = self.rock[STIFFNESS:]
+        compliance = self._integrals.gram([(volumes / stiffness, FLUX, FLUX)])
+        creep = None
+        if viscosity.any():
+            creep = self._integrals.gram([(volumes * viscosity / stiffness**2, FLUX, FLUX)])
+        return np.concatenate(moments, axis=2), compliance, creep
+
+    def _add_flux(self, terms: Floats) -> None:
+        moments, compliance, creep = self._flux_matrices()
+        size = terms.shape[2]
+        for cell, matrices in enumerate(terms):
+            factor = Cholesky(compliance[cell])
+            halfway = factor.forward(moments[cell])
+            matrices[0] += halfway.reshape(-1, size).T @ halfway.reshape(-1, size)
+            if creep is not None:
+                fluxes = factor.backward(halfway)
+                matrices[1] += fluxes.reshape(-1, size).T @ (creep[cell] @ fluxes).reshape(-1, size)
+
+    def _flux_sensitivities(self, products: Floats) -> Floats:
+        moments, compliance, creep = self._flux_matrices()
+        inverse = np.linalg.inv(compliance)
+        fluxes = inverse @ moments
+        stacked = fluxes.reshape(len(fluxes), -1, products.shape[2])
+        elastic, viscous = (
+            (stacked @ products[:, power]).reshape(fluxes.shape) @ fluxes.mT for power in (0, 1)
+        )
+        if creep is not None:
+            elastic += 2 * inverse @ creep @ viscous
+        by_compliance = -self._patch.volumes * self._integrals.pull_back(elastic, FLUX, FLUX)
+        by_creep = self._patch.volumes * self._integrals.pull_back(viscous, FLUX, FLUX)
+        stiffness, viscosity = self.rock[STIFFNESS:]
+        by_stiffness = -by_compliance - 2 * viscosity / stiffness * by_creep
+        return np.stack([by_stiffness, by_creep]) / stiffness**2
+
+
+def _compressed(values: Floats) -> Floats:
+    is_constant = not values.strides[1] or (np.ptp(values, axis=1) <= 1e-13 * values[:, 0]).all()
+    return values[:, :1] if is_constant else values

@@ -1,151 +1,172 @@
-"""A cell's space at the quadrature points of the reference cell, and integrals of its products."""
+"""Integrals of products of an element's functions, in many cells at once."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
-from scipy import sparse
+from numpy.polynomial import legendre
 
-from lrnn_fenics.features.cell_space import CellSpace
-from lrnn_fenics.geometry.whole import WholeMesh
+from lrnn_fenics.features.element import Element, is_kept
+from lrnn_fenics.geometry.reference import gauss_rule
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.linalg.native import Cholesky
-from lrnn_fenics.methods.harmonic.domain.moduli import Stencil
+from lrnn_fenics.methods.harmonic.domain.quadrature import Line, ProductRule, along_axis
 
-# Enrichment nearly repeats a network's smoothest functions. This part of itself, added to the
-# diagonal, keeps the stiffness definite.
-_REPETITION = 1e-10
+VALUES = -1
+FLUX = -2
+"""Sets of functions. The slopes along the rule's axes are 0, 1 and 2; the flux's span those."""
 
-
-@dataclass(frozen=True)
-class FacetTable:
-    """The `columns` of the space that reach a facet, as a `table` (1 + dim, n, columns)."""
-
-    entity: tuple[int, ...]
-    stencil: Stencil
-    columns: Ints
-    table: Floats
+type Term = tuple[Floats, int, int]
+"""A factor (cells, points or 1), and the two sets of functions whose products it multiplies."""
 
 
-class Tables:
-    """All that cells with one space and one rule share.
+class Integrals(ABC):
+    def __init__(self, rule: ProductRule) -> None:
+        self.rule = rule
+
+    @abstractmethod
+    def gram(self, terms: Sequence[Term]) -> Floats:
+        """Σ ∫ factor · left · right over the reference entity, (cells, left, right)."""
+
+    @abstractmethod
+    def pull_back(self, products: Floats, left: int, right: int) -> Floats:
+        """The derivative of Σ products · gram by the factor at each point, (cells, points)."""
+
+
+class TensorIntegrals(Integrals):
+    """On a square or a cube, one axis at a time. A finer rule then costs little more."""
+
+    def __init__(self, rule: ProductRule, element: Element) -> None:
+        super().__init__(rule)
+        self._element = element
+        lines = zip(element.bubbles, rule.lines, element.degrees, strict=True)
+        self._lines = [bubbles.on_line(nodes, degree) for bubbles, (nodes, _), degree in lines]
+
+    def _tables(self, functions: int) -> list[Floats]:
+        if functions == FLUX:
+            return [slopes[:, 1:] for _, slopes in self._lines]
+        return [line[int(axis == functions)] for axis, line in enumerate(self._lines)]
+
+    @cached_property
+    def _flux_orders(self) -> Ints:
+        degrees = self._element.degrees
+        orders = np.indices(degrees).reshape(len(degrees), -1).T
+        return orders[is_kept(orders + 1, degrees)]
+
+    def _pairs(self, left: int, right: int) -> list[Floats]:
+        """For each axis, the weighted products of two of its functions, (points, pairs)."""
+        tables = zip(self.rule.lines, self._tables(left), self._tables(right), strict=True)
+        return [
+            ((weights[:, None] * one)[:, :, None] * other[:, None]).reshape(len(weights), -1)
+            for (_, weights), one, other in tables
+        ]
+
+    def _index(self, left: int, right: int) -> Ints:
+        """Where each entry of the matrix lies among all products of pairs."""
+        tables = zip(self._tables(left), self._tables(right), strict=True)
+        shape = [table.shape[1] for pair in tables for table in pair]
+        strides = np.prod(shape) // np.cumprod(shape)
+        rows, columns = (
+            self._flux_orders if each == FLUX else self._element.orders for each in (left, right)
+        )
+        return (rows @ strides[::2])[:, None] + columns @ strides[1::2]
+
+    def gram(self, terms: Sequence[Term]) -> Floats:
+        firsts = []
+        partial_sums = []
+        for factor, left, right in terms:
+            pairs = self._pairs(left, right)
+            if factor.shape[1] == 1:
+                pairs = [each.sum(axis=0, keepdims=True) for each in pairs]
+            sums = factor.reshape(-1, *map(len, pairs))
+            for axis in range(len(pairs) - 1, 0, -1):
+                sums = along_axis(sums, pairs[axis], axis + 1)
+            firsts.append(pairs[0])
+            partial_sums.append(sums.reshape(len(sums), len(pairs[0]), -1))
+        products = np.vstack(firsts).T @ np.hstack(partial_sums)
+        return products.reshape(len(products), -1).take(self._index(*terms[0][1:]), axis=1)
+
+    def pull_back(self, products: Floats, left: int, right: int) -> Floats:
+        pairs = self._pairs(left, right)
+        sums = np.zeros((len(products), *(each.shape[1] for each in pairs)))
+        sums.reshape(len(sums), -1)[:, self._index(left, right)] = products
+        for axis, each in enumerate(pairs):
+            sums = along_axis(sums, each.T, axis + 1)
+        return sums.reshape(len(sums), -1)
+
+
+class DenseIntegrals(Integrals):
+    """On any entity. The factors on a fine rule are first turned into weights of a small one.
 
     Args:
-        is_narrow: The network is too narrow to follow λ, so u is tied to λ's projection.
-
-    Attributes:
-        network: Values and reference derivatives of the network, (n, 1 + dim, width).
+        tabulate: The functions at points, as `Element.tabulate` gives them.
+        degree: That of polynomials that are about as hard to integrate.
     """
 
     def __init__(
-        self,
-        whole: WholeMesh,
-        space: CellSpace,
-        points_per_axis: int,
-        samples: int,
-        is_narrow: bool,
+        self, rule: ProductRule, tabulate: Callable[[Floats], Floats], degree: int
     ) -> None:
-        self.space, self.rule = space, (space.counts, points_per_axis, samples)
-        self._is_narrow, self.stencil = (
-            is_narrow,
-            Stencil(whole, None, *self.rule, space.enrichment - 1 if space.enrichment else None),
-        )
-        points, width = self.stencil.points, space.network.width
-        self.network = np.ascontiguousarray(space.tabulate_network(points).swapaxes(0, 1))
-        self.shift = np.where(np.arange(space.size) < width, 0.0, _REPETITION)
-        self.facets = [self._facet(whole, tuple(f)) for f in space.reference.facet_vertices]
-        self.stencils = [self.stencil, *(facet.stencil for facet in self.facets)]
-        self.probe_map: Floats = np.vstack([stencil.probe_map for stencil in self.stencils])
-        if space.piecewise is not None:
-            dofs = space.piecewise.dofs
-            holders = np.arange(len(points)) // (len(points) // len(dofs))
-            self._local = space.piecewise.tabulate(points, holders).swapaxes(0, 1).copy()
-            self._scatter = sparse.csr_array(
-                (np.ones(dofs.size), (dofs.ravel(), np.arange(dofs.size)))
-            )
-            pairs = (width + dofs[:, :, None]) * space.size + width + dofs[:, None]
-            self._pairs, self._pair_index = np.unique(pairs.ravel(), return_inverse=True)
-
-    def _facet(self, whole: WholeMesh, entity: tuple[int, ...]) -> FacetTable:
-        counts, points_per_axis, samples = self.rule
-        stencil = Stencil(whole, entity, counts, points_per_axis + 1, samples)
-        table = self.space.tabulate(stencil.points)
-        columns = np.flatnonzero(np.abs(table).max(axis=(0, 1)) > 1e-11)
-        return FacetTable(entity, stencil, columns, table[:, :, columns])
-
-    def split(self, samples: Floats) -> list[Floats]:
-        """From samples (4, n) at the points of `probe_map`, those of each of `stencils`."""
-        ends = accumulate((len(stencil.probe_map) for stencil in self.stencils), initial=0)
-        return [samples[:, start:stop] for start, stop in pairwise(ends)]
-
-    def seen_from_inside(self, facet: FacetTable, hats: Floats) -> Floats:
-        """λ's functions (n, functions) on a facet, as u is tied to them."""
-        if not self._is_narrow:
-            return hats
-        root = np.sqrt(facet.stencil.weights)[:, None]
-        values = facet.table[0][:, facet.columns >= self.space.network.width]
-        basis = np.linalg.qr(root * values[:, np.abs(values).max(axis=0) > 1e-9])[0]
-        return basis @ (basis.T @ (root * hats)) / root
-
-    def mass(self, weights: Floats) -> Floats:
-        """Σ weights · u v."""
-        return self._products(slice(1), weights[:, None, None])
-
-    def stiffness(self, conductance: Floats) -> Floats:
-        """Σ ∇u · conductance ∇v, in reference coordinates."""
-        return self._products(slice(1, None), conductance)
-
-    def _products(self, rows: slice, weights: Floats) -> Floats:
-        table, piecewise = self.network[:, rows], self.space.piecewise
-        width, apply = table.shape[2], np.multiply if weights.shape[1] == 1 else np.matmul
-        weighted = apply(weights, table).reshape(-1, width)
-        matrix = np.zeros((self.space.size,) * 2)
-        matrix[:width, :width] = table.reshape(-1, width).T @ weighted
-        if piecewise is not None:
-            pieces, count = piecewise.dofs.shape
-            local = self._local[:, rows].reshape(pieces, -1, count)
-            mixed = local.mT @ weighted.reshape(pieces, -1, width)
-            matrix[width:, :width] = self._scatter @ mixed.reshape(-1, width)
-            matrix[:width, width:] = matrix[width:, :width].T
-            own = local.mT @ apply(weights, self._local[:, rows]).reshape(local.shape)
-            matrix.reshape(-1)[self._pairs] = np.bincount(self._pair_index, own.ravel())
-        return matrix
-
-    def moments(self, weighted: Floats) -> Floats:
-        """Σ weighted · v, (size, k), for values (n, k) that hold the weights."""
-        parts = [self.network[:, 0].T @ weighted]
-        if (piecewise := self.space.piecewise) is not None:
-            (pieces, count), k = piecewise.dofs.shape, weighted.shape[1]
-            local = self._local[:, 0].reshape(pieces, -1, count)
-            sums = local.mT @ weighted.reshape(pieces, -1, k)
-            parts.append(self._scatter @ sums.reshape(-1, k))
-        return np.vstack(parts)
-
-    def evaluate(self, weights: Floats) -> Floats:
-        """Values and reference derivatives, (n, 1 + dim, k), of sums with weights (size, k)."""
-        width = self.network.shape[2]
-        values = self.network.reshape(-1, width) @ weights[:width]
-        if (piecewise := self.space.piecewise) is not None:
-            local = self._local.reshape(len(piecewise.dofs), -1, piecewise.dofs.shape[1])
-            values += (local @ weights[width + piecewise.dofs]).reshape(values.shape)
-        return values.reshape(*self.network.shape[:2], -1)
+        super().__init__(rule)
+        count = 2 * degree + 1
+        lines = [gauss_rule(count) if len(line[0]) > count else line for line in rule.lines]
+        self._to_small = {
+            axis: _interpolation(small, fine)
+            for axis, (small, fine) in enumerate(zip(lines, rule.lines, strict=True))
+            if small is not fine
+        }
+        self._small = ProductRule(rule.whole, rule.entity, lines)
+        table = tabulate(self._small.points)
+        self._values = table[0]
+        self._slopes = np.tensordot(rule.axes, table[1:], 1)
+        self._of_unit_factor: dict[tuple[int, int], Floats] = {}
 
     @cached_property
-    def trace_constant(self) -> float:
-        """The largest ∮ (∂v/∂n)² |∇h|⁻¹ / ∫ |∇v|², with h the height over each facet."""
-        reference, size = self.space.reference, self.space.size
-        stretch = reference.to_regular(np.eye(reference.dim))
-        inverse = np.linalg.inv(stretch - reference.to_regular(np.zeros(reference.dim)))
-        metric, rows = inverse.T @ inverse, []
-        for facet, normal in zip(self.facets, reference.normals, strict=True):
-            area = np.sqrt(np.linalg.det(facet.stencil.axes @ facet.stencil.axes.T))
-            direction = metric @ normal / np.sqrt(normal @ metric @ normal)
-            rows.append(np.zeros((len(facet.stencil.weights), size)))
-            slopes = np.tensordot(direction, facet.table[1:], 1)
-            rows[-1][:, facet.columns] = np.sqrt(area * facet.stencil.weights)[:, None] * slopes
-        weights = self.stencil.weights
-        energy = self.stiffness(weights[:, None, None] * metric) + 1e-3 * self.mass(weights)
-        scaled = Cholesky(energy, self.shift).forward(np.vstack(rows).T)
-        gram = scaled @ scaled.T if size < scaled.shape[1] else scaled.T @ scaled
-        return float(np.linalg.eigvalsh(gram)[-1])
+    def _flux(self) -> Floats:
+        """The functions that orthonormal gradients mostly consist of."""
+        root = np.sqrt(self._small.weights)[:, None]
+        # The hats add up to 1, so the gradients have one direction fewer than the functions.
+        gradients = np.linalg.svd(np.vstack(root * self._slopes), full_matrices=False)[0][:, :-1]
+        components = np.hstack(np.split(gradients, len(self._slopes)))
+        directions, sizes, _ = np.linalg.svd(components, full_matrices=False)
+        return directions[:, sizes > 0.5] / root
+
+    def _table(self, functions: int) -> Floats:
+        if functions >= 0:
+            return self._slopes[functions]
+        return self._flux if functions == FLUX else self._values
+
+    def _weights(self, factor: Floats) -> Floats:
+        weights = (factor * self.rule.weights).reshape(-1, *self.rule.shape)
+        for axis, matrix in self._to_small.items():
+            weights = along_axis(weights, matrix, axis + 1)
+        return weights.reshape(len(weights), -1, 1)
+
+    def gram(self, terms: Sequence[Term]) -> Floats:
+        parts = []
+        weighted: dict[int, Floats] = {}
+        for factor, left, right in terms:
+            if factor.shape[1] == 1:
+                parts.append(factor[..., None] * self._unit_gram(left, right))
+            else:
+                weighted[left] = weighted.get(left, 0) + self._weights(factor) * self._table(right)
+        parts += [self._table(left).T @ sums for left, sums in weighted.items()]
+        return sum(parts[1:], start=parts[0])
+
+    def _unit_gram(self, left: int, right: int) -> Floats:
+        if (left, right) not in self._of_unit_factor:
+            weighted = self._weights(np.ones((1, 1)))[0] * self._table(right)
+            self._of_unit_factor[left, right] = self._table(left).T @ weighted
+        return self._of_unit_factor[left, right]
+
+    def pull_back(self, products: Floats, left: int, right: int) -> Floats:
+        sums = np.vecdot(self._table(left) @ products, self._table(right))
+        sums = sums.reshape(-1, *self._small.shape)
+        for axis, matrix in self._to_small.items():
+            sums = along_axis(sums, matrix.T, axis + 1)
+        return sums.reshape(len(sums), -1) * self.rule.weights
+
+
+def _interpolation(small: Line, fine: Line) -> Floats:
+    """Lagrange's polynomials of the small rule, at the points of the fine one."""
+    known, wanted = (legendre.legvander(2 * x - 1, len(small[0]) - 1) for x, _ in (small, fine))
+    return np.linalg.solve(known.T, wanted.T).T

@@ -1,146 +1,87 @@
-"""A problem's rock and sides on the whole mesh."""
+"""A problem's rock and sides, on the whole mesh."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from enum import IntEnum
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from lrnn_fenics.features.element import entities_of
+from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.whole import WholeMesh
-from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
-from lrnn_fenics.methods.harmonic.domain.moduli import Sampler
-from lrnn_fenics.methods.harmonic.progress import Progress
-from lrnn_fenics.methods.harmonic.spaces.skeleton import entities_of, number_entities
-from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Robin
-
-# Normals closer than this belong to one plane, and nodes this part of the mesh's size beyond a
-# plane still count as on it. Both allow for coordinates that were stored in single precision.
-_SAME_PLANE, _ON_PLANE = 3e-4, 1e-5
-
-
-class Side(IntEnum):
-    """IMPEDANCE is the first-order absorbing condition, and OPEN has a layer."""
-
-    INTERIOR, FIXED, NEUMANN, ROBIN, IMPEDANCE, OPEN = range(6)
-
-
-def side_of(condition: Condition) -> Side:
-    if isinstance(condition, Dirichlet):
-        return Side.FIXED
-    if isinstance(condition, Robin):
-        return Side.NEUMANN if condition.kappa.constant == 0 else Side.ROBIN
-    assert isinstance(condition, Absorbing)
-    return Side.OPEN if condition.value.constant == 0 else Side.IMPEDANCE
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, label_rows
+from lrnn_fenics.methods.harmonic.domain.sampling import RockSamples, sample_rock
+from lrnn_fenics.methods.harmonic.domain.sides import Outline, SideKind, Sides
+from lrnn_fenics.problem.boundaries import Robin
+from lrnn_fenics.problem.moduli import moduli
+from lrnn_fenics.problem.problem import Problem
 
 
 @dataclass(frozen=True)
-class Outline:
-    """The outer facets: `cells` and local `facets`, with their centres and outward normals."""
-
-    cells: Ints
-    facets: Ints
-    centres: Floats
-    normals: Floats
-
-    @classmethod
-    def of(cls, whole: WholeMesh) -> "Outline":
-        geometry = whole.geometry
-        facets, cells = np.nonzero(geometry.neighbours.T < 0)
-        count = geometry.reference.facet_count
-        rules = [geometry.facet_rule(cells[facets == f], f, 1) for f in range(count)]
-        centres = np.concatenate([rule.points[:, 0] for rule in rules])
-        return cls(cells, facets, centres, np.concatenate([rule.normals[:, 0] for rule in rules]))
-
-
-@dataclass(frozen=True)
-class Scene:
-    """What the cells' matrices depend on.
+class Domain:
+    """What the cells' matrices depend on, besides the spaces.
 
     Attributes:
-        kappa: Robin's κ, at points (n, dim) on a facet of an owned cell.
-        sides: A `Side` for each facet of each cell.
-        planes: For OPEN facets, an index into `normals`; else −1.
+        entities: A number for each of `entities_of` each cell, which its neighbours share.
         active: The cells that take part.
-        uniform: Whether each cell's rock is constant.
-        slowest: The rows of `moduli` at each cell's slowest point, (4, cells).
     """
 
+    problem: Problem
     whole: WholeMesh
+    entities: Ints
     outline: Outline
-    sampler: Sampler
-    kappa: Callable[[int, int, Floats], Floats]
-    sides: Ints
-    planes: Ints
-    normals: Floats
+    sides: Sides
+    rock: RockSamples
     active: Flags
-    uniform: Flags
-    slowest: Floats
-    progress: Progress
 
-    @cached_property
-    def entity_numbers(self) -> Ints:
-        return number_entities(self.whole.geometry.reference.cell_type, self.whole.vertices)
+    @classmethod
+    def of(cls, problem: Problem, geometry: Geometry) -> "Domain":
+        """Collective."""
+        whole = WholeMesh(geometry)
+        outline = Outline.of(whole)
+        conditions = whole.gather(problem.condition_of_facet[geometry.facets[: geometry.owned]])
+        return cls(
+            problem=problem,
+            whole=whole,
+            entities=_number_entities(whole),
+            outline=outline,
+            sides=Sides.of(whole, outline, problem.conditions, conditions),
+            rock=sample_rock(whole, partial(_sample, problem, whole), problem.material_fields),
+            active=np.ones(whole.geometry.count, dtype=bool),
+        )
+
+    def with_rock_of(self, problem: Problem) -> "Domain":
+        """The samples stay, so that the same spaces and quadrature serve the other rock."""
+        rock = replace(self.rock, uniform=np.zeros_like(self.active))
+        return replace(self, problem=problem, rock=rock)
 
     @property
     def mine(self) -> Ints:
         return np.flatnonzero(self.active & (self.whole.local >= 0))
 
-    def rock_at(self, cell: int, points: Floats) -> Floats:
-        if self.uniform[cell]:
-            return np.repeat(self.slowest[:, cell, None], len(points), axis=1)
-        return self.sampler(cell, points)
+    def moduli(self, cells: Ints, points: Floats) -> Floats:
+        """(4, cells, n), at points (cells, n, dim) in cells that this rank owns."""
+        if self.rock.uniform[cells].all():
+            return np.broadcast_to(self.rock.slowest[:, cells, None], (4, *points.shape[:2]))
+        return _sample(self.problem, self.whole, cells, points)
 
-    def facets_with(self, *sides: Side) -> list[tuple[int, int]]:
-        found = np.argwhere(np.isin(self.sides, sides) & self.active[:, None])
+    def kappa(self, cell: int, facet: int, points: Floats) -> Floats:
+        """Robin's κ, at points (n, dim) on a facet of a cell that this rank owns."""
+        condition = self.problem.conditions[self.sides.conditions[cell, facet]]
+        assert isinstance(condition, Robin)
+        return condition.kappa(0.0, points, self.whole.local[[cell]])
+
+    def facets_with(self, *kinds: SideKind) -> list[tuple[int, int]]:
+        found = np.argwhere(np.isin(self.sides.kinds, kinds) & self.active[:, None])
         return [(cell, facet) for cell, facet in found.tolist()]
 
-    def ridges(self, cells: Ints, facets: Ints) -> Ints:
-        """The numbers of the entities that bound each of these facets, (facets, ridges)."""
-        reference = self.whole.geometry.reference
-        entities, size = entities_of(reference.cell_type), reference.dim - 1
-        index = [
-            [i for i, e in enumerate(entities) if len(e) == size and set(e) < set(facet)]
-            for facet in reference.facet_vertices
-        ]
-        return self.entity_numbers[cells[:, None], np.array(index, dtype=int)[facets]]
+
+def _sample(problem: Problem, whole: WholeMesh, cells: Ints, points: Floats) -> Floats:
+    return moduli(problem.coefficients(points, whole.local[cells]), problem.field)
 
 
-def find_planes(whole: WholeMesh, outline: Outline, is_open: Flags) -> tuple[Ints, Floats]:
-    """For each outer facet its plane, or −1 if it can have no layer; and the planes' normals.
-
-    A layer stands for rock that goes on beyond a plane, so the mesh must lie behind that plane.
-    """
-    geometry = whole.geometry
-    rim = geometry.nodes[np.unique(outline.cells)].reshape(-1, geometry.dim)
-    slack = _ON_PLANE * np.ptp(rim, axis=0).max()
-    planes, normals = np.full(len(is_open), -1), list[Floats]()
-    left = is_open.copy()
-    while left.any():
-        normal = outline.normals[left.argmax()]
-        alike = left & (np.linalg.norm(outline.normals - normal, axis=1) < _SAME_PLANE)
-        normal = outline.normals[alike].mean(axis=0)
-        planes[alike & (outline.centres @ normal >= (rim @ normal).max() - slack)] = len(normals)
-        normals.append(normal / np.linalg.norm(normal))
-        left &= ~alike
-    # Where more planes meet than there are dimensions, their layers leave a gap.
-    corners = np.array(geometry.reference.facet_vertices)[outline.facets]
-    vertices = whole.vertices[outline.cells[:, None], corners]
-    pairs = np.stack(np.broadcast_arrays(vertices, planes[:, None]), axis=-1)[planes >= 0]
-    meeting = np.bincount(np.unique(pairs.reshape(-1, 2), axis=0)[:, 0], minlength=1)
-    if meeting.max() > geometry.dim:
-        planes[:] = -1
-    return planes, np.reshape(normals, (-1, geometry.dim))
-
-
-def classify(
-    whole: WholeMesh, outline: Outline, conditions: Sequence[Condition], index: Ints
-) -> tuple[Ints, Ints, Floats, Flags]:
-    """A scene's `sides`, `planes` and `normals`, and the outer facets that lack their layer."""
-    at = outline.cells, outline.facets
-    kinds = np.array([side_of(condition) for condition in conditions])[index[at]]
-    found, normals = find_planes(whole, outline, kinds == Side.OPEN)
-    leaky = (kinds == Side.OPEN) & (found < 0)
-    sides, planes = np.zeros_like(index), np.full_like(index, -1)
-    sides[at], planes[at] = np.where(leaky, Side.IMPEDANCE, kinds), found
-    return sides, planes, normals, leaky
+def _number_entities(whole: WholeMesh) -> Ints:
+    entities = entities_of(whole.geometry.reference.cell_type)
+    rows = np.full((len(whole.vertices), len(entities), len(entities[-1])), -1)
+    for index, entity in enumerate(entities):
+        rows[:, index, : len(entity)] = np.sort(whole.vertices[:, entity], axis=1)
+    return label_rows(rows.reshape(-1, rows.shape[2])).reshape(rows.shape[:2])

@@ -1,209 +1,205 @@
-"""A survey of the rock in each cell: how much of it a space of each richness would miss.
-
-u has a kink wherever the modulus has a jump. If a space's slopes cannot follow a part δ of the
-modulus's logarithm, the cell is too stiff by about δ².
-"""
+"""Sampling the rock in each cell: its extremes, how rough it is, and how its layers lie."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from math import comb
 
-import basix
 import numpy as np
+from numpy.polynomial import legendre
 
-from lrnn_fenics.geometry.subdivision import Subdivision
+from lrnn_fenics.features.element import edges_of, is_cube
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups, label_rows
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.threads import threaded
-from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.domain.moduli import MASS, STIFFNESS, Stencil
+from lrnn_fenics.methods.harmonic.domain.quadrature import (
+    Line,
+    ProductRule,
+    along_axis,
+    composite_gauss,
+)
+from lrnn_fenics.problem.fields import Field
+from lrnn_fenics.problem.moduli import MASS, STIFFNESS
 
-_POINTS_PER_AXIS = {1: 7, 2: 5, 3: 4}
-_MOST_FITTED = {1: 60, 2: 22, 3: 8}
-# Rock that is not gridded is probed at about this many points in all, so that little escapes.
+type Sampler = Callable[[Ints, Floats], Floats]
+"""The rows of `moduli` at points (cells, n, dim) in cells that this rank owns."""
+
+SAMPLES_AT_ONCE = 5e4
+# By dimension: the samples along an axis of a cell, unless a grid has more intervals there.
+_SAMPLES = {1: 400, 2: 40, 3: 16}
+# The same for the pieces of the quadrature, where a formula jumps inside a cell.
+_PIECES_AT_A_JUMP = {1: 2000, 2: 48, 3: 10}
+_MOST_POINTS_PER_PIECE = 5
+# Rock that has no grid is sampled at about this many points in all, so that little escapes.
 _PROBES = 4e5
-# Samples along each axis of a pixel, where a formula jumps inside a cell.
-_SAMPLES_AT_A_JUMP = 6
-# Rough inertia bends u less than a rough modulus does.
-_INERTIA = 0.15
-# Averaging in series removes the defect of flat layers. About these parts are left of that of
-# a fine grid, and of a jump at any angle.
-_AFTER_AVERAGING = (0.03, 0.16)
 
 
 @dataclass(frozen=True)
-class Roughness:
-    """Arrays by cell.
+class RockSamples:
+    """What the samples show of each cell.
 
     Attributes:
-        counts: The pieces along each axis that match the rock's detail, (cells, dim).
-        smooth_defects: δ² for polynomials of degree 1, 2, …
-        piecewise_defects: δ² with enrichment of degree 1, 2, …
-        detail: The samples along each axis of a piece that see all the rock, or 1.
-        jumps: Whether rock that has no grid jumps inside the cell.
+        uniform: Whether its rock is constant.
+        slowest: The rows of `moduli` at its slowest point, (4, cells); likewise `fastest`.
+        pieces: How many along each axis resolve its rock, (cells, dim).
+        rough_stiffness: The variance of its logarithm that the first 0, 1, … Legendre polynomials
+            along each axis leave, (cells, dim, n); likewise `rough_mass`.
+        layering: The mean of n nᵀ over the normals n of the stiffness's level sets,
+            (cells, dim, dim). It is 0 where the stiffness is constant.
     """
 
     uniform: Flags
     slowest: Floats
     fastest: Floats
-    counts: Ints
-    smooth_defects: Floats
-    piecewise_defects: Floats
-    detail: Floats
-    jumps: Flags
+    pieces: Ints
+    rough_stiffness: Floats
+    rough_mass: Floats
+    layering: Floats
 
-    def samples(self, cell: int, points_per_piece: int) -> int:
-        """Along each axis of a pixel."""
-        gridded = int(np.ceil(self.detail[cell] / points_per_piece - 0.25))
-        return max(gridded, _SAMPLES_AT_A_JUMP if self.jumps[cell] else 1)
+    @property
+    def is_layered(self) -> Flags:
+        return self.layering.any(axis=(1, 2))
 
 
-def measure_roughness(
-    whole: WholeMesh, sample: Callable[[Ints, Floats], Floats], steps: Floats, is_constant: bool
-) -> Roughness:
-    """Collective.
-
-    Args:
-        sample: The rows of `moduli` at points (cells, n, dim) in owned cells.
-        steps: Those of the finest grid along each axis, or infinity.
-    """
-    geometry, dim = whole.geometry, whole.geometry.dim
-    reference, most = geometry.reference, tuning.MOST_PIECES[dim]
-    ends = np.arange(1, dim + 1) if reference.is_simplex else 2 ** np.arange(dim)
-    edges, is_gridded = (
-        geometry.nodes[:, ends] - geometry.nodes[:, :1],
-        np.isfinite(steps).all(),
-    )
-    sides = np.linalg.norm(edges / steps, axis=2)
-    if reference.is_simplex:
-        sides[:] = sides.max(axis=1, keepdims=True)
-    if is_gridded:
-        counts = np.round(sides).clip(1)
-        counts = np.ceil(counts / np.ceil(counts / most)).astype(int)
-        counts[counts * 1.5 < np.minimum(sides, most)] = most
-        # Averaging works piece by piece, so a grid that is fine along one axis needs pieces on all.
-        lengths = np.linalg.norm(edges, axis=2)
-        even = np.ceil(most * lengths / lengths.max(axis=1, keepdims=True) - 1e-6).astype(int)
-        if not reference.is_simplex:
-            counts = np.where(
-                (sides > _POINTS_PER_AXIS[dim] * counts).any(axis=1)[:, None],
-                np.maximum(counts, even),
-                counts,
-            )
+def sample_rock(whole: WholeMesh, sampler: Sampler, fields: list[Field]) -> RockSamples:
+    """Collective."""
+    dim = whole.geometry.dim
+    steps = [np.full(dim, getattr(f, "steps", f.spacing)) for f in fields if f.spacing]
+    if steps:
+        pieces = _grid_intervals(whole, np.min(steps, axis=0))
     else:
-        share = (_PROBES / geometry.count) ** (1 / dim) / _POINTS_PER_AXIS[dim]
-        counts = np.full(sides.shape, 1 if is_constant else int(np.clip(share, 1, 2 * most // 3)))
-    detail = (sides / counts).max(axis=1)
+        share = min((_PROBES / whole.geometry.count) ** (1 / dim), _SAMPLES[dim])
+        pieces = np.full((whole.geometry.count, dim), max(1, int(share / _MOST_POINTS_PER_PIECE)))
+    is_constant = all(field.constant is not None for field in fields)
+    batches = []
+    for _, members in groups(label_rows(pieces[whole.owned])):
+        cells = whole.owned[members]
+        lines = [composite_gauss(1, 1) if is_constant else _line(n, dim) for n in pieces[cells[0]]]
+        lattice = _Lattice(whole, lines)
+        batches += [(lattice, part) for part in chunks(cells, SAMPLES_AT_ONCE / lattice.size)]
 
-    def survey(job: tuple[Ints, Stencil]) -> Floats:
-        cells, stencil = job
-        rock = sample(cells, stencil.probe_map @ geometry.nodes[cells])
-        uniform, rock = _is_uniform(rock), rock.reshape(4, len(cells), len(stencil.weights), -1)
-        # What varies inside a pixel is averaged away, and asks nothing of the space.
-        rock = rock.mean(axis=3)
-        return _summary(uniform, rock, fits(tuple(counts[cells[0]])))
+    uniform = np.zeros(len(whole.owned), dtype=bool)
+    extremes = np.zeros((len(uniform), 2, 4))
+    variances = np.zeros((len(uniform), 2, dim, 1 if is_constant else _SAMPLES[dim] // 2 + 1))
+    layering = np.zeros((len(uniform), dim, dim))
 
-    @cache
-    def stencil_for(pieces: tuple[int, ...], samples: int = 1) -> Stencil:
-        return Stencil(whole, None, pieces, 1 if is_constant else _POINTS_PER_AXIS[dim], samples)
+    def sample(batch: tuple[_Lattice, Ints]) -> None:
+        lattice, cells = batch
+        rows = whole.local[cells]
+        rock = sampler(cells, lattice.rule.positions(cells))
+        varies = np.ptp(rock, axis=2) > 1e-11 * rock[..., 0]
+        uniform[rows] = ~varies.any(axis=0)
+        squares = rock[STIFFNESS] / rock[MASS]
+        for index, at in enumerate((squares.argmin(axis=1), squares.argmax(axis=1))):
+            extremes[rows, index] = rock[:, np.arange(len(cells)), at].T
+        for index, row in enumerate((STIFFNESS, MASS)):
+            if (rough := varies[row]).any():
+                logs = np.log(rock[row, rough] / rock[row, rough, :1])
+                variances[rows[rough], index] = lattice.variances(logs, variances.shape[3])
+                if row == STIFFNESS:
+                    layering[rows[rough]] = lattice.layering(logs, cells[rough])
 
-    @cache
-    def fits(pieces: tuple[int, ...]) -> "_Fits":
-        return _Fits(reference.cell_type, stencil_for(pieces), int(np.prod(pieces)), max(pieces))
-
-    jobs = []
-    samples = np.ceil(detail / _POINTS_PER_AXIS[dim] - 0.25).clip(1).astype(int)
-    for _, members in groups(label_rows(counts[whole.owned], samples[whole.owned])):
-        first = whole.owned[members[0]]
-        stencil = stencil_for(tuple(counts[first]), int(samples[first]))
-        jobs += [
-            (cells, stencil) for cells in chunks(whole.owned[members], 4e4 / len(stencil.probe_map))
-        ]
-    fitted, enriched = _MOST_FITTED[dim], tuning.MOST_ENRICHMENT[dim]
-    table = np.zeros((len(whole.owned), 9 + fitted + enriched))
     with collective(whole.comm):
-        for (cells, _), rows in zip(jobs, threaded(survey, jobs), strict=True):
-            table[whole.local[cells]] = rows
-    uniform, slowest, fastest, smooth, piecewise = np.split(
-        whole.gather(table), [1, 5, 9, 9 + fitted], axis=1
+        threaded(sample, batches)
+    uniform, extremes, variances, layering = map(
+        whole.gather, (uniform, extremes, variances, layering)
     )
-    # The defects of smooth rock fall quickly with the degree.
-    jumps = (piecewise[:, -1] > 0.02 * piecewise[:, 0]) & (piecewise[:, -1] > 1e-12)
-    jumps &= ~is_gridded
-    is_averaged = detail > 2 * _POINTS_PER_AXIS[dim] / 3
-    piecewise *= np.select([is_averaged, jumps], _AFTER_AVERAGING, 1.0)[:, None]
-    return Roughness(
-        uniform[:, 0] > 0, slowest.T, fastest.T, counts, smooth, piecewise, detail, jumps
+    if not steps:
+        pieces = _pieces_for_formulas(variances, int(pieces.max()), uniform)
+    return RockSamples(
+        uniform=uniform,
+        slowest=extremes[:, 0].T,
+        fastest=extremes[:, 1].T,
+        pieces=pieces,
+        rough_stiffness=variances[:, 0],
+        rough_mass=variances[:, 1],
+        layering=layering,
     )
 
 
-def _is_uniform(rock: Floats) -> Flags:
-    return (np.ptp(rock, axis=2) <= 1e-11 * rock.max(axis=2)).all(axis=0)
+def _grid_intervals(whole: WholeMesh, steps: Floats) -> Ints:
+    """Along each axis of each cell."""
+    geometry = whole.geometry
+    cell_type = geometry.reference.cell_type
+    starts, ends = np.transpose(edges_of(cell_type))
+    lengths = np.linalg.norm((geometry.nodes[:, ends] - geometry.nodes[:, starts]) / steps, axis=2)
+    longest = [
+        lengths[:, ends - starts == 2**axis if is_cube(cell_type) else slice(None)].max(axis=1)
+        for axis in range(geometry.dim)
+    ]
+    return np.ceil(np.transpose(longest) - 0.01).clip(1).astype(int)
 
 
-def _summary(uniform: Flags, rock: Floats, fits: "_Fits") -> Floats:
-    """Rows of `uniform`, `slowest`, `fastest` and the defects, from rock (4, cells, points)."""
-    speeds = rock[STIFFNESS] / rock[MASS]
-    rows = np.arange(len(uniform))
-    extremes = [rock[:, rows, at].T for at in (speeds.argmin(axis=1), speeds.argmax(axis=1))]
-    defects = np.zeros((len(uniform), fits.size))
-    for row, weight in ((STIFFNESS, 1), (MASS, _INERTIA**2)):
-        if (varies := np.ptp(rock[row], axis=1) > 1e-11 * rock[row, :, 0]).any():
-            defects[varies] += weight * fits.defects(np.log(rock[row, varies]))
-    return np.column_stack([uniform, *extremes, defects])
+def _line(pieces: int, dim: int) -> Line:
+    points = min(-(-_SAMPLES[dim] // pieces), _MOST_POINTS_PER_PIECE)
+    # The midpoints of a grid's intervals would all miss a zigzag.
+    return composite_gauss(pieces + (points == 1), points)
 
 
-class _Fits:
-    """Orthonormal polynomials at a stencil's points, in order of degree."""
-
-    def __init__(
-        self, cell_type: basix.CellType, stencil: Stencil, pieces: int, along: int
-    ) -> None:
-        self._dim = dim = stencil.points.shape[1]
-        self._cell_type, self._stencil, self._pieces, self._along = (
-            cell_type,
-            stencil,
-            pieces,
-            along,
-        )
-        self.size = _MOST_FITTED[dim] + tuning.MOST_ENRICHMENT[dim]
-        self._bases: tuple[Floats, Floats] | None = None
-
-    def _basis(self, points: Floats, weights: Floats, degree: int) -> Floats:
-        legendre = basix.PolynomialType.legendre
-        table = basix.tabulate_polynomials(legendre, self._cell_type, degree, points)
-        if len(table) > comb(
-            degree + self._dim, degree
-        ):  # A cube's come by the degree on each axis.
-            totals = np.indices((degree + 1,) * self._dim).sum(axis=0).ravel()
-            table = table[np.argsort(totals, kind="stable")[: comb(degree + self._dim, degree)]]
-        return np.linalg.qr(np.sqrt(weights)[:, None] * table.T)[0]
-
-    def defects(self, values: Floats) -> Floats:
-        """Mean squares of what slopes of each richness leave of values (cells, points)."""
-        dim, weights, per_axis = self._dim, self._stencil.weights, _POINTS_PER_AXIS[self._dim]
-        enriched = tuning.MOST_ENRICHMENT[dim]
-        degree = min(_MOST_FITTED[dim] - 1, max(per_axis - 2, self._along * per_axis // 2))
-        if self._bases is None:
-            piece = Subdivision((1,) * dim, len(basix.geometry(self._cell_type)) == dim + 1)
-            whole = self._basis(self._stencil.points, weights, degree)
-            self._bases = whole, self._basis(*piece.rule(per_axis), enriched - 1)
-        whole, local = self._bases
-        values = (values - values.mean(axis=1, keepdims=True)) * np.sqrt(weights / weights.sum())
-        sizes = np.array([comb(p + dim, dim) for p in range(_MOST_FITTED[dim])])
-        parts = values @ whole
-        smooth = _leftovers(values, parts)[:, np.minimum(sizes, whole.shape[1]) - 1]
-        # Enrichment comes on top of a network, which takes the smoothest part.
-        low = sizes[min(degree, 5)]
-        rest = (values - parts[:, :low] @ whole[:, :low].T).reshape(len(values), self._pieces, -1)
-        piecewise = _leftovers(rest, rest @ local).sum(axis=1)[:, sizes[:enriched] - 1]
-        if self._along * per_axis // 2 < per_axis:  # Too few points to fit: go by the trend.
-            ratio = (smooth[:, degree] / (smooth[:, degree - 1] + 1e-300))[:, None]
-            smooth[:, degree:] *= ratio ** np.arange(smooth.shape[1] - degree)
-        return np.hstack([smooth, piecewise])
+def _pieces_for_formulas(variances: Floats, sampled: int, uniform: Flags) -> Ints:
+    """Doubling the degree leaves next to nothing of smooth rock, but much of a jump or a kink."""
+    dim = variances.shape[2]
+    degree = min(max(3, sampled * _MOST_POINTS_PER_PIECE // 2), variances.shape[3] - 1)
+    high, low = (variances[..., each].sum(axis=(1, 2)) for each in (degree, degree // 2))
+    jumps = high > np.maximum(0.02 * low, 1e-12)
+    # Small cells need fewer pieces for the same resolution.
+    pieces = np.where(jumps, max(4, _PIECES_AT_A_JUMP[dim] * min(1, sampled / 3)), 2 - uniform)
+    return np.repeat(pieces[:, None], dim, axis=1).astype(int)
 
 
-def _leftovers(values: Floats, parts: Floats) -> Floats:
-    return ((values**2).sum(axis=-1, keepdims=True) - np.cumsum(parts**2, axis=-1)).clip(0)
+class _Lattice:
+    """A rule on the whole cell, and what is found from values (cells, n) at its points."""
+
+    def __init__(self, whole: WholeMesh, lines: list[Line]) -> None:
+        cell = tuple(range(len(whole.geometry.reference.vertices)))
+        self.rule = ProductRule(whole, cell, lines)
+        self.size = len(self.rule.weights)
+        self._weights = self.rule.weights / self.rule.weights.sum()
+
+    def variances(self, values: Floats, count: int) -> Floats:
+        """(cells, dim, count), as in `RockSamples`."""
+        weighted = values.reshape(-1, *self.rule.shape)
+        for axis, (_, weights) in enumerate(self.rule.lines):
+            weighted = weighted * np.sqrt(weights).reshape(-1, *[1] * (weighted.ndim - axis - 2))
+        total = (weighted**2).reshape(len(values), -1).sum(axis=1, keepdims=True)
+        found = np.zeros((len(values), len(self.rule.lines), count))
+        for axis, (nodes, weights) in enumerate(self.rule.lines):
+            terms = min(count, len(nodes)) - 1
+            table = np.sqrt(weights)[:, None] * legendre.legvander(2 * nodes - 1, terms)
+            parts = along_axis(weighted, np.linalg.qr(table)[0], axis + 1) ** 2
+            parts = np.moveaxis(parts, axis + 1, 1).reshape(len(values), terms + 1, -1).sum(axis=2)
+            found[:, axis, : terms + 1] = total - parts.cumsum(axis=1) + parts
+        return found.clip(0)
+
+    def layering(self, values: Floats, cells: Ints) -> Floats:
+        """The structure tensor, with a trace of 1."""
+        geometry = self.rule.whole.geometry
+        slopes = self._slopes(values)
+        if not is_cube(geometry.reference.cell_type):
+            slopes = np.matvec(
+                np.linalg.inv(self._slopes(self.rule.points.T).transpose(1, 2, 0)), slopes
+            )
+        slopes -= (self._weights @ slopes)[:, None]
+        centre = geometry.reference.vertices.mean(axis=0, keepdims=True)
+        inverse = np.linalg.inv(geometry.map(cells, centre)[1][:, 0])
+        tensor = inverse.mT @ (slopes.mT * self._weights) @ slopes @ inverse
+        tensor += 1e-20 * np.eye(geometry.dim) / geometry.radii[cells, None, None] ** 2
+        return tensor / np.trace(tensor, axis1=1, axis2=2)[:, None, None]
+
+    def _slopes(self, values: Floats) -> Floats:
+        """(cells, n, axes). They are blurred, so that a slanted jump is not a staircase."""
+        blurs, derivatives = zip(*(_local_fit(*line) for line in self.rule.lines), strict=True)
+        slopes = []
+        for along in range(len(blurs)):
+            slope = values.reshape(-1, *self.rule.shape)
+            for axis, blur in enumerate(blurs):
+                slope = along_axis(slope, derivatives[axis] if axis == along else blur, axis + 1)
+            slopes.append(slope.reshape(values.shape))
+        return np.stack(slopes, axis=-1)
+
+
+def _local_fit(nodes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Matrices that give, at each node, the mean of values nearby and their slope."""
+    kernel = weights[:, None] * np.exp(-(((nodes[:, None] - nodes) * len(nodes)) ** 2) / 3)
+    kernel /= kernel.sum(axis=0)
+    offsets = nodes[:, None] - nodes @ kernel
+    return kernel, kernel * offsets / (kernel * offsets**2).sum(axis=0)

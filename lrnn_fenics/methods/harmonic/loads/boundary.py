@@ -1,58 +1,54 @@
 """Loads on λ from data on the sides."""
 
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
+from lrnn_fenics.geometry.reference import quadrature
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups, label_rows
 from lrnn_fenics.linalg.frontal import FIXED
-from lrnn_fenics.methods.harmonic.cells.form import outward
-from lrnn_fenics.methods.harmonic.domain.domain import Scene, Side
-from lrnn_fenics.methods.harmonic.domain.moduli import Stencil
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain.sides import SideKind
 from lrnn_fenics.methods.harmonic.spaces.skeleton import Skeleton
 
 
 class Boundary:
     """Quadrature on some outer facets. Arrays have a row for each point."""
 
-    def __init__(self, scene: Scene, skeleton: Skeleton, facets: Sequence[tuple[int, int]]) -> None:
-        reference, dim = skeleton.reference, skeleton.reference.dim
-
-        @cache
-        def stencil(facet: int, degree: int) -> Stencil:
-            return Stencil(
-                scene.whole, tuple(reference.facet_vertices[facet]), (1,) * dim, degree + 4
-            )
-
-        tables: dict[Any, Floats] = {}
-        rows, entries, count = [], [], 0
-        for cell, facet in facets:
-            entity = tuple(reference.facet_vertices[facet])
-            rule = stencil(facet, int(skeleton.degrees[cell].max()))
-            if (key := (id(rule), skeleton.signature(cell, entity))) not in tables:
-                tables[key] = skeleton.tabulate(cell, entity, rule.points)
-            patch, dofs = rule.on(cell), skeleton.dofs[cell][skeleton.on_entity(cell, entity)]
-            normals = np.broadcast_to(
-                outward(patch, reference.normals[facet])[0], patch.points.shape
-            )
-            places = np.full((len(normals), 2), (cell, facet))
-            rows.append((patch.points, normals, patch.weights, places))
-            numbers = count + np.arange(len(normals))
-            entries.append(
-                (tables[key].ravel(), numbers.repeat(len(dofs)), np.tile(dofs, len(numbers)))
-            )
-            count += len(numbers)
-        self.points, self.normals, self._weights, places = map(
-            np.concatenate, zip(*rows, strict=True)
-        )
-        self.cells: Ints = places[:, 0]
-        self.facets: Ints = places[:, 1]
-        self.is_fixed: Flags = scene.sides[self.cells, self.facets] == Side.FIXED
-        values, *index = map(np.concatenate, zip(*entries, strict=True))
-        self._table = sparse.csr_array((values, tuple(index)), shape=(count, skeleton.size))
+    def __init__(
+        self, domain: Domain, skeleton: Skeleton, facets: Sequence[tuple[int, int]]
+    ) -> None:
+        geometry = domain.whole.geometry
+        all_cells, all_facets = np.transpose(facets)
+        rules = []
+        places = []
+        tables = []
+        for _, members in groups(label_rows(all_facets, skeleton.layout_of[all_cells])):
+            cells = all_cells[members]
+            facet = int(all_facets[members[0]])
+            layout = skeleton.layout(cells[0])
+            entity = tuple(geometry.reference.facet_vertices[facet])
+            count = max(layout.element.effective_degrees) + 4
+            points, weights = quadrature(geometry.reference.facet_type, count)
+            rules.append(geometry.map_facet(cells, facet, points, weights))
+            places.append(members.repeat(len(weights)))
+            origin, axes = geometry.reference.facet_axes(facet)
+            values = layout.trace(entity, origin + points @ axes)[0]
+            dofs = np.array([skeleton.dofs_on(cell, entity) for cell in cells])
+            columns = dofs.repeat(len(weights), axis=0)
+            starts = dofs.shape[1] * np.arange(len(columns) + 1)
+            entries = np.tile(values.ravel(), len(cells)), columns.ravel(), starts
+            tables.append(sparse.csr_array(entries, shape=(len(columns), skeleton.size)))
+        self.points: Floats = np.vstack([np.vstack(rule.points) for rule in rules])
+        self.normals: Floats = np.vstack([np.vstack(rule.normals) for rule in rules])
+        self.cells: Ints = all_cells[np.concatenate(places)]
+        self.facets: Ints = all_facets[np.concatenate(places)]
+        self.is_fixed: Flags = domain.sides.kinds[self.cells, self.facets] == SideKind.FIXED
+        self._weights = np.concatenate([rule.weights.ravel() for rule in rules])
+        self._table = sparse.vstack(tables, format="csr")
 
     @cached_property
     def _projection(self) -> tuple[Ints, Any]:

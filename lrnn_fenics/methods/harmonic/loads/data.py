@@ -1,24 +1,19 @@
 """Forcing and boundary data, as sums of a pattern in space times a signal in time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
 
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
 from lrnn_fenics.machine.parallel import collective, require_memory
-from lrnn_fenics.methods.harmonic.cells.integrals import Tables
-from lrnn_fenics.methods.harmonic.domain.domain import Scene, Side
-from lrnn_fenics.methods.harmonic.domain.moduli import MASS, STIFFNESS, VISCOSITY, Rock
-from lrnn_fenics.methods.harmonic.loads.boundary import Boundary
 from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, continued, fade, separate
-from lrnn_fenics.methods.harmonic.system import Functionals, System
 from lrnn_fenics.problem.fields import Field
+from lrnn_fenics.problem.spectrum import Spectrum
 
 _SAMPLES_AT_ONCE = 1e6
 # Samples in a radian of the highest frequency, and at least in the record.
@@ -98,21 +93,20 @@ def part_on_facets(
     return float(sizes[0] / (sizes.max() or 1))
 
 
-def analyse(
-    scene: Scene,
+def separate_datum(
+    whole: WholeMesh,
     field: Field,
     facets: Ints | None,
     end: float,
-    frequency: float,
-    wavenumber: float,
+    scales: Spectrum,
     level: float,
 ) -> Datum:
-    """Separate data that vary up to this frequency and wavenumber, to `level`. Collective."""
-    whole, comm = scene.whole, scene.whole.comm
-    count = max(_FEWEST_SAMPLES, _PER_RADIAN * frequency * end)
+    """Separate data that vary on these scales, to `level`. Collective."""
+    comm = whole.comm
+    count = max(_FEWEST_SAMPLES, _PER_RADIAN * scales.data_frequency * end)
     require_memory(2e3 * count, f"sampling {field.name} {count:.3g} times", "smooth it in time")
     times = end / int(count) * np.arange(2 * int(count) + 1)
-    blocks = partial(_blocks, whole, field, facets, wavenumber)
+    blocks = partial(_blocks, whole, field, facets, scales.data_wavenumber)
     coarse = times[:: max(1, len(times) // 200)]
     with collective(comm):
         size = max((np.abs(b).max() for b in blocks(coarse[coarse <= end])), default=0.0)
@@ -131,62 +125,3 @@ def analyse(
         Signal(0.0, float(times[1]), v * fade(times, end, end)) for v in (rows, samples)
     )
     return Datum(field, facets, times[instants], signal, history, last, float(size))
-
-
-def forcing_functionals(
-    scene: Scene, tables: Mapping[int, Tables], forcing: Datum | None
-) -> Functionals:
-    """∫ m f v for each pattern, in the owned cells where f is not negligible."""
-    found: Functionals = {}
-    for cell, table in tables.items() if forcing and len(forcing.instants) else ():
-        assert forcing is not None
-        patch = table.stencil.on(cell)
-        values = forcing.patterns(patch.points, np.full(len(patch.points), scene.whole.local[cell]))
-        if np.abs(values).max() > 1e-13 * forcing.size:
-            mass = Rock.sample(scene.rock_at, table.stencil, cell, patch).mean[MASS]
-            moments = table.moments((patch.weights * mass)[:, None] * values)
-            found[cell] = np.arange(values.shape[1]), moments
-    return found
-
-
-def boundary_loads(system: System, data: Sequence[Datum]) -> list[sparse.csr_array]:
-    """For each datum, its patterns' loads that 1 multiplies, then those that s does. Collective."""
-    if not data:
-        return []
-    scene, whole = system.scene, system.scene.whole
-    given = [(cell, facet) for datum in data for cell, facet in np.asarray(datum.facets).tolist()]
-    boundary = Boundary(
-        scene, system.design.skeleton, sorted({*given, *scene.facets_with(Side.FIXED)})
-    )
-    loads = []
-    for datum in data:
-        values, has_it = (
-            np.zeros((len(boundary.cells), 2, len(datum.instants))),
-            np.zeros_like(scene.sides),
-        )
-        has_it[tuple(np.asarray(datum.facets).T)] = 1
-        mine = np.flatnonzero(
-            has_it[boundary.cells, boundary.facets] * (whole.local[boundary.cells] >= 0)
-        )
-        with collective(whole.comm):
-            for cell, members in groups(boundary.cells[mine]):
-                rows = mine[members]
-                points, side = boundary.points[rows], scene.sides[cell, boundary.facets[rows[0]]]
-                rock = scene.rock_at(
-                    cell, whole.geometry.just_inside(np.array([cell]), points[None])[0]
-                )
-                # Neumann and Robin data are slopes, and absorbing data are fluxes.
-                factors = {
-                    Side.FIXED: [1 + 0 * rock[0], 0 * rock[0]],
-                    Side.IMPEDANCE: [rock[MASS], 0 * rock[0]],
-                }
-                scale = np.transpose(factors.get(side, rock[[STIFFNESS, VISCOSITY]]))
-                local = np.full(len(rows), whole.local[cell])
-                values[rows] = (
-                    scale[..., None]
-                    * datum.patterns(points, local, boundary.normals[rows])[:, None]
-                )
-        loads.append(
-            boundary.loads(whole.comm.allreduce(values).reshape(len(values), -1), system.size)
-        )
-    return loads

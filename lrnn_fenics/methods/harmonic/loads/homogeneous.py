@@ -7,19 +7,21 @@ from scipy.spatial import KDTree
 
 from lrnn_fenics.features.harmonic_field import Singularity, decaying_green
 from lrnn_fenics.geometry.locate import search
-from lrnn_fenics.linalg.arrays import Floats, Ints, groups
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
 from lrnn_fenics.machine.spread import spread
-from lrnn_fenics.methods.harmonic.domain.domain import Scene, Side
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain.sides import SideKind
 from lrnn_fenics.methods.harmonic.loads.boundary import Boundary
 from lrnn_fenics.methods.harmonic.loads.points import Points
+from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.system import System
 
 
-class StandIn:
+class HomogeneousProblem:
     """The errors that the spaces make in β²G − ΔG = δ. Creating it is collective.
 
     Args:
-        pairs: Rows of a source and a listener.
+        pairs: Rows of a source and a receiver.
         rates: The values of β.
         reach: The distance at which G has died away.
         everywhere: The errors will be wanted at any point.
@@ -32,30 +34,34 @@ class StandIn:
         self,
         original: System,
         sources: Points,
-        listeners: Points,
+        receivers: Points,
         pairs: Ints,
         rates: Floats,
         reach: float,
         everywhere: bool,
     ) -> None:
-        geometry, self._rates, self._reach = original.scene.whole.geometry, rates, reach
+        geometry = original.domain.whole.geometry
+        skeleton = original.discretisation.skeleton
+        self._rates = rates
+        self._reach = reach
         self._core = 1e-6 * geometry.radii[sources.location.cells].min()
         distances = KDTree(sources.positions).query(geometry.centres)[0]
-        scene = _uniform(
-            original.scene, original.scene.active & (distances < reach + geometry.radii)
-        )
-        tables = {cell: original.maker.tables[cell] for cell in scene.mine.tolist()}
-        emitted = sources.functionals(tables)
-        design = replace(original.design, frequency=rates[-1])
+        domain = _homogeneous(original.domain, distances < reach + geometry.radii)
+        emitted = sources.functionals(domain, skeleton)
         self._system = system = System(
-            scene, design, original.steps, tables, [emitted], scene.active
+            domain=domain,
+            discretisation=replace(original.discretisation, frequency=rates[-1]),
+            steps=original.steps,
+            loads=[emitted],
+            needs_basis=domain.active,
+            progress=Progress(shown=False),
         )
         loads = [system.rows(emitted, len(sources))] * len(rates)
-        readings = system.rows(listeners.functionals(tables), len(listeners))[pairs[:, 1]]
+        readings = system.rows(receivers.functionals(domain, skeleton), len(receivers))[pairs[:, 1]]
 
-        facets = scene.facets_with(Side.FIXED, Side.NEUMANN)
-        boundary = Boundary(scene, design.skeleton, facets) if facets else None
-        self._images = [_images(scene, boundary, position, reach) for position in sources.positions]
+        facets = domain.facets_with(SideKind.FIXED, SideKind.NEUMANN)
+        boundary = Boundary(domain, skeleton, facets) if facets else None
+        self._images = [_images(domain, boundary, each, reach) for each in sources.positions]
         if boundary is not None:
             loads = [loads[0] + boundary.loads(data, system.size) for data in self._data(boundary)]
 
@@ -65,17 +71,16 @@ class StandIn:
             x = system.factorised(coefficients, lambda f: f.solve(route, loads[index])).real
             entries = route.compact(readings).tocoo()
             terms = entries.data * x[entries.col, pairs[entries.row, 0]]
-            return np.bincount(entries.row, terms, len(pairs)), x[
-                route.rows
-            ] if everywhere else None
+            values = np.bincount(entries.row, terms, len(pairs))
+            return values, x[route.rows] if everywhere else None
 
         values, self._responses = zip(
-            *spread(scene.whole.comm, solve, range(len(rates))), strict=True
+            *spread(domain.whole.comm, solve, range(len(rates))), strict=True
         )
         system.release()
         self.errors = -np.array(values, dtype=float)
         for source, mine in groups(pairs[:, 0]):
-            points = listeners.positions[pairs[mine, 1]]
+            points = receivers.positions[pairs[mine, 1]]
             self.errors[:, mine] += decaying_green(
                 *self._images[source], rates, points, self._core
             )[0]
@@ -95,30 +100,33 @@ class StandIn:
 
     def singularity(self, source: int, amplitudes: Floats) -> Singularity:
         """A source's errors at any point, each times its row of `amplitudes` (rates, k)."""
-        system, whole, (images, signs) = (
-            self._system,
-            self._system.scene.whole,
-            self._images[source],
-        )
+        system = self._system
+        whole = system.domain.whole
+        images, signs = self._images[source]
         distances = np.linalg.norm(whole.geometry.centres - images[0], axis=1)
         smooth = {}
-        for cell, block in system.blocks.items():
+        for cell in system.blocks:
             if distances[cell] < self._reach + whole.geometry.radii[cell]:
-                assert block.basis is not None
                 responses = np.column_stack([x[system.dofs[cell], source] for x in self._responses])
-                size = system.maker.tables[cell].space.size
-                smooth[int(whole.local[cell])] = block.basis[:size] @ responses
+                smooth[int(whole.local[cell])] = system.to_weights(cell) @ responses
         return Singularity(images, signs, self._rates, amplitudes, self._reach, self._core, smooth)
 
 
-def _uniform(scene: Scene, active: np.ndarray) -> Scene:
-    sides = np.where(np.isin(scene.sides, (Side.ROBIN, Side.IMPEDANCE)), Side.NEUMANN, scene.sides)
-    unit = np.tile([[1.0], [0.0], [1.0], [0.0]], len(active))
-    return replace(scene, sides=sides, active=active, uniform=np.ones_like(active), slowest=unit)
+def _homogeneous(domain: Domain, is_near: Flags) -> Domain:
+    """The layering stays, so that each cell keeps its form."""
+    is_lossy = np.isin(domain.sides.kinds, (SideKind.ROBIN, SideKind.IMPEDANCE))
+    kinds = np.where(is_lossy, SideKind.NEUMANN, domain.sides.kinds)
+    unit = np.tile([[1.0], [0.0], [1.0], [0.0]], len(is_near))
+    return replace(
+        domain,
+        sides=replace(domain.sides, kinds=kinds),
+        rock=replace(domain.rock, uniform=np.ones_like(is_near), slowest=unit),
+        active=domain.active & is_near,
+    )
 
 
 def _images(
-    scene: Scene, boundary: Boundary | None, position: Floats, reach: float
+    domain: Domain, boundary: Boundary | None, position: Floats, reach: float
 ) -> tuple[Floats, Floats]:
     """A source and its mirror images in the nearest sides, and their signs.
 
@@ -133,7 +141,7 @@ def _images(
         normal = boundary.normals[nearest]
         shift = 2 * ((boundary.points[nearest] - position) @ normal) * normal
         is_on_it = np.linalg.norm(shift) < 1e-7 * reach
-        if not is_on_it and search(scene.whole.geometry, images + shift).found.any():
+        if not is_on_it and search(domain.whole.geometry, images + shift).found.any():
             break
         images = np.vstack([images, images + shift])
         signs = np.concatenate([signs, -signs if boundary.is_fixed[nearest] else signs])

@@ -1,21 +1,17 @@
 """Initial data, as loads. With A(s) = A₀ + sA₁ + s²A₂, they are (A₁ + sA₂) u₀ + A₂ v₀."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-
 from mpi4py import MPI
 
 import numpy as np
 
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.native import Cholesky
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.harmonic.cells.blocks import BlockMaker, Cell
-from lrnn_fenics.methods.harmonic.cells.form import stable_penalty
-from lrnn_fenics.methods.harmonic.cells.integrals import Tables
-from lrnn_fenics.methods.harmonic.domain.domain import Scene
-from lrnn_fenics.methods.harmonic.domain.moduli import MASS
-from lrnn_fenics.methods.harmonic.spaces.degrees import Design
+from lrnn_fenics.methods.harmonic.cells.assembly import assemble, kinds
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.loads.distributed import moments
+from lrnn_fenics.methods.harmonic.pml.elements import SideForm, find_extrusions
+from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.methods.harmonic.system import Functionals
 from lrnn_fenics.problem.fields import Field
 
@@ -24,75 +20,72 @@ INITIAL_ROWS = 3
 
 # Cells in which the data stay below this part of the accuracy are left at rest.
 _NEGLIGIBLE = 1e-5
-
-
-@dataclass(frozen=True)
-class _Operators:
-    """What cells of one kind share."""
-
-    cell: Cell
-    terms: Floats
-    weights: Floats
-    mass: Cholesky
-    to_facets: Floats
-
-    @classmethod
-    def of(cls, maker: BlockMaker, number: int) -> "_Operators":
-        cell = maker.cell(number)
-        terms = maker.terms(number, cell, stable_penalty(cell.tables, cell.rock, cell.faces))
-        inside, jumps = cell.tables.space.size, np.zeros(terms.shape[1:])
-        for face in cell.faces:
-            squares = face.jump.T @ (face.patch.weights[:, None] * face.jump)
-            jumps[np.ix_(face.columns, face.columns)] += squares
-        to_facets = -np.linalg.lstsq(jumps[inside:, inside:], jumps[inside:, :inside], 1e-12)[0]
-        mass = Cholesky(terms[2, :inside, :inside], cell.tables.shift)
-        return cls(cell, terms, cell.patch.weights * cell.rock.mean[MASS], mass, to_facets)
-
-    def project(self, values: Floats) -> Floats:
-        moments = self.cell.tables.moments(self.weights[:, None] * values)
-        return self.mass.backward(self.mass.forward(moments))
+# Mass matrices of high degree are nearly singular.
+_SHIFT = 1e-14
 
 
 def initial_functionals(
-    scene: Scene, design: Design, tables: Mapping[int, Tables], fields: tuple[Field, Field]
+    domain: Domain, discretisation: Discretisation, fields: tuple[Field, Field]
 ) -> Functionals:
     """The `INITIAL_ROWS` loads of u₀ and v₀, in owned cells that are not at rest. Collective."""
-    whole, skeleton, maker = scene.whole, design.skeleton, BlockMaker(scene, design, tables)
-    samples, peaks = {}, np.zeros(2)
-    with collective(whole.comm):
-        for cell, table in tables.items():
-            points = table.stencil.on(cell).points
-            local = np.full(len(points), whole.local[cell])
-            samples[cell] = np.column_stack([field(0.0, points, local) for field in fields])
-            peaks = np.maximum(peaks, np.abs(samples[cell]).max(axis=0))
-    whole.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+    comm = domain.whole.comm
+    skeleton = discretisation.skeleton
 
-    # λ must be continuous, or viscosity would not feel a jump of u₀ between two cells.
-    sums, states = np.zeros((2, skeleton.size)), {}
-    shared: dict[Hashable, _Operators] = {}
-    with collective(whole.comm):
-        for cell, values in samples.items():
-            sums[1, skeleton.dofs[cell]] += 1
-            if (np.abs(values) > _NEGLIGIBLE * design.accuracy * peaks).any():
-                states[cell] = (operators := _operators(maker, shared, cell)).project(values)
-                sums[0, skeleton.dofs[cell]] += operators.to_facets @ states[cell][:, 0]
-    whole.comm.Allreduce(MPI.IN_PLACE, sums)
-    on_facets, found = sums[0] / sums[1].clip(1), {}
-    with collective(whole.comm):
-        for cell, table in tables.items():
-            if cell in states or on_facets[skeleton.dofs[cell]].any():
-                u, v = states.get(cell, np.zeros((table.space.size, 2))).T
-                terms = _operators(maker, shared, cell).terms
-                elastic, viscous, inertial = terms @ np.append(u, on_facets[skeleton.dofs[cell]])
-                loads = [viscous + terms[2, :, : len(v)] @ v, inertial, elastic]
-                found[cell] = np.arange(INITIAL_ROWS), np.column_stack(loads)
-    return found
+    def sample(points: Floats, cells: Ints) -> Floats:
+        return np.column_stack([field(0.0, points, cells) for field in fields])
+
+    with collective(comm):
+        sampled = list(moments(domain, discretisation, sample))
+    peaks = np.max([np.zeros(2), *(sizes for *_, sizes in sampled)], axis=0)
+    comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+    floor = _NEGLIGIBLE * discretisation.accuracy * peaks
+    given = {cell: columns for cell, columns, _ in sampled}
+    moving = [cell for cell, _, sizes in sampled if (sizes > floor).any()]
+    on_facets = _on_facets(domain, discretisation, {cell: given[cell][:, 0] for cell in moving})
+    touched = [cell for cell in given if on_facets[skeleton.dofs[cell]].any()]
+    members = kinds(domain, discretisation, np.union1d(moving, touched).astype(int))
+    found: Functionals = {}
+
+    def add_loads(first: int, terms: Floats, _: list[Floats]) -> None:
+        inner = skeleton.layout(first).element.inner
+        of_u, of_velocity = np.transpose([given[cell] for cell in members[first]])
+        u = np.zeros_like(of_u)
+        u[inner:] = np.transpose([on_facets[skeleton.dofs[cell]] for cell in members[first]])
+        if inner:
+            u[:inner] = _project(terms[2, :inner, :inner], (of_u - terms[2] @ u)[:inner])
+        elastic, viscous, inertial = terms @ u
+        loads = np.stack([viscous + of_velocity, inertial, elastic], axis=2)
+        for index, cell in enumerate(members[first]):
+            found[cell] = np.arange(INITIAL_ROWS), loads[:, index]
+
+    with collective(comm):
+        assemble(domain, discretisation, members, add_loads)
+        for side in find_extrusions(domain):
+            if not side.planes and side.cell in found:
+                layout = skeleton.layout(side.cell)
+                damping = SideForm(domain, discretisation, side).along()[1]
+                rows = layout.element.inner + layout.on_entity(side.entity)
+                trace = on_facets[skeleton.dofs_on(side.cell, side.entity)]
+                found[side.cell][1][rows, 0] += damping @ trace
+    return dict(sorted(found.items()))
 
 
-def _operators(maker: BlockMaker, shared: dict[Hashable, _Operators], cell: int) -> _Operators:
-    """Only the latest few are kept, since each cell of rough rock has large ones of its own."""
-    kind = maker.kind(cell)
-    shared[kind] = shared.pop(kind) if kind in shared else _Operators.of(maker, cell)
-    if len(shared) > 32:
-        del shared[next(iter(shared))]
-    return shared[kind]
+def _on_facets(domain: Domain, discretisation: Discretisation, given: dict[int, Floats]) -> Floats:
+    """λ at t = 0: the mean of the cells' own projections, from their moments. Collective."""
+    skeleton = discretisation.skeleton
+    members = kinds(domain, discretisation, np.array(list(given), dtype=int))
+
+    def project(first: int, terms: Floats, _: list[Floats]) -> Floats:
+        states = _project(terms[2], np.transpose([given[cell] for cell in members[first]]))
+        return states[skeleton.layout(first).element.inner :].T
+
+    sums = np.zeros(skeleton.size)
+    with collective(domain.whole.comm):
+        for first, traces in assemble(domain, discretisation, members, project).items():
+            np.add.at(sums, np.array([skeleton.dofs[cell] for cell in members[first]]), traces)
+    return domain.whole.comm.allreduce(sums) / np.bincount(np.concatenate(skeleton.dofs))
+
+
+def _project(mass: Floats, columns: Floats) -> Floats:
+    factor = Cholesky(mass, _SHIFT)
+    return factor.backward(factor.forward(columns))

@@ -7,9 +7,9 @@ from scipy.spatial import KDTree
 
 from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.harmonic.domain.domain import Scene
-from lrnn_fenics.methods.harmonic.domain.moduli import STIFFNESS
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.points import Points
+from lrnn_fenics.problem.moduli import STIFFNESS
 
 # In radii of the source's cell: an interface matters if a receiver is this close.
 _CLOSE = 3.0
@@ -31,14 +31,17 @@ class Interfaces:
     cells: Ints
 
     @classmethod
-    def beside(cls, scene: Scene, sources: Points, receivers: Floats) -> "Interfaces":
-        geometry, location = scene.whole.geometry, sources.location
+    def beside(cls, domain: Domain, sources: Points, receivers: Floats) -> "Interfaces":
+        geometry, location = domain.whole.geometry, sources.location
         cells, positions = location.cells, sources.positions[location.points]
         reflections, images = np.zeros(len(sources)), sources.positions.copy()
         others = geometry.neighbours[cells]
-        here, there = scene.slowest[STIFFNESS, cells, None], scene.slowest[STIFFNESS, others]
+        here, there = (
+            domain.rock.slowest[STIFFNESS, cells, None],
+            domain.rock.slowest[STIFFNESS, others],
+        )
         contrasts = (here - there) / (here + there) * (others >= 0)
-        contrasts *= scene.uniform[cells, None] & scene.uniform[others]
+        contrasts *= domain.rock.uniform[cells, None] & domain.rock.uniform[others]
         is_close = KDTree(receivers).query(positions)[0] < _CLOSE * geometry.radii[cells]
         pairs = np.flatnonzero(is_close & (np.abs(contrasts) > _LEAST_REFLECTION).any(axis=1))
         heights = np.abs(geometry.reference.heights(sources.coordinates))

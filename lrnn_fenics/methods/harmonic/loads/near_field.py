@@ -9,11 +9,11 @@ import numpy as np
 
 from lrnn_fenics.features.harmonic_field import Singularity
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.harmonic.domain.moduli import STIFFNESS, VISCOSITY, wavenumber_squared
-from lrnn_fenics.methods.harmonic.loads.homogeneous import StandIn
+from lrnn_fenics.methods.harmonic.loads.homogeneous import HomogeneousProblem
 from lrnn_fenics.methods.harmonic.loads.interfaces import Interfaces
 from lrnn_fenics.methods.harmonic.loads.points import Points
 from lrnn_fenics.methods.harmonic.system import System
+from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY, wavenumber_squared
 
 # The values of κ², over the square of the highest wavenumber that the source's cell resolves.
 _LOWEST, _HIGHEST = 0.06, 0.4
@@ -23,7 +23,7 @@ class NearField:
     """Creating it is collective.
 
     Args:
-        pairs: Rows of a source and a listener at which the correction may be wanted.
+        pairs: Rows of a source and a receiver at which the correction may be wanted.
         everywhere: It will be wanted at any point.
 
     Attributes:
@@ -35,27 +35,30 @@ class NearField:
         self,
         system: System,
         sources: Points,
-        listeners: Points,
+        receivers: Points,
         pairs: Ints,
         interfaces: Interfaces,
         everywhere: bool,
     ) -> None:
-        design, whole, cells = system.design, system.scene.whole, sources.location.cells
-        sharpest = (design.degrees[cells] / whole.geometry.radii[cells]).min(initial=np.inf)
-        count = int(np.clip(np.ceil(-np.log10(design.accuracy)), 3, 7))
+        whole = system.domain.whole
+        accuracy = system.discretisation.accuracy
+        cells = sources.location.cells
+        degrees = system.discretisation.skeleton.degrees[cells].max(axis=1) + 1
+        sharpest = (degrees / whole.geometry.radii[cells]).min(initial=np.inf)
+        count = int(np.clip(np.ceil(-np.log10(accuracy)), 3, 7))
         spacing = (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
         self.rates = sharpest * np.sqrt(_LOWEST + (_HIGHEST - _LOWEST) * spacing)
         # Interpolation magnifies what is cut off at this distance.
-        reach = (np.log(1 / design.accuracy) + count) / self.rates[0]
-        gaps = sources.positions[pairs[:, 0]] - listeners.positions[pairs[:, 1]]
+        reach = (np.log(1 / accuracy) + count) / self.rates[0]
+        gaps = sources.positions[pairs[:, 0]] - receivers.positions[pairs[:, 1]]
         self.kept = np.flatnonzero(np.linalg.norm(gaps, axis=1) < reach)
-        self.differences, (source, listener) = np.zeros((count, len(self.kept))), pairs[self.kept].T
+        self.differences, (source, receiver) = np.zeros((count, len(self.kept))), pairs[self.kept].T
         used = np.arange(len(sources)) if everywhere else np.unique(source)
         if not len(used):
             return
 
         # On its own side of an interface a source has an image. Beyond, it is only scaled.
-        offsets, reflections = listeners.positions[listener], interfaces.reflections[source]
+        offsets, reflections = receivers.positions[receiver], interfaces.reflections[source]
         own, image = (
             np.linalg.norm(offsets - x[source], axis=1)
             for x in (sources.positions, interfaces.images)
@@ -68,12 +71,20 @@ class NearField:
         which = np.append(
             used.searchsorted(source), len(used) + mirrored.searchsorted(source[sees_image])
         )
-        wanted = np.column_stack([which, np.append(listener, listener[sees_image])])
-        stand_in = StandIn(system, emitters, listeners, wanted, self.rates, reach, everywhere)
-        direct, reflected = np.split(stand_in.errors, [len(source)], axis=1)
+        wanted = np.column_stack([which, np.append(receiver, receiver[sees_image])])
+        homogeneous = HomogeneousProblem(
+            original=system,
+            sources=emitters,
+            receivers=receivers,
+            pairs=wanted,
+            rates=self.rates,
+            reach=reach,
+            everywhere=everywhere,
+        )
+        direct, reflected = np.split(homogeneous.errors, [len(source)], axis=1)
         self.differences = direct * np.where(sees_image, 1, 1 + reflections)
         self.differences[:, sees_image] += reflections[sees_image] * reflected
-        self._stand_in = stand_in if everywhere else None
+        self._homogeneous = homogeneous if everywhere else None
 
     def weights(self, rock: Floats, s: np.ndarray) -> np.ndarray:
         """What a unit load at each source makes of each rate's difference, (s, rates, sources)."""
@@ -87,5 +98,5 @@ class NearField:
 
     def singularity(self, source: int, amplitudes: Floats) -> Singularity:
         """A source's correction to the field, from the amplitudes (rates, k) of its differences."""
-        assert self._stand_in is not None
-        return self._stand_in.singularity(source, amplitudes)
+        assert self._homogeneous is not None
+        return self._homogeneous.singularity(source, amplitudes)

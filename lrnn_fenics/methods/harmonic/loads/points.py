@@ -1,16 +1,16 @@
 """Sources and receivers, as functionals of the cells' spaces."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from lrnn_fenics.features.element import Element
 from lrnn_fenics.geometry.locate import Location, search
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, groups
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.harmonic.cells.integrals import Tables
-from lrnn_fenics.methods.harmonic.domain.domain import Scene
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.spaces.skeleton import Skeleton
 from lrnn_fenics.methods.harmonic.system import Functionals
 
 
@@ -35,28 +35,32 @@ class Points:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def functionals(self, tables: Mapping[int, Tables]) -> Functionals:
-        """u at the points, in those of their cells that have `tables`."""
-        location, found = self.location, {}
-        for cell, pairs in groups(location.cells):
-            if cell in tables:
-                values = tables[cell].space.tabulate(self.coordinates[pairs], slopes=False)[0]
-                found[cell] = location.points[pairs], values.T * self.weights[pairs]
+    def functionals(self, domain: Domain, skeleton: Skeleton) -> Functionals:
+        """u at the points, in those of their cells that are active and this rank's."""
+        cells = self.location.cells
+        by_element: dict[Element, list[int]] = {}
+        for pair in np.flatnonzero(np.isin(cells, domain.mine)).tolist():
+            by_element.setdefault(skeleton.layout(cells[pair]).element, []).append(pair)
+        found = {}
+        for element, pairs in by_element.items():
+            values = element.values(self.coordinates[pairs]).T
+            values *= self.weights[pairs]
+            for cell, members in groups(cells[pairs]):
+                numbers = self.location.points[pairs][members]
+                found[cell] = numbers, skeleton.layout(cell).restrict(values[:, members])
         return found
 
     def probes(self, whole: WholeMesh) -> Floats:
         """Where the rock is sampled, for each pair of a point and a cell."""
-        location = self.location
-        return whole.geometry.just_inside(location.cells, self.positions[location.points, None])[
-            :, 0
-        ]
+        positions = self.positions[self.location.points, None]
+        return whole.geometry.just_inside(self.location.cells, positions)[:, 0]
 
-    def rock(self, scene: Scene) -> Floats:
+    def rock(self, domain: Domain) -> Floats:
         """The rows of `moduli`, (4, n), averaged over the cells that meet. Collective."""
-        location, whole, probes = self.location, scene.whole, self.probes(scene.whole)
-        values = np.zeros((4, len(probes)))
+        whole = domain.whole
+        cells = self.location.cells
+        mine = whole.local[cells] >= 0
+        values = np.zeros((4, len(cells)))
         with collective(whole.comm):
-            for cell, pairs in groups(location.cells):
-                if whole.local[cell] >= 0:
-                    values[:, pairs] = scene.rock_at(cell, probes[pairs])
-        return location.average(whole.comm, values)
+            values[:, mine] = domain.moduli(cells[mine], self.probes(whole)[mine, None])[..., 0]
+        return self.location.average(whole.comm, values)

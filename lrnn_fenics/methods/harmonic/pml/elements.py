@@ -1,71 +1,72 @@
-"""Perfectly matched layers: λ on an open side, carried outwards step by step.
+"""Terms on the sides: Robin's, the first-order absorbing one, and perfectly matched layers.
 
-A facet is swept along its normal. An edge or vertex where planes meet is swept along all their
-normals, which fills the wedge between their layers. The rock goes on as it is at the side.
+A layer is λ on an open side, carried outwards element by element. A facet is extruded along its
+normal. An edge or vertex where planes meet is extruded along all their normals, which fills the
+wedge between their layers. The rock goes on as it is at the side.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import combinations_with_replacement, product
 
 import numpy as np
 
+from lrnn_fenics.features.element import Entity, entities_of
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.linalg.frontal import Leaf, pack
-from lrnn_fenics.methods.harmonic.domain.domain import Scene, Side
-from lrnn_fenics.methods.harmonic.domain.moduli import (
-    FRICTION,
-    MASS,
-    STIFFNESS,
-    VISCOSITY,
-    Patch,
-    Rock,
-    Stencil,
-)
+from lrnn_fenics.methods.harmonic.cells.assembly import rule_on
+from lrnn_fenics.methods.harmonic.cells.form import Form
+from lrnn_fenics.methods.harmonic.cells.integrals import DenseIntegrals
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.methods.harmonic.spaces.skeleton import Skeleton
+from lrnn_fenics.problem.moduli import MASS, STIFFNESS
 
-_MIDPOINT, _DIFFERENCE = np.array([0.5, 0.5]), np.array([-1.0, 1.0])
+_MIDPOINT = np.array([0.5, 0.5])
+_DIFFERENCE = np.array([-1.0, 1.0])
 
 
 @dataclass(frozen=True)
-class Sweep:
-    """An entity of a cell, and the planes along whose normals it is swept.
+class Extrusion:
+    """An entity on a facet of a cell, and the planes along whose normals it is carried.
 
-    Attributes:
-        robin: The cell's Robin facet, if this only carries that condition on along a layer.
+    A facet that is not OPEN has no planes. Robin's condition is also carried on along a layer.
     """
 
     cell: int
-    entity: tuple[int, ...]
+    facet: int
+    kind: SideKind
+    entity: Entity
     planes: tuple[int, ...]
-    robin: int | None = None
 
 
-def find_sweeps(scene: Scene, skeleton: Skeleton) -> list[Sweep]:
-    reference = skeleton.reference
+def find_extrusions(domain: Domain) -> list[Extrusion]:
+    reference = domain.whole.geometry.reference
+    entities = entities_of(reference.cell_type)
     planes: dict[int, set[int]] = {}
-    holders: dict[tuple[int, bool], tuple[int, int, int]] = {}
-    for cell, facet in scene.facets_with(Side.OPEN, Side.ROBIN):
-        is_open = scene.sides[cell, facet] == Side.OPEN
-        for index, entity in enumerate(skeleton.entities):
+    holders: dict[tuple[int, SideKind], tuple[int, int, Entity]] = {}
+    for cell, facet in domain.facets_with(SideKind.OPEN, SideKind.ROBIN, SideKind.IMPEDANCE):
+        kind = SideKind(domain.sides.kinds[cell, facet])
+        for index, entity in enumerate(entities):
             if set(entity) <= set(reference.facet_vertices[facet]):
-                number = int(skeleton.numbers[cell, index])
-                holders.setdefault((number, bool(is_open)), (cell, index, facet))
-                if is_open:
-                    planes.setdefault(number, set()).add(int(scene.planes[cell, facet]))
-    sweeps = []
-    for (number, is_open), (cell, index, facet) in holders.items():
-        entity, met = skeleton.entities[index], tuple(sorted(planes.get(number, ())))
-        if met and min(len(entity) - 1, 2) + len(met) == reference.dim - (not is_open):
-            sweeps.append(Sweep(cell, entity, met, None if is_open else facet))
-    return sweeps
+                number = int(domain.entities[cell, index])
+                holders.setdefault((number, kind), (cell, facet, entity))
+                if kind == SideKind.OPEN:
+                    planes.setdefault(number, set()).add(int(domain.sides.planes[cell, facet]))
+    found = []
+    for (number, kind), (cell, facet, entity) in holders.items():
+        met = () if kind == SideKind.IMPEDANCE else tuple(sorted(planes.get(number, ())))
+        if min(len(entity) - 1, 2) + len(met) == reference.dim - (kind != SideKind.OPEN):
+            found.append(Extrusion(cell, facet, kind, entity, met))
+    return found
 
 
 def coefficient_table(s: complex, thicknesses: np.ndarray, dim: int) -> np.ndarray:
-    """For sweeps along 1, 2, … normals in turn: each element's coefficients, term by term."""
+    """For 0, 1, … normals in turn: each element's coefficients. It starts with 1, s and s²."""
     tables = []
-    for count in range(1, dim + 1):
+    for count in range(dim + 1):
         sides = thicknesses[_lattice(len(thicknesses), count)]
         pairs = combinations_with_replacement(range(count), 2)
         across = [s**power / (sides[:, a] * sides[:, b]) for a, b in pairs for power in (0, 1)]
@@ -74,124 +75,141 @@ def coefficient_table(s: complex, thicknesses: np.ndarray, dim: int) -> np.ndarr
     return np.concatenate(tables)
 
 
-def term_count(normals: int) -> int:
+def _term_count(normals: int) -> int:
     return 3 + normals * (normals + 1)
 
 
 @cache
 def _lattice(size: int, count: int) -> Ints:
-    return np.array(list(product(range(size), repeat=count)))
+    return np.array(list(product(range(size), repeat=count)), dtype=int)
 
 
-@dataclass(frozen=True)
-class Base:
-    """A swept entity: λ's `values` (n, functions) and `slopes` (n, axes, functions) there."""
+class SideForm:
+    """The form in one element of an extrusion, over λ's functions on its entity.
 
-    stencil: Stencil
-    patch: Patch
-    rock: Rock
-    values: Floats
-    slopes: Floats
-    kappa: Floats | None
-    normals: Floats
+    Attributes:
+        positions: Where it samples the rock, (n, dim).
+    """
 
-    @classmethod
-    def of(cls, scene: Scene, skeleton: Skeleton, sweep: Sweep, stencil: Stencil) -> "Base":
-        cell, entity, patch = sweep.cell, sweep.entity, stencil.on(sweep.cell)
-        values = skeleton.tabulate(cell, entity, stencil.points)
-        slopes = np.zeros((0, *values.shape))
-        if len(stencil.axes):
-            slopes = skeleton.tabulate_slopes(cell, entity, stencil.points, stencil.axes)
-        kappa = None if sweep.robin is None else scene.kappa(cell, sweep.robin, patch.points)
-        rock, normals = (
-            Rock.sample(scene.rock_at, stencil, cell, patch),
-            scene.normals[list(sweep.planes)],
+    def __init__(self, domain: Domain, discretisation: Discretisation, at: Extrusion) -> None:
+        cells = np.array([at.cell])
+        layout = discretisation.skeleton.layout(at.cell)
+        rule = rule_on(domain, discretisation, at.cell, at.entity)
+        degree = max(layout.element.effective_degrees)
+        self.positions = rule.positions(cells)[0]
+        self._kind = at.kind
+        self._normals = domain.sides.normals[list(at.planes)]
+        self._kappa = np.zeros(1)
+        if at.kind == SideKind.ROBIN:
+            self._kappa = domain.kappa(at.cell, at.facet, self.positions)
+        patch = rule.on(cells)
+        self._form = Form(
+            integrals=DenseIntegrals(rule, partial(layout.trace, at.entity), degree),
+            patch=patch,
+            rock=domain.moduli(cells, self.positions[None]),
+            layering=_layering_along(patch.duals[0, 0], domain.rock.layering[at.cell]),
         )
-        return cls(stencil, patch, rock, values, slopes.swapaxes(0, 1), kappa, normals)
 
-    def _across(self) -> tuple[Floats, list[Floats]]:
+    def along(self) -> Floats:
+        """The terms on the entity itself, which 1, s and s² multiply."""
+        form = self._form
+        if self._kind == SideKind.OPEN:
+            return form.terms()[0]
+        stiffness, viscosity = form.rock[STIFFNESS:]
+        densities = [self._kappa * stiffness, self._kappa * viscosity, 0 * stiffness]
+        if self._kind == SideKind.IMPEDANCE:
+            densities[1] = np.sqrt(form.rock[MASS] * stiffness)
+        return np.vstack([form.mass(density) for density in densities])
+
+    def _across(self) -> tuple[Floats, Floats]:
         """The midpoint rule across one element: for u v, and for each pair of derivatives."""
-        count, metric = len(self.normals), self.normals @ self.normals.T
-        volume, inverse = np.sqrt(np.linalg.det(metric)), np.linalg.inv(metric)
-        value, *slopes = (
-            reduce(np.kron, [_DIFFERENCE if axis == a else _MIDPOINT for axis in range(count)])
-            for a in range(-1, count)
+        count = len(self._normals)
+        metric = self._normals @ self._normals.T
+        volume = np.sqrt(np.linalg.det(metric))
+        inverse = np.linalg.inv(metric)
+        rows = (
+            [_DIFFERENCE if axis == along else _MIDPOINT for axis in range(count)]
+            for along in range(-1, count)
         )
-        pairs = []
-        for a, b in combinations_with_replacement(range(count), 2):
+        value, *slopes = (np.ravel(reduce(np.multiply.outer, row, 1.0)) for row in rows)
+        pairs = np.zeros((count * (count + 1) // 2, len(value), len(value)))
+        # Robin's term has no derivatives.
+        for index, (a, b) in enumerate(combinations_with_replacement(range(count), 2)):
             pair = volume * inverse[a, b] * np.outer(slopes[a], slopes[b])
-            pairs.append(pair if a == b else pair + pair.T)
+            pairs[index] = (pair if a == b else pair + pair.T) * (self._kind == SideKind.OPEN)
         return volume * np.outer(value, value), pairs
 
     def terms(self) -> Floats:
-        """One element's matrices, in the order of `coefficient_table`."""
-        (middle, pairs), weights = self._across(), self.patch.weights * self.rock.mean
-        if self.kappa is not None:
-            along = [*self._masses(self.kappa * weights[STIFFNESS:]), 0 * self._masses(weights)[0]]
-            masses = np.zeros((4, *along[0].shape))
-        else:
-            masses, flat = self._masses(weights), self.slopes.reshape(-1, self.values.shape[1])
-            stiffness, viscosity = (
-                flat.T @ (self.rock.conductance(row, self.patch) @ self.slopes).reshape(flat.shape)
-                for row in (STIFFNESS, VISCOSITY)
-            )
-            along = [stiffness, viscosity + masses[FRICTION], masses[MASS]]
-        across = [np.kron(pair, mass) for pair in pairs for mass in masses[STIFFNESS:]]
-        return pack([np.kron(middle, term) for term in along] + across)
-
-    def _masses(self, weights: Floats) -> Floats:
-        return self.values.T @ (weights[..., None] * self.values)
+        """Packed, in the order of `coefficient_table`."""
+        middle, pairs = self._across()
+        masses = np.vstack([self._form.mass(modulus) for modulus in self._form.rock[STIFFNESS:]])
+        size = len(middle) * masses.shape[1]
+        along = np.einsum("ab,tij->taibj", middle, self.along()).reshape(-1, size, size)
+        across = np.einsum("pab,tij->ptaibj", pairs, masses).reshape(-1, size, size)
+        return pack(np.vstack([along, across]))
 
     def sensitivities(self, products: Floats) -> Floats:
-        """The derivatives of Σ products · terms by the rock's samples."""
-        (middle, pairs), count = self._across(), self.values.shape[1]
-        blocks = products.reshape(len(products), len(middle), count, len(middle), count)
-        along = np.einsum("ab,taibj->tij", middle, blocks[:3])
-        by_pair = blocks[3:].reshape(len(pairs), 2, *blocks.shape[1:])
-        across = np.einsum("pab,ptaibj->tij", np.array(pairs), by_pair)
-        by_conductance = self.slopes @ along[:2, None] @ self.slopes.mT
-        rows = np.stack([along[2], along[1], *across])
-        if self.kappa is not None:
-            rows, by_conductance = np.stack([*(0 * across), *along[:2]]), 0 * by_conductance
-        by_mean = self.patch.weights * np.vecdot(self.values @ rows, self.values)
-        by_mean *= 1 if self.kappa is None else self.kappa
-        return self.rock.pull_back(self.patch, by_mean, by_conductance)
+        """The derivatives of Σ products · `terms` by the rows of `moduli`, (4, n)."""
+        form = self._form
+        middle, pairs = self._across()
+        shape = (len(middle), products.shape[1] // len(middle)) * 2
+        along = np.einsum("ab,taibj->tij", middle, products[:3].reshape(3, *shape))
+        found = np.zeros((4, len(self.positions)))
+        if self._kind == SideKind.OPEN:
+            across = np.einsum("pab,ptaibj->tij", pairs, products[3:].reshape(-1, 2, *shape))
+            found += form.sensitivities(along[None])[:, 0]
+            found[STIFFNESS:] += form.by_density(across)
+        elif self._kind == SideKind.ROBIN:
+            found[STIFFNESS:] = self._kappa * form.by_density(along[:2])
+        else:
+            ratio = np.sqrt(form.rock[MASS] / form.rock[STIFFNESS])
+            found[[MASS, STIFFNESS]] = (
+                form.by_density(along[1:2]) / 2 * np.vstack([1 / ratio, ratio])
+            )
+        return found
 
 
-def layer_leaves(
+def _layering_along(duals: Floats, layering: Floats) -> Floats | None:
+    """A cell's layering, as it shows on an entity with these `duals` (axes, dim)."""
+    if not len(duals) or not layering.any():
+        return None
+    tangential = np.linalg.pinv(duals) @ duals
+    seen = tangential @ (layering + 1e-6 * np.eye(len(layering))) @ tangential
+    return seen[None] / np.trace(seen)
+
+
+def side_leaves(
     skeleton: Skeleton,
-    sweeps: list[Sweep],
+    extrusions: list[Extrusion],
     terms: Mapping[int, Floats],
     steps: int,
     fixed: Flags,
-    first_coefficient: int,
 ) -> tuple[list[Leaf], int]:
-    """A leaf for each sweep, and the number of new unknowns, which follow those of λ.
+    """A leaf for each extrusion, and the number of new unknowns, which follow those of λ.
 
     Args:
-        terms: Those of each sweep, by its position.
+        terms: Those of each extrusion, by its position.
+        steps: The elements across a layer.
     """
-    dim, radix = skeleton.reference.dim, 1 + steps * (1 + max(max(s.planes) for s in sweeps))
-    keys, starts = (
-        [],
-        first_coefficient
-        + np.cumsum([0, *(steps**count * term_count(count) for count in range(1, dim))]),
-    )
-    for sweep in sweeps:
-        count, base = len(sweep.planes), skeleton.dofs[sweep.cell]
-        base = base[skeleton.on_entity(sweep.cell, sweep.entity)]
+    radix = 1 + steps * (1 + max((max(each.planes, default=0) for each in extrusions), default=0))
+    keys = []
+    for each in extrusions:
+        count = len(each.planes)
+        base = skeleton.dofs_on(each.cell, each.entity)
         nodes = _lattice(steps, count)[:, None] + _lattice(2, count)
         # An unknown is named by its function of λ, and by how far it is along which normals.
-        codes = np.sort(np.where(nodes > 0, np.array(sweep.planes) * steps + nodes, 0))[..., ::-1]
-        place = (codes @ radix ** np.arange(count))[..., None]
+        codes = np.where(nodes > 0, np.array(each.planes, dtype=int) * steps + nodes, 0)
+        place = (np.sort(codes)[..., ::-1] @ radix ** np.arange(count))[..., None]
         is_zero = (nodes == steps).any(axis=2)[..., None] | (fixed[base] & (place > 0))
         keys.append(np.where(is_zero, -1, base + skeleton.size * place).reshape(len(nodes), -1))
-    names = np.unique(np.concatenate([key[key >= skeleton.size] for key in keys]))
+    names = np.unique(
+        np.concatenate([np.zeros(0, int), *(key[key >= skeleton.size] for key in keys)])
+    )
+    starts = np.cumsum([0, *(steps**count * _term_count(count) for count in range(3))])
     leaves = []
-    for position, (sweep, key) in enumerate(zip(sweeps, keys, strict=True)):
+    for position, (each, key) in enumerate(zip(extrusions, keys, strict=True)):
+        count = len(each.planes)
         dofs = np.where(key < skeleton.size, key, skeleton.size + names.searchsorted(key))
-        count = len(sweep.planes)
-        leaves.append(
-            Leaf(terms[position], dofs, starts[count - 1] + term_count(count) * np.arange(len(key)))
-        )
+        coefficients = starts[count] + _term_count(count) * np.arange(len(key))
+        leaves.append(Leaf(terms[position], dofs, coefficients))
     return leaves, len(names)

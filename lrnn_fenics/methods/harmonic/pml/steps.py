@@ -11,8 +11,8 @@ import numpy as np
 
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.domain.moduli import wavenumber_squared
-from lrnn_fenics.methods.harmonic.spectrum.signals import Content
+from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
+from lrnn_fenics.problem.moduli import wavenumber_squared
 
 _MOST_STEPS = 32
 # Rough rock along a side makes evanescent waves, of about this part of the incident ones.
@@ -20,7 +20,7 @@ _SCATTERED = 1e-2
 
 
 @dataclass(frozen=True)
-class Steps:
+class PmlSteps:
     """α and β for each step, and the rock whose wavenumber is κ."""
 
     slopes: Floats
@@ -36,12 +36,12 @@ class Steps:
 
 def choose_steps(
     rocks: Floats,
-    content: Content,
+    spectrum: TraceSpectrum,
     end: float,
     accuracy: float,
     clearance: float,
     finest: float,
-) -> Steps:
+) -> PmlSteps:
     """Add the step that most weakens the worst echoes, until they are weak enough.
 
     Args:
@@ -49,7 +49,7 @@ def choose_steps(
         clearance: The least distance from a source to a side, and on to a receiver.
         finest: The highest wavenumber along the sides; 0 in one dimension.
     """
-    omega = content.limit(accuracy) * np.linspace(0, 1, 13) ** 1.5
+    omega = spectrum.limit(accuracy) * np.linspace(0, 1, 13) ** 1.5
     s = (1 / end + 1j * omega)[:, None, None]
     kappa = np.sqrt(wavenumber_squared(rocks[:, None, :, None], s))
     along = np.zeros((*kappa.shape[:2], 1))
@@ -62,7 +62,7 @@ def choose_steps(
     echoes = np.exp(-(across - kappa).real * clearance)
     if np.ptp(rocks, axis=1).any():
         echoes = np.maximum(echoes, _SCATTERED * (along <= 3 * np.abs(kappa)))
-    echoes = (echoes * content.above(omega)[:, None, None]).ravel()
+    echoes = (echoes * spectrum.above(omega)[:, None, None]).ravel()
 
     sizes = np.abs(kappa[-1, :, 0] / kappa[-1, 1, 0])
     cosines = np.geomspace(1, 1e-3, 28)
@@ -85,4 +85,4 @@ def choose_steps(
         for index in range(len(chosen)):
             chosen[index] = best(chosen[:index] + chosen[index + 1 :])
     chosen.sort(key=lambda option: -offsets[option])
-    return Steps(slopes[chosen], offsets[chosen], rocks[:, 1])
+    return PmlSteps(slopes[chosen], offsets[chosen], rocks[:, 1])

@@ -2,11 +2,10 @@
 
 With δJ = Re Σ c · δû, and A λ = the receivers' loads weighted by c, the rock's part is
 −Re Σ λᵀ δA u. A is symmetric, so λ comes from the same factors. The products λ uᵀ are summed in
-each cell's reduced basis, and go to the quadrature points once, at the end.
+each cell's unknowns, and go to the quadrature points once, at the end.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from queue import Empty, SimpleQueue
 
 from mpi4py import MPI
@@ -14,53 +13,49 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from lrnn_fenics.linalg.arrays import Floats, groups
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.frontal import Factors, Products
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.spread import spread
 from lrnn_fenics.machine.threads import threaded
-from lrnn_fenics.methods.harmonic.cells import form
-from lrnn_fenics.methods.harmonic.domain.moduli import MASS, STIFFNESS
-from lrnn_fenics.methods.harmonic.solve.solver import Excitation, Level
+from lrnn_fenics.methods.harmonic.cells.assembly import Batch, batches
+from lrnn_fenics.methods.harmonic.pml.elements import SideForm
+from lrnn_fenics.methods.harmonic.solve.acquisition import Excitation
+from lrnn_fenics.methods.harmonic.solve.solver import Solver
+from lrnn_fenics.methods.harmonic.system import System
+from lrnn_fenics.problem.moduli import MASS, STIFFNESS
 
 type Cotangent = Callable[[int, np.ndarray], np.ndarray]
-"""c, (shots, heard), from a frequency's number and its spectra. Threads call it side by side."""
+"""c, (shots, channels), from a frequency's number and its spectra. Threads call it side by side."""
 
-type Deposit = Callable[[int, Floats, Floats], None]
-"""Takes a local cell, points (n, dim) in it, and J's derivatives by `moduli` there, (4, n)."""
+type Deposit = Callable[[Ints, Floats, Floats], None]
+"""Takes local cells, points (cells, n, dim) in them, and J's derivatives by `moduli` there."""
 
 # The near field's dependence on the rock is a short formula, so it is differenced.
 _STEP = 1e-5
 
 
-@dataclass(frozen=True)
-class Adjoint:
-    """What an adjoint sweep returns, besides what it deposits.
-
-    Attributes:
-        spectra: (frequencies, shots, heard).
-        by_strength: δJ = Re Σ by_strength · δ(each source's strength), (frequencies, sources).
-    """
-
-    spectra: np.ndarray
-    by_strength: np.ndarray
-
-
 def differentiate(
-    level: Level, exponents: np.ndarray, cotangent: Cotangent, deposit: Deposit | None
-) -> Adjoint:
-    """`deposit` gets the derivatives in this rank's cells, if they are wanted. Collective."""
-    job, system, drive = level.job, level.system, level.job.drive
-    comm, heard = job.whole.comm, job.heard
-    shots = np.arange(len(heard)).repeat(heard.shape[1])
+    solver: Solver, exponents: np.ndarray, cotangent: Cotangent, deposit: Deposit | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The spectra, and the b in δJ = Re Σ b · δ(strength), (frequencies, sources). Collective.
+
+    `deposit` gets the derivatives in this rank's cells, if they are wanted.
+    """
+    system = solver.system
+    comm = system.domain.whole.comm
+    sources = solver.acquisition.sources
+    channels = solver.acquisition.channels
+    shots = np.arange(len(channels)).repeat(channels.shape[1])
 
     def receiver_loads(weights: np.ndarray, readings: sparse.csr_array) -> sparse.csr_array:
-        shape = (len(heard), len(job.listeners))
-        return sparse.csr_array((weights.ravel(), (shots, heard.ravel())), shape) @ readings
+        shape = (len(channels), readings.shape[0])
+        return sparse.csr_array((weights.ravel(), (shots, channels.ravel())), shape) @ readings
 
     # Both routes want every unknown, so they number them alike.
-    route = system.plan.route(receiver_loads(np.ones(heard.shape), abs(level.readings)))
-    solve, emitted = level.solver(fields=True), route.compact(level.loads)
+    route = system.plan.route(receiver_loads(np.ones(channels.shape), abs(solver.readings)))
+    solve = solver.solving(fields=True)
+    emitted = route.compact(solver.loads)
     spare: SimpleQueue[Products] = SimpleQueue()
 
     def visit(item: tuple[int, Excitation]) -> tuple[np.ndarray, np.ndarray, Floats]:
@@ -70,12 +65,8 @@ def differentiate(
         def both(factors: Factors) -> tuple[np.ndarray, ...]:
             spectra, u = solve(at, factors)
             weights = cotangent(k, spectra)
-            return (
-                spectra,
-                u,
-                weights,
-                factors.solve(route, receiver_loads(weights, level.readings)),
-            )
+            adjoint = factors.solve(route, receiver_loads(weights, solver.readings))
+            return spectra, u, weights, adjoint
 
         spectra, u, weights, adjoint = system.factorised(coefficients, both)
         if deposit is not None:
@@ -85,12 +76,11 @@ def differentiate(
                 products = Products(system.leaves, route)
             products.add(-coefficients, u, adjoint)
             spare.put(products)
-        at_sources = (emitted @ adjoint)[drive.places, drive.shots]
-        return spectra, *_by_sources(level, at, at_sources, weights.ravel()[level.near_traces])
+        at_sources = (emitted @ adjoint.view(float)).view(complex)[sources.places, sources.shots]
+        return spectra, *_by_sources(solver, at, at_sources, weights.ravel()[solver.near_traces])
 
-    spectra, by_strength, by_rock = zip(
-        *spread(comm, visit, list(enumerate(level.excitations(exponents)))), strict=True
-    )
+    items = list(enumerate(solver.acquisition.excitations(exponents)))
+    spectra, by_strength, by_rock = zip(*spread(comm, visit, items), strict=True)
     system.release()
     if deposit is not None:
         total = Products(system.leaves, route)
@@ -98,65 +88,63 @@ def differentiate(
             total.sums += spare.get().sums
         comm.Allreduce(MPI.IN_PLACE, total.sums)
         with collective(comm):
-            _deposit_all(level, total, np.sum(by_rock, axis=0), deposit)
-    return Adjoint(np.array(spectra), np.array(by_strength))
+            _deposit_in_cells(system, total, deposit)
+            _deposit_on_sides(system, total, deposit)
+            _deposit_at_sources(solver, np.sum(by_rock, axis=0), deposit)
+    return np.array(spectra), np.array(by_strength)
 
 
 def _by_sources(
-    level: Level, at: Excitation, adjoint: np.ndarray, near_weights: np.ndarray
+    solver: Solver, at: Excitation, adjoint: np.ndarray, near_weights: np.ndarray
 ) -> tuple[np.ndarray, Floats]:
     """Derivatives by each source's strength, and by the rock at each position, (4, positions)."""
-    places, rock, near = level.job.drive.places, level.source_rock, level.near_sources
-    by_strength, by_rock = adjoint * rock[MASS, places], np.zeros_like(rock)
+    places = solver.acquisition.sources.places
+    rock = solver.source_rock
+    near = solver.near_sources
+    by_strength = adjoint * rock[MASS, places]
+    by_rock = np.zeros_like(rock)
     np.add.at(by_rock[MASS], places, (adjoint * at.sources).real)
     if len(near):
-        np.add.at(by_strength, near, near_weights * level.near_responses(at.s, rock))
+        np.add.at(by_strength, near, near_weights * solver.near_responses(at.s, rock))
         scales = rock[[MASS, MASS, STIFFNESS, STIFFNESS]] * abs(at.s) ** np.c_[[0, 1, 0, -1]]
         for row, scale in enumerate(_STEP * scales):
             step = np.eye(4)[:, [row]] * scale
-            change = level.near_responses(at.s, rock + step) - level.near_responses(
-                at.s, rock - step
-            )
-            slopes = (near_weights * at.sources[near] * change).real / (2 * scale[places[near]])
-            np.add.at(by_rock[row], places[near], slopes)
+            above, below = (solver.near_responses(at.s, rock + each) for each in (step, -step))
+            change = (near_weights * at.sources[near] * (above - below)).real
+            np.add.at(by_rock[row], places[near], change / (2 * scale[places[near]]))
     return by_strength, by_rock
 
 
-def _deposit_all(
-    level: Level, products: Products, by_source_rock: Floats, deposit: Deposit
-) -> None:
-    system, whole = level.system, level.job.whole
+def _deposit_in_cells(system: System, products: Products, deposit: Deposit) -> None:
+    domain = system.domain
     leaf_of = {cell: index for index, cell in enumerate(system.dofs)}
 
-    def in_cell(number: int) -> None:
-        block = system.blocks[number]
-        assert block.basis is not None
-        cell, sums = system.maker.cell(number, block), products.of_leaf(leaf_of[number])
-        parts = form.sensitivities(
-            cell.tables, cell.patch, cell.rock, cell.faces, block.penalty, block.basis, sums
-        )
-        points = cell.tables.probe_map @ whole.geometry.nodes[number]
-        deposit(whole.local[number], points, np.hstack([part.reshape(4, -1) for part in parts]))
+    def in_weights(cell: int) -> Floats:
+        to_weights = system.to_weights(cell)
+        return to_weights @ products.of_leaf(leaf_of[cell]) @ to_weights.T
 
-    threaded(in_cell, list(system.blocks))
-    for cell, points, values in _outside_cells(level, products, by_source_rock):
-        deposit(whole.local[cell], points, values)
+    def of_batch(batch: Batch) -> None:
+        positions = batch.shared.rule.positions(batch.cells)
+        sums = np.array([in_weights(cell) for cell in batch.cells.tolist()])
+        by_rock = batch.form(domain, positions).sensitivities(sums)
+        deposit(domain.whole.local[batch.cells], positions, by_rock)
+
+    threaded(of_batch, batches(domain, system.discretisation, system.blocks))
 
 
-def _outside_cells(
-    level: Level, products: Products, by_source_rock: Floats
-) -> Iterator[tuple[int, Floats, Floats]]:
-    """The rock at an open side goes on through its layer, and that at a source scales it."""
-    system, sources = level.system, level.job.drive.points
-    for position, base in system.bases.items():
-        cell = system.sweeps[position].cell
-        values = base.sensitivities(products.of_leaf(len(system.dofs) + position))
-        yield cell, base.stencil.probes(cell), values.reshape(4, -1)
-    location, probes = sources.location, sources.probes(level.job.whole)
-    for cell, pairs in groups(location.cells):
-        if cell in system.blocks:
-            yield (
-                cell,
-                probes[pairs],
-                by_source_rock[:, location.points[pairs]] * location.shares[pairs],
-            )
+def _deposit_on_sides(system: System, products: Products, deposit: Deposit) -> None:
+    """The rock at an open side goes on through its layer."""
+    for position, side in enumerate(system.extrusions):
+        if side.cell in system.blocks:
+            form = SideForm(system.domain, system.discretisation, side)
+            by_rock = form.sensitivities(products.of_leaf(len(system.dofs) + position))
+            deposit(system.domain.whole.local[[side.cell]], form.positions[None], by_rock[:, None])
+
+
+def _deposit_at_sources(solver: Solver, by_rock: Floats, deposit: Deposit) -> None:
+    """The rock at a source scales it."""
+    whole = solver.system.domain.whole
+    points = solver.acquisition.sources.points
+    cells = whole.local[points.location.cells]
+    shares = by_rock[:, points.location.points] * points.location.shares
+    deposit(cells[cells >= 0], points.probes(whole)[cells >= 0, None], shares[:, cells >= 0, None])

@@ -1,6 +1,6 @@
 """Each trace's error, measured.
 
-A richer level is solved at a few frequencies, with damping light enough to see the whole record.
+A richer discretisation is solved at a few frequencies, with damping light enough to see the whole record.
 By Parseval's theorem, its differences there sample the error's energy. What the band leaves out
 shows in a second synthesis, with a lower taper.
 """
@@ -9,19 +9,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.features.harmonic_field import oscillations
+from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
+from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.solve.solver import Level
-from lrnn_fenics.methods.harmonic.spectrum.band import Band
-from lrnn_fenics.methods.harmonic.spectrum.signals import Content
+from lrnn_fenics.methods.harmonic.solve.analysis import Analysis
+from lrnn_fenics.methods.harmonic.solve.solver import Solver
+from lrnn_fenics.methods.harmonic.spectrum.band import Band, pairs
+from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
 from lrnn_fenics.methods.resolution import TRACE_FLOOR
 
 _TRACES_THAT_STEER = 256
+_SAMPLES_AT_ONCE = 5e4
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """Relative errors (shots, heard), or (shots, 1) for the field, from space and the band.
+class TraceErrors:
+    """Relative errors (shots, channels), or (shots, 1) for the field, from space and the band.
 
     Attributes:
         spilt: That of the data beyond open sides. No refinement lowers it, so `total` omits it.
@@ -36,64 +40,89 @@ class Estimate:
         return np.hypot(self.spatial, self.spectral)
 
 
-def estimate(level: Level, richer: Level, band: Band, spectra: np.ndarray) -> Estimate:
-    """Collective."""
-    job, end = level.job, level.job.end
-    count = 2 * band.count
-    times, step = end / count * (np.arange(count) + 0.5), end / count
-    damping, amplitudes = tuning.CHECK_DAMPING / end, band.amplitudes(spectra)
+@dataclass(frozen=True)
+class Check:
+    """A richer solver, and what it cannot show.
 
-    def pooled(squares: Floats) -> Floats:
-        return squares if job.has_receivers else squares.sum(axis=1, keepdims=True)
+    Attributes:
+        share_shown: The part of the run's error that the difference is expected to be.
+        uncertain_stiffness: The part of each cell's that is too fine for both.
+    """
+
+    solver: Solver
+    share_shown: float
+    uncertain_stiffness: Floats
+
+
+def estimate(
+    analysis: Analysis, solver: Solver, check: Check, band: Band, spectra: np.ndarray
+) -> TraceErrors:
+    """Collective."""
+    end = analysis.domain.problem.end
+    damping = tuning.CHECK_DAMPING / end
+    step = end / (2 * band.count)
+    times = step * (np.arange(2 * band.count) + 0.5)
 
     def relative(errors: Floats, sizes: Floats) -> Floats:
-        errors, sizes = pooled(errors), pooled(sizes)
+        if not analysis.acquisition.has_receivers:
+            errors, sizes = (each.sum(axis=1, keepdims=True) for each in (errors, sizes))
         sizes = np.maximum(sizes, TRACE_FLOOR**2 * sizes.max(axis=1, keepdims=True))
         return np.sqrt(errors / np.where(sizes > 0, sizes, 1))
 
-    traces = band.in_time(amplitudes, times)
-    chosen = traces.reshape(count, -1)[:, :: 1 + traces[0].size // _TRACES_THAT_STEER]
-    edges = _intervals(job.drive.content, band, level.design.accuracy)
-    omega, shares = _frequencies(chosen * (times * np.exp(-damping * times))[:, None], step, edges)
-    squares = np.square(traces, out=traces)
-    energy = step * squares.sum(axis=0)
-    damped = step * np.tensordot(np.exp(-2 * damping * times), squares, 1)
+    some = spectra.reshape(band.count, -1)[:, :: 1 + spectra[0].size // _TRACES_THAT_STEER]
+    signals = band.synthesise(some, times) * (times * np.exp(-damping * times))[:, None]
+    edges = _intervals(analysis.spectrum, band, solver.system.discretisation.accuracy)
+    omega, shares = _frequencies(signals, step, edges)
+    exponents = damping + 1j * omega
 
     def power(values: np.ndarray) -> Floats:
         return np.tensordot(shares / np.pi, np.abs(values) ** 2, 1)
 
-    coarse, fine = (each.spectra(damping + 1j * omega) for each in (level, richer))
+    energy, damped, lowered, ringing = _energies(band, spectra, times, damping)
+    coarse = solver.spectra(exponents)
+    fine = check.solver.spectra(exponents)
     # The samples include what arrives after the end, in the error and so also in the size.
     sampled = power(fine)
     sizes = np.maximum(damped, sampled)
-    spatial = relative(power(fine - coarse), sizes)
-    spatial /= job.designer.share_shown(level.design, richer.design)
-    # Where rock jumps inside a cell, no richer space does much better. So those cells are softened
-    # by what their slopes cannot follow, which shows what that does to each trace.
-    if (defects := job.designer.defects_at_jumps(level.design)).any():
-        with level.system.softened(defects):
-            spatial += relative(power(level.spectra(damping + 1j * omega) - coarse), sizes)
+    spatial = relative(power(fine - coarse), sizes) / check.share_shown
+    if check.uncertain_stiffness.any():
+        softened = solver.spectra(exponents, softening=check.uncertain_stiffness)
+        spatial = np.hypot(spatial, relative(power(softened - coarse), sizes))
 
-    ringing = (
-        np.abs(amplitudes[band.terms - 1]) ** 2 * np.exp(2 * band.damping * end) / band.damping
-    )
-    amplitudes -= band.amplitudes(spectra, band.width)
-    lower = band.in_time(amplitudes, times)
-    lost = (
-        step
-        * np.square(lower, out=lower).sum(axis=0)
-        * band.loss_over_difference(job.drive.content) ** 2
-    )
+    lost = lowered * band.loss_over_difference(analysis.spectrum) ** 2
+    ringing *= np.exp(2 * band.damping * end) / band.damping
     wrapped = sampled * np.exp(2 * (damping - band.damping) * band.period)
-    spilt = job.spill**2 * np.broadcast_to(energy.max(axis=1, keepdims=True), energy.shape)
-    return Estimate(spatial, relative(lost + ringing + wrapped, energy), relative(spilt, energy))
+    spilt = analysis.spill**2 * np.broadcast_to(energy.max(axis=1, keepdims=True), energy.shape)
+    return TraceErrors(
+        spatial=spatial,
+        spectral=relative(lost + ringing + wrapped, energy),
+        spilt=relative(spilt, energy),
+    )
 
 
-def _intervals(content: Content, band: Band, accuracy: float) -> Floats:
+def _energies(band: Band, spectra: np.ndarray, times: Floats, damping: float) -> Floats:
+    """(4, shots, channels): those of each trace, of it damped, of what a lower taper would take
+    from it, and of its last term."""
+    step = times[1] - times[0]
+    in_time = oscillations(band.rates, times)
+
+    def of_shots(shots: Ints) -> Floats:
+        amplitudes = band.amplitudes(spectra[:, shots])
+        taken = amplitudes - band.amplitudes(spectra[:, shots], band.width)
+        squares, of_taken = (step * (in_time @ pairs(each)) ** 2 for each in (amplitudes, taken))
+        last = np.abs(amplitudes[band.terms - 1].ravel()) ** 2
+        sums = squares.sum(axis=0), np.exp(-2 * damping * times) @ squares, of_taken.sum(axis=0)
+        return np.reshape([*sums, last], (4, len(shots), -1))
+
+    parts = chunks(np.arange(spectra.shape[1]), _SAMPLES_AT_ONCE / spectra[:, 0].size)
+    return np.hstack(threaded(of_shots, parts))
+
+
+def _intervals(spectrum: TraceSpectrum, band: Band, accuracy: float) -> Floats:
     """Their edges crowd where the spectrum falls, since errors rise as steeply there."""
     level = tuning.TRUNCATION * accuracy
-    omega = np.linspace(0, min(content.limit(level), band.cutoff), 400)
-    fall = np.log(np.maximum(content.above(omega), level))
+    omega = np.linspace(0, min(spectrum.limit(level), band.cutoff), 400)
+    fall = np.log(np.maximum(spectrum.above(omega), level))
     progress = omega / omega[-1] + fall / min(fall[-1], -1.0)
     count = max(tuning.CHECK_FREQUENCIES, band.count // tuning.FREQUENCIES_PER_CHECK)
     return np.interp(np.linspace(0, progress[-1], count + 1), progress, omega)

@@ -1,99 +1,207 @@
-"""Solves of a job, each checked, and each richer than the last where that one fell short."""
+"""Solve, check, and refine what misses the tolerance while that pays."""
 
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 
-from lrnn_fenics.errors import SolveError
+from lrnn_fenics.errors import SolveError, TooLargeError
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.progress import cell_work, frequency_work
-from lrnn_fenics.methods.harmonic.solve.analysis import Job
-from lrnn_fenics.methods.harmonic.solve.estimate import Estimate, estimate
-from lrnn_fenics.methods.harmonic.solve.solver import Level
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.progress import Progress, cell_work, frequency_work
+from lrnn_fenics.methods.harmonic.solve.analysis import Analysis, analyse
+from lrnn_fenics.methods.harmonic.solve.estimate import Check, TraceErrors, estimate
+from lrnn_fenics.methods.harmonic.solve.solver import Solver
 from lrnn_fenics.methods.harmonic.solve.sweep import Sweep, sweep
-from lrnn_fenics.methods.harmonic.spaces.degrees import Design
+from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.methods.harmonic.spectrum.band import Band
+from lrnn_fenics.methods.harmonic.spectrum.signals import Signal
+from lrnn_fenics.methods.settings import NetworkMethod
 
+# A run is refined while its estimate is above this part of the tolerance, and either keeps falling
+# by this factor or is within so many times the tolerance.
+_ACCEPTED = 0.9
+_WORTHWHILE_GAIN = 1.3
+_NEAR_MISS = 3.0
+_MOST_ATTEMPTS = 4
 # A part of the error is refined if it takes more than this share of the tolerance.
 _SHARE = 0.4
-# About how many times the work of a level its check is, for the progress bar.
-_RICHER = 2.5
+# About how many times the work of a run's set-up that of its check is, for the progress bar.
+_RICHER = 2.0
 
 
 @dataclass(frozen=True)
 class Attempt:
-    level: Level
+    """One solve and its check.
+
+    Attributes:
+        task: As it was solved, perhaps on smaller cells.
+        has_fixed_width: The settings keep the spaces from being refined.
+        checkpoints: Those of this attempt and of the earlier ones.
+    """
+
+    number: int
+    task: Task
+    analysis: Analysis
+    solver: Solver
     band: Band
     swept: Sweep
-    estimate: Estimate
-    number: int
+    errors: TraceErrors
+    has_fixed_width: bool
+    checkpoints: list[Path]
 
     @property
     def worst(self) -> float:
-        return float(self.estimate.total.max())
+        return float(self.errors.total.max())
 
 
-def _set_up_work(job: Job, design: Design) -> float:
-    """Uniform cells mostly share theirs."""
-    mine = job.scene.mine
-    with collective(job.whole.comm):
-        tables = job.spaces.tables(design, mine)
-    return sum(cell_work(tables[cell].space.size) for cell in mine[~job.scene.uniform[mine]])
+def converge(
+    task: Task,
+    settings: NetworkMethod,
+    keep: Floats | None,
+    varying: bool = False,
+    wavelet: Signal | None = None,
+) -> Attempt:
+    """The last attempt. Collective.
+
+    Args:
+        varying: The rock will change, and the traces' derivatives by it will be wanted.
+        wavelet: The samples to fire in place of the sources' own.
+    """
+    tolerance = settings.tolerance
+    attempts = _Refinement(task, settings, keep, varying, wavelet).attempts()
+    best = next(attempts)
+    # Where a further attempt is too large, the caller warns of the estimate so far.
+    with suppress(TooLargeError):
+        while best.worst > _ACCEPTED * tolerance and best.number < _MOST_ATTEMPTS:
+            earlier = best.worst
+            best = next(attempts, best)
+            is_promising = best.worst < max(_NEAR_MISS * tolerance, earlier / _WORTHWHILE_GAIN)
+            if best.worst == earlier or not is_promising:
+                break
+    return best
 
 
-def refinements(job: Job, tolerance: float, keep: Floats | None, bases: bool) -> Iterator[Attempt]:
-    """They end when nothing more can be refined. Collective."""
-    task, stopwatch = job.task, job.task.stopwatch
-    fields, is_fixed = keep is None or len(keep) > 0, job.spaces.degree is not None
-    design, accuracy = job.designer.design(tolerance, degree=job.spaces.degree), tolerance
-    level, richer, files = None, None, []
-    for number in count(1):
-        with closing(job.scene.progress) as progress:
-            with stopwatch("cells"):
-                cells = _set_up_work(job, design)
-                progress.begin("cells", cells * (level is None), (_RICHER + 0.5) * cells)
-                level = level or Level(job, design, fields=fields, bases=bases)
-            with stopwatch("frequencies"):
-                band = Band.covering(job.drive.content, job.end, accuracy)
-                each = frequency_work(level.system.plan.flops) / job.whole.comm.size
-                check = (
-                    _RICHER * cells * (richer is None)
-                    + (1 + _RICHER) * tuning.CHECK_FREQUENCIES * each
+class _Refinement:
+    def __init__(
+        self,
+        task: Task,
+        settings: NetworkMethod,
+        keep: Floats | None,
+        varying: bool,
+        wavelet: Signal | None,
+    ) -> None:
+        self._settings = settings
+        self._keep = keep
+        self._varying = varying
+        self._wavelet = wavelet
+        self._progress = Progress(task.progress and task.geometry.comm.rank == 0)
+        self._analyse(task)
+
+    def _analyse(self, task: Task) -> None:
+        self._task = task
+        with task.stopwatch("survey"):
+            analysis = analyse(task, self._settings.tolerance, self._varying)
+            self._analysis = analysis.firing(self._wavelet) if self._wavelet else analysis
+            self._discretiser = analysis.discretiser(self._settings)
+
+    def _halve_cells(self) -> bool:
+        """In rough rock they gain more than richer spaces, if the case left their size open."""
+        domain = self._analysis.domain
+        is_coarse = ~domain.rock.uniform & (domain.rock.pieces.max(axis=1) > 2)
+        if self._varying or self._discretiser.fixed_degree or not is_coarse.any():
+            return False
+        problem = domain.problem.on_smaller_cells(domain.whole.geometry.centres[is_coarse])
+        if problem is None:
+            return False
+        spectrum = self._analysis.spectrum
+        self._analyse(self._task.of(problem))
+        self._analysis = replace(self._analysis, spectrum=spectrum)
+        return True
+
+    def _discretise(self, accuracy: float, coarser: Discretisation | None = None) -> Discretisation:
+        with self._task.stopwatch("cells"):
+            return self._discretiser.discretise(accuracy, coarser)
+
+    def attempts(self) -> Iterator[Attempt]:
+        """They end when nothing more can be refined."""
+        tolerance = band_accuracy = self._settings.tolerance
+        discretisation = self._discretise(tolerance)
+        for _ in range(tuning.HALVINGS):
+            if (
+                self._discretiser.shortfall(discretisation) > tuning.SHORTFALL
+                and self._halve_cells()
+            ):
+                discretisation = self._discretise(tolerance)
+        checkpoints: list[Path] = []
+        for number in count(1):
+            attempt = self._attempt(number, discretisation, band_accuracy, checkpoints)
+            checkpoints = attempt.checkpoints
+            spatial = attempt.errors.spatial.max() / tolerance
+            spectral = attempt.errors.spectral.max() / tolerance
+            yield attempt
+            if spectral > _SHARE:
+                band_accuracy /= min(4 * spectral, 100)
+                spectrum = self._analysis.spectrum
+                wider = replace(spectrum, ceiling=2 * spectrum.ceiling)
+                self._analysis = replace(self._analysis, spectrum=wider)
+            if spatial > _SHARE and not attempt.has_fixed_width:
+                accuracy = discretisation.accuracy / min(3 * spatial, 300)
+                discretisation = self._discretise(
+                    accuracy, coarser=None if self._halve_cells() else discretisation
                 )
-                progress.begin("frequencies", band.count * each, check)
-                swept = sweep(level, band, keep, task.checkpoint)
-            with stopwatch("estimate"):
-                progress.begin("check", check)
-                if richer is None:
-                    finer = job.designer.check_of(design)
-                    richer = Level(job, finer, spaces=job.checking_spaces)
-                found = estimate(level, richer, band, swept.spectra)
-        if not np.isfinite(found.total).all():
-            raise SolveError("the results are not finite; rescale the data to moderate sizes")
-        files += swept.files
-        yield Attempt(level, band, replace(swept, files=files), found, number)
+            elif spectral <= _SHARE:
+                return
 
-        spatial, spectral = (part.max() / tolerance for part in (found.spatial, found.spectral))
-        if spectral > _SHARE:
-            accuracy /= min(4 * spectral, 100)
-            job.drive.content = replace(job.drive.content, ceiling=2 * job.drive.content.ceiling)
-        if spatial > _SHARE and not is_fixed:
-            target = design.accuracy / min(3 * spatial, 300)
-            with stopwatch("survey"):
-                smaller = job.on_smaller_cells()
-            if smaller is not None:
-                smaller.drive.content = job.drive.content
-                job, design, level, richer = smaller, smaller.designer.design(target), None, None
-                continue
-            richest = tuning.MOST_ENRICHMENT[task.geometry.dim]
-            can_be_checked = richer.design.enrichments.max() <= richest
-            is_enough = target > richer.design.accuracy and can_be_checked
-            design = richer.design if is_enough else job.designer.design(target, design)
-            level, richer = richer if is_enough and not (fields or bases) else None, None
-        elif spectral <= _SHARE:
-            return
+    def _attempt(
+        self, number: int, run: Discretisation, band_accuracy: float, checkpoints: list[Path]
+    ) -> Attempt:
+        task = self._task
+        analysis = self._analysis
+        set_up = _set_up_work(analysis.domain, run)
+        with closing(self._progress) as progress:
+            with task.stopwatch("cells"):
+                progress.begin("cells", set_up, later=(_RICHER + 1) * set_up)
+                fields = self._keep is None or len(self._keep) > 0
+                solver = Solver(
+                    analysis, run, progress, fields=fields, differentiable=self._varying
+                )
+            with task.stopwatch("frequencies"):
+                band = Band.covering(analysis.spectrum, task.problem.end, band_accuracy)
+                each = frequency_work(solver.system.plan.flops) / task.geometry.comm.size
+                checking = _RICHER * set_up + (1 + _RICHER) * tuning.CHECK_FREQUENCIES * each
+                progress.begin("frequencies", band.count * each, later=checking)
+                swept = sweep(solver, band, self._keep, task.checkpoint)
+            with task.stopwatch("estimate"):
+                progress.begin("check", checking)
+                richer = self._discretiser.check_of(run)
+                check = Check(
+                    solver=Solver(analysis, richer, progress),
+                    share_shown=self._discretiser.share_shown(run, richer),
+                    uncertain_stiffness=self._discretiser.uncertain_stiffness(richer),
+                )
+                errors = estimate(analysis, solver, check, band, swept.spectra)
+        if not np.isfinite(errors.total).all():
+            raise SolveError("the results are not finite; rescale the data to moderate sizes")
+        return Attempt(
+            number=number,
+            task=task,
+            analysis=analysis,
+            solver=solver,
+            band=band,
+            swept=swept,
+            errors=errors,
+            has_fixed_width=bool(self._discretiser.fixed_degree),
+            checkpoints=checkpoints + swept.files,
+        )
+
+
+def _set_up_work(domain: Domain, discretisation: Discretisation) -> float:
+    """Uniform cells mostly share theirs."""
+    rough = domain.mine[~domain.rock.uniform[domain.mine]]
+    return sum(cell_work(discretisation.skeleton.layout(cell).element.size) for cell in rough)

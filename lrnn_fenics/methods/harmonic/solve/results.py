@@ -1,52 +1,58 @@
-"""From a sweep to the solutions that a caller gets."""
+"""From the last attempt to the solutions that a caller gets."""
 
 from typing import Any
 
 import numpy as np
 
+from lrnn_fenics.errors import format_point
 from lrnn_fenics.features.harmonic_field import HarmonicField, Singularity, oscillations
 from lrnn_fenics.geometry.cells import Rule
 from lrnn_fenics.geometry.reference import time_rule
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.harmonic.domain.moduli import MASS
-from lrnn_fenics.methods.harmonic.solve.solver import Level
-from lrnn_fenics.methods.harmonic.solve.sweep import Sweep
-from lrnn_fenics.methods.harmonic.spectrum.band import Band
+from lrnn_fenics.methods.harmonic.cells.assembly import batches
+from lrnn_fenics.methods.harmonic.solve.refinement import Attempt
 from lrnn_fenics.methods.norms import ErrorNorms
+from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report, Solution, Traces
+from lrnn_fenics.problem.moduli import MASS
+
+# About what the first-order absorbing condition sends back.
+_BARE_ECHO = 0.1
 
 
-def solutions(
-    level: Level,
-    band: Band,
-    swept: Sweep,
-    keep: Floats | None,
-    estimates: Floats,
-    settings: dict[str, Any],
-    diagnostics: dict[str, Any],
-) -> list[Solution]:
+def solutions(attempt: Attempt, settings: NetworkMethod, keep: Floats | None) -> list[Solution]:
     """Collective."""
-    task, receivers = level.job.task, level.job.task.problem.receivers
+    task = attempt.task
+    receivers = task.problem.receivers
     with task.stopwatch("synthesis"):
-        fields = _fields(level, band, swept.weights, keep)
+        fields = _fields(attempt, keep)
         traces: list[Traces | None] = [None] * len(fields)
         if receivers is not None:
             times = receivers.times(task.problem.end)
-            values = band.synthesise(swept.spectra, times)
             traces = [
-                Traces(times, receivers.positions[heard], values[:, shot].copy())
-                for shot, heard in enumerate(task.heard)
+                Traces(times, receivers.positions[channels], values)
+                for channels, values in zip(
+                    task.heard, attempt.band.by_shot(attempt.swept.spectra, times), strict=True
+                )
             ]
     errors = None
     if task.problem.exact is not None:
         with task.stopwatch("errors"):
-            errors = _errors(level, band, fields[0])
-    seconds, found = task.stopwatch.seconds(), []
+            errors = _errors(attempt, fields[0])
+    estimates, diagnostics = _verdict(attempt, settings.tolerance)
+    chosen = _chosen_settings(attempt, settings)
+    seconds = task.stopwatch.seconds()
+    found = []
     for field, recorded, row in zip(fields, traces, estimates, strict=True):
         report = Report(
-            *(dict(settings), level.system.size * band.count, dict(seconds), errors),
-            *(float(row.max()), dict(diagnostics), row.tolist() if recorded else None),
+            settings=dict(chosen),
+            unknowns=attempt.solver.system.size * attempt.band.count,
+            seconds=dict(seconds),
+            errors=errors,
+            error_estimate=float(row.max()),
+            diagnostics=dict(diagnostics),
+            trace_estimates=row.tolist() if recorded else None,
         )
         found.append(
             Solution(task.geometry, task.problem.end, field, recorded, report, task.problem)
@@ -54,58 +60,134 @@ def solutions(
     return found
 
 
-def _fields(
-    level: Level, band: Band, weights: Floats | None, keep: Floats | None
-) -> list[HarmonicField]:
-    job, system, drive = level.job, level.system, level.job.drive
-    if weights is None:
-        empty = HarmonicField(job.task.geometry, [], [], [], np.zeros((0, 0)), band.rates, keep)
-        return [empty] * len(job.heard)
-    cells = job.whole.owned.tolist()
-    # In the cells that no wave reaches, any space will do, with a basis of no functions.
-    spare = job.spaces.tables(level.design, np.array([0]))[0].space
-    spaces, bases, dofs = (
-        [spare] * len(cells),
-        [np.zeros((spare.size, 0))] * len(cells),
-        [np.zeros(0, dtype=int)] * len(cells),
-    )
-    for local, cell in enumerate(cells):
-        if (block := system.blocks.get(cell)) and block.basis is not None:
-            spaces[local], bases[local] = system.maker.tables[cell].space, block.basis
-            dofs[local] = level.whole_route.rows[system.dofs[cell]]
-    singularities: list[list[Singularity]] = [[] for _ in weights]
-    if len(drive.shots):
-        near = level.near.weights(level.source_rock, band.exponents) * level.source_rock[MASS]
-        strengths = drive.source_strengths(band.exponents, level.wavelets)
-        for shot, place, strength in zip(drive.shots, drive.places, strengths.T, strict=True):
-            amplitudes = band.amplitudes(near[:, :, place] * strength[:, None]).T.copy().view(float)
-            if keep is not None:
-                amplitudes = amplitudes @ oscillations(band.rates, keep).T
-            singularities[shot].append(level.near.singularity(place, amplitudes))
+def _verdict(attempt: Attempt, tolerance: float) -> tuple[Floats, dict[str, Any]]:
+    """The estimates, with what no richer solve can see, and the diagnostics."""
+    errors = attempt.errors
+    leaks = attempt.analysis.echoes.leaks
+    estimates = np.hypot(errors.total, errors.spilt)
+    diagnostics: dict[str, Any] = {
+        "attempts": attempt.number,
+        "resumed_frequencies": attempt.swept.resumed,
+        "unknowns_per_frequency": attempt.solver.system.size,
+        "flops_per_frequency": attempt.solver.system.plan.flops,
+    }
+    if len(leaks):
+        estimates = np.maximum(estimates, _BARE_ECHO)
+        diagnostics["advice"] = (
+            f"{len(leaks)} absorbing facets, the first at {format_point(leaks[0])}, "
+            "are curved or lie in a hollow, where no layer is exact, and their echoes may "
+            "arrive in time; make the absorbing sides straight and convex, or move them away"
+        )
+    elif errors.spilt.max() > max(tolerance / 2, errors.total.max()):
+        diagnostics["advice"] = (
+            f"the forcing or the initial data have {attempt.analysis.spill:.1e} of their peak on "
+            "an absorbing side, and are cut off there; enlarge the mesh until it holds them"
+        )
+    elif estimates.max() > tolerance:
+        diagnostics["advice"] = (
+            "a wavelet or the data jump, are noisy, or arrive only after the end; smooth "
+            "them, or lengthen the run"
+            if errors.spectral.max() > errors.spatial.max()
+            else "the networks are too narrow; leave their width out"
+            if attempt.has_fixed_width
+            else "the field is too sharp for these cells; use smaller ones at corners and "
+            "over rough rock, and mesh along strong interfaces"
+        )
+    return estimates, diagnostics
+
+
+def _chosen_settings(attempt: Attempt, settings: NetworkMethod) -> dict[str, Any]:
+    system = attempt.solver.system
+    skeleton = system.discretisation.skeleton
+    has_layers = any(each.planes for each in system.extrusions)
+    return {
+        "name": "harmonic",
+        "tolerance": settings.tolerance,
+        "activation": "network" if settings.network is not None else settings.activation or "sine",
+        "depth": settings.depth,
+        "seed": settings.seed,
+        "width": max(layout.element.size for layout in skeleton.layouts),
+        "enriched_cells": 0,  # Released programs may read it.
+        "facet_degree": int(skeleton.degrees.max()),
+        "layer_steps": len(system.steps.slopes) if has_layers else 0,
+        "frequencies": attempt.band.count,
+        "period": attempt.band.period,
+        "damping": attempt.band.damping,
+    }
+
+
+def _fields(attempt: Attempt, keep: Floats | None) -> list[HarmonicField]:
+    solver = attempt.solver
+    system = solver.system
+    geometry = attempt.task.geometry
+    rates = attempt.band.rates
+    if attempt.swept.weights is None:
+        empty = HarmonicField(geometry, [], [], [], np.zeros((0, 0)), rates, keep)
+        return [empty] * len(solver.acquisition.channels)
+    elements = []
+    bases = []
+    dofs = []
+    for cell in system.domain.whole.owned.tolist():
+        elements.append(system.discretisation.skeleton.layout(cell).element)
+        if cell in system.blocks:
+            bases.append(system.to_weights(cell))
+            dofs.append(solver.whole_route.rows[system.dofs[cell]])
+        else:  # No wave reaches it.
+            bases.append(np.zeros((elements[-1].size, 0)))
+            dofs.append(np.zeros(0, dtype=int))
     return [
-        HarmonicField(job.task.geometry, spaces, bases, dofs, mine, band.rates, keep, sharp)
-        for mine, sharp in zip(weights, singularities, strict=True)
+        HarmonicField(geometry, elements, bases, dofs, weights, rates, keep, singularities)
+        for weights, singularities in zip(
+            attempt.swept.weights, _singularities(attempt, keep), strict=True
+        )
     ]
 
 
-def _errors(level: Level, band: Band, field: HarmonicField) -> dict[str, float]:
-    task, whole = level.job.task, level.job.whole
-    assert task.problem.exact is not None
-    norms, end = ErrorNorms(task.problem.exact, task.geometry), task.problem.end
-    (nodes, weights), slabs = time_rule(8), band.count // 2 + 1
-    times = end / slabs * (np.arange(slabs)[:, None] + (nodes + 1) / 2).ravel()
-    rules = ((times, np.tile(weights * end / slabs / 2, slabs)), (np.array([end]), None))
+def _singularities(attempt: Attempt, keep: Floats | None) -> list[list[Singularity]]:
+    """Those of each shot."""
+    solver = attempt.solver
+    band = attempt.band
+    sources = solver.acquisition.sources
+    found: list[list[Singularity]] = [[] for _ in solver.acquisition.channels]
+    if not len(sources.shots):
+        return found
+    near = solver.near.weights(solver.source_rock, band.exponents) * solver.source_rock[MASS]
+    strengths = sources.strengths(band.exponents).T
+    for shot, place, strength in zip(sources.shots, sources.places, strengths, strict=True):
+        amplitudes = band.amplitudes(near[:, :, place] * strength[:, None]).T.copy().view(float)
+        if keep is not None:
+            amplitudes = amplitudes @ oscillations(band.rates, keep).T
+        found[shot].append(solver.near.singularity(place, amplitudes))
+    return found
+
+
+def _errors(attempt: Attempt, field: HarmonicField) -> dict[str, float]:
+    """Against the exact solution."""
+    problem = attempt.task.problem
+    system = attempt.solver.system
+    whole = system.domain.whole
+    assert problem.exact is not None
+    norms = ErrorNorms(problem.exact, attempt.task.geometry)
+    nodes, weights = time_rule(8)
+    slabs = attempt.band.count // 2 + 1
+    times = problem.end / slabs * (np.arange(slabs)[:, None] + (nodes + 1) / 2).ravel()
+    spans = np.tile(weights * problem.end / slabs / 2, slabs)
+    in_time = [
+        (instants, each, *(oscillations(attempt.band.rates, instants, order) for order in (0, 1)))
+        for instants, each in ((times, spans), (np.array([problem.end]), None))
+    ]
     with collective(whole.comm):
-        for instants, time_weights in rules:
-            value, rate = (oscillations(band.rates, instants, order) for order in (0, 1))
-            for local, cell in enumerate(whole.owned.tolist()):
-                tables = level.system.maker.tables[cell]
-                patch, u = (
-                    tables.stencil.on(cell),
-                    tables.evaluate(field.cell_weights(local, value)),
-                )
-                slopes = (patch.duals.mT @ u[:, 1:]).swapaxes(0, 1)
-                jet = [u[:, 0], tables.evaluate(field.cell_weights(local, rate))[:, 0], *slopes]
-                rule = Rule(patch.points[None], patch.weights[None])
-                norms.add(np.array([local]), rule, instants, time_weights, [j[None] for j in jet])
+        for batch in batches(system.domain, system.discretisation, whole.owned.tolist()):
+            rule = batch.shared.rule
+            table = batch.shared.element.tabulate(rule.points)
+            for cell in batch.cells[:, None]:
+                local = whole.local[cell]
+                patch = rule.on(cell)
+                placed = Rule(rule.positions(cell), rule.weights * patch.volumes)
+                for instants, time_weights, value, rate in in_time:
+                    u = table @ field.cell_weights(local[0], value)
+                    velocity = table[0] @ field.cell_weights(local[0], rate)
+                    slopes = (patch.duals[0].mT @ u[1:].swapaxes(0, 1)).swapaxes(0, 1)
+                    jet = [part[None] for part in (u[0], velocity, *slopes)]
+                    norms.add(local, placed, instants, time_weights, jet)
     return norms.result()

@@ -15,10 +15,10 @@ from lrnn_fenics.machine.atomic import atomic_file
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic.progress import frequency_work
-from lrnn_fenics.methods.harmonic.solve.solver import Level
+from lrnn_fenics.methods.harmonic.solve.solver import Solver
 from lrnn_fenics.methods.harmonic.spectrum.band import Band
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Sweep:
     """The result of a sweep.
 
     Attributes:
-        spectra: (frequencies, shots, heard).
-        weights: (shots, rows of the level's whole route, k), as a `HarmonicField` has them.
+        spectra: (frequencies, shots, channels).
+        weights: (shots, rows of the solver's whole route, k), as a `HarmonicField` has them.
         resumed: How many frequencies came from checkpoints.
         files: The checkpoints, to be removed when the run is done.
     """
@@ -38,23 +38,27 @@ class Sweep:
     files: list[Path]
 
 
-def sweep(level: Level, band: Band, keep: Floats | None, folder: Path | None) -> Sweep:
+def sweep(solver: Solver, band: Band, keep: Floats | None, folder: Path | None) -> Sweep:
     """The field is kept at the times `keep`, or at all times. Collective."""
-    comm, system, heard = level.job.whole.comm, level.system, level.job.heard
+    system = solver.system
+    comm = system.domain.whole.comm
+    channels = solver.acquisition.channels
     fields = keep is None or len(keep) > 0
     columns = 2 * band.count if keep is None else len(keep)
     with collective(comm):
         require_memory(
-            8.0 * len(heard) * (system.size * columns + 6 * band.count * heard.shape[1]),
-            f"keeping {len(heard):,} shots at {band.count:,} frequencies"
+            8.0 * len(channels) * (system.size * columns + 6 * band.count * channels.shape[1]),
+            f"keeping {len(channels):,} shots at {band.count:,} frequencies"
             + f", with {system.size:,} unknowns each," * fields,
             "keep only the traces (keep=[]) or a few times, or solve fewer shots at once",
         )
-    solve, excitations = level.solver(fields), level.excitations(band.exponents)
-    spectra = np.zeros((band.count, *heard.shape), dtype=complex)
-    weights = np.zeros((len(heard), level.whole_route.shape[0], columns)) if fields else None
-    files = _checkpoint_files(level, band, fields, folder) if folder else []
-    lock, resumed = threading.Lock(), []
+    solve = solver.solving(fields)
+    excitations = solver.acquisition.excitations(band.exponents)
+    spectra = np.zeros((band.count, *channels.shape), dtype=complex)
+    weights = np.zeros((len(channels), solver.whole_route.shape[0], columns)) if fields else None
+    files = _checkpoint_files(solver, band, fields, folder) if folder else []
+    lock = threading.Lock()
+    resumed = []
 
     def visit(k: int) -> None:
         result = _load(files[k]) if files else None
@@ -74,36 +78,49 @@ def sweep(level: Level, band: Band, keep: Floats | None, folder: Path | None) ->
                     weights[..., 2 * k : 2 * k + 2] = pairs
                 else:
                     weights[:] += pairs @ band.share(k, keep).T
-        system.scene.progress.advance(frequency_work(system.plan.flops))
+        solver.progress.advance(frequency_work(system.plan.flops))
 
     with collective(comm):
         threaded(visit, range(comm.rank, band.count, comm.size))
+    system.release()
     for array in (spectra, weights):
         if array is not None and comm.size > 1:
             for part in array:
                 comm.Allreduce(MPI.IN_PLACE, part)
     if weights is not None and keep is None:
-        for rows in chunks(np.arange(weights.shape[1]), 1e6 / band.count / len(heard)):
+        for rows in chunks(np.arange(weights.shape[1]), 1e6 / band.count / len(channels)):
             weights.view(complex)[:, rows] = band.amplitudes(weights.view(complex)[:, rows].T).T
     return Sweep(spectra, weights, comm.allreduce(len(resumed)), files)
 
 
-def _checkpoint_files(level: Level, band: Band, fields: bool, folder: Path) -> list[Path]:
+def _checkpoint_files(solver: Solver, band: Band, fields: bool, folder: Path) -> list[Path]:
     """Their names hold a digest of all that they depend on, so no other run reads them."""
-    comm, digest = level.job.whole.comm, hashlib.sha256(level.system.digest())
-    parts = [level.job.heard, level.near.differences, level.source_rock, np.array(fields)]
-    for matrix in (level.loads, level.readings):
-        parts += [matrix.data, matrix.indices, matrix.indptr]
-    drive = level.job.drive
-    parts += [drive.shots, drive.places, level.system.coefficients(band.exponents[-1])]
-    parts += [
-        drive.source_strengths(band.exponents, level.wavelets),
-        drive.data_strengths(band.exponents),
+    acquisition = solver.acquisition
+    comm = solver.system.domain.whole.comm
+    digest = hashlib.sha256(solver.system.digest())
+    parts = [
+        np.array(fields),
+        acquisition.channels,
+        acquisition.sources.shots,
+        acquisition.sources.places,
+        acquisition.sources.strengths(band.exponents),
+        acquisition.data.strengths(band.exponents),
+        solver.near.differences,
+        solver.source_rock,
+        solver.system.coefficients(band.exponents[-1]),
     ]
+    for matrix in (solver.loads, solver.readings):
+        parts += [matrix.data, matrix.indices, matrix.indptr]
     for part in parts:
         digest.update(np.ascontiguousarray(part).tobytes())
     with collective(comm):
         folder.mkdir(parents=True, exist_ok=True)
+    if obsolete := list(folder.glob("harmonic-1-*.npz")):
+        warnings.warn(
+            f"{folder} has {len(obsolete)} checkpoints (harmonic-1-*) in spaces that this version "
+            "no longer has; they are left alone, and those frequencies are solved again",
+            stacklevel=2,
+        )
     stem = f"harmonic-{CHECKPOINT_FORMAT}-{comm.bcast(digest.hexdigest()[:16])}"
     return [folder / f"{stem}-frequency{k}.npz" for k in range(band.count)]
 

@@ -2,34 +2,54 @@
 
 import numpy as np
 
+from lrnn_fenics.features.element import entities_of
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
-from lrnn_fenics.methods.harmonic.domain.domain import Scene, Side
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.problem.moduli import STIFFNESS
 
 
-def corner_powers(scene: Scene) -> Floats:
+def corner_powers(domain: Domain) -> Floats:
     """For each vertex, the λ with which u grows as r^λ from a corner of the sides; at most 1."""
-    outline = scene.outline
-    kinds = scene.sides[outline.cells, outline.facets]
-    ridges = scene.ridges(outline.cells, outline.facets)
-    powers = np.ones(scene.whole.vertices.max() + 1)
-    order = np.argsort(ridges.ravel(), kind="stable")
-    paired = np.flatnonzero(np.diff(ridges.ravel()[order]) == 0)
-    one, other = (order[paired + i] // max(1, ridges.shape[1]) for i in (0, 1))
+    outline = domain.outline
+    whole = domain.whole
+    kinds = domain.sides.kinds[outline.cells, outline.facets]
+    one, other = _adjoining(domain)
     turn = np.arccos(np.vecdot(outline.normals[one], outline.normals[other]).clip(-1, 1))
     bend = np.vecdot(outline.centres[other] - outline.centres[one], outline.normals[one])
-    is_mixed = (kinds[one] == Side.FIXED) != (kinds[other] == Side.FIXED)
+    is_mixed = (kinds[one] == SideKind.FIXED) != (kinds[other] == SideKind.FIXED)
     power = np.pi / (np.pi + np.sign(bend) * turn + 1e-9) / (1 + is_mixed)
-    is_singular = (power < 0.999) & (kinds[one] != Side.OPEN) & (kinds[other] != Side.OPEN)
-    corners = np.array(scene.whole.geometry.reference.facet_vertices)[outline.facets]
-    vertices = scene.whole.vertices[outline.cells[:, None], corners]
-    for a, b, exponent in zip(*(x[is_singular] for x in (one, other, power)), strict=True):
-        np.minimum.at(powers, np.intersect1d(vertices[a], vertices[b]), exponent)
+    is_singular = (power < 0.999) & (kinds[one] != SideKind.OPEN) & (kinds[other] != SideKind.OPEN)
+    corners = np.array(whole.geometry.reference.facet_vertices)[outline.facets]
+    vertices = whole.vertices[outline.cells[:, None], corners]
+    powers = np.ones(whole.vertices.max() + 1)
+    for pair in np.flatnonzero(is_singular):
+        np.minimum.at(powers, np.intersect1d(*vertices[[one[pair], other[pair]]]), power[pair])
     return powers
 
 
-def at_junctions(vertices: Ints, uniform: Flags, stiffness: Floats) -> Flags:
+def _adjoining(domain: Domain) -> tuple[Ints, Ints]:
+    """Pairs of outer facets that meet in a vertex in 2-D, or in an edge in 3-D."""
+    reference = domain.whole.geometry.reference
+    entities = entities_of(reference.cell_type)
+    bounds = [
+        [i for i, e in enumerate(entities) if len(e) == reference.dim - 1 and set(e) < set(facet)]
+        for facet in reference.facet_vertices
+    ]
+    index = np.array(bounds, dtype=int)[domain.outline.facets]
+    ridges = domain.entities[domain.outline.cells[:, None], index].ravel()
+    order = np.argsort(ridges, kind="stable")
+    paired = np.flatnonzero(np.diff(ridges[order]) == 0)
+    facets = order // max(1, index.shape[1])
+    return facets[paired], facets[paired + 1]
+
+
+def at_junctions(domain: Domain) -> Flags:
     """Whether each cell touches a vertex at which three or more uniform rocks meet."""
-    kinds = np.unique(np.log(stiffness[uniform]).round(6), return_inverse=True)[1]
+    vertices = domain.whole.vertices
+    uniform = domain.rock.uniform
+    stiffness = np.log(domain.rock.slowest[STIFFNESS, uniform]).round(6)
+    kinds = np.unique(stiffness, return_inverse=True)[1]
     pairs = np.column_stack([vertices[uniform].ravel(), kinds.repeat(vertices.shape[1])])
     counts = np.bincount(np.unique(pairs, axis=0)[:, 0], minlength=vertices.max() + 1)
     return (counts[vertices] > 2).any(axis=1)

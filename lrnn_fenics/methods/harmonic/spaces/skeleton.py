@@ -1,146 +1,188 @@
-"""The unknown λ between the cells: continuous polynomials, with a degree for each edge and face.
+"""The unknown λ between the cells: a hat at each vertex, and a network on each edge and face.
 
-A vertex has a hat function, and an edge or face has bubbles. Bubbles are oriented by the global
-vertex numbers, so the cells that share them agree.
+Each edge has a network and a degree, and faces and cells take the richest of their edges'. A cell's
+trace is the projection of λ onto its own functions. Where both have the same network, u is therefore
+continuous; elsewhere it jumps by what the two spaces do not share.
 """
 
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import basix
 import numpy as np
 
-from lrnn_fenics.geometry.reference import ReferenceCell
+from lrnn_fenics.features.element import (
+    Element,
+    Entity,
+    axes_of,
+    edges_of,
+    entities_of,
+    is_cube,
+    type_of,
+)
+from lrnn_fenics.geometry.reference import quadrature
 from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
-
-type Signature = tuple[tuple[int, ...], tuple[int, ...]]
-"""The ranks of a cell's vertex numbers, and its entities' degrees. They fix its functions."""
-
-
-@cache
-def entities_of(cell_type: basix.CellType) -> list[tuple[int, ...]]:
-    """The vertices of each entity on a cell's boundary, by dimension. Facets come last."""
-    return [tuple(entity) for level in basix.topology(cell_type)[:-1] for entity in level]
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.spaces.networks import Network, slopes_along_edges
 
 
-def number_entities(cell_type: basix.CellType, vertices: Ints) -> Ints:
-    """Global numbers (cells, entities) from vertex numbers (cells, vertices)."""
-    entities = entities_of(cell_type)
-    rows = np.full((len(vertices), len(entities), len(entities[-1])), -1)
-    for index, entity in enumerate(entities):
-        rows[:, index, : len(entity)] = np.sort(vertices[:, entity], axis=1)
-    return label_rows(rows.reshape(-1, rows.shape[2])).reshape(rows.shape[:2])
+@dataclass(frozen=True, eq=False)
+class CellLayout:
+    """A cell's unknowns: the weights of its inner functions, and then those of λ around it.
 
+    Attributes:
+        coupling: The weights of the element's other functions, from those of λ.
+        counts: λ's functions on each of `entities_of` the cell.
+        orders: About the degree of each of those.
+    """
 
-def _count(corners: Ints | int, degree: Ints | int) -> Ints:
-    """The functions of an entity with so many corners. Each face holds a total degree."""
-    spare = np.maximum(degree - corners + 1, 0)
-    return np.where(corners == 1, 1, np.where(corners == 2, spare, spare * (spare + 1) // 2))
+    element: Element
+    coupling: Floats
+    counts: Ints
+    orders: Floats
+
+    def expand(self, unknowns: Floats) -> Floats:
+        """The weights of the element's functions, from columns of unknowns."""
+        inner = self.element.inner
+        return np.vstack([unknowns[:inner], self.coupling @ unknowns[inner:]])
+
+    @cached_property
+    def expansion(self) -> Floats:
+        """The matrix of `expand`."""
+        return self.expand(np.eye(self.element.inner + len(self.orders)))
+
+    def restrict(self, loads: Floats) -> Floats:
+        """The transpose of `expand`."""
+        inner = self.element.inner
+        return np.vstack([loads[:inner], self.coupling.T @ loads[inner:]])
+
+    def on_entity(self, entity: Entity) -> Ints:
+        """Which of λ's functions do not vanish on an entity."""
+        return np.flatnonzero(_within(self.element.cell_type, entity).repeat(self.counts))
+
+    def trace(self, entity: Entity, points: Floats) -> Floats:
+        """Those functions at points on it, as `Element.tabulate` gives them."""
+        table = self.element.tabulate(points)[..., self.element.inner :]
+        return table @ self.coupling[:, self.on_entity(entity)]
 
 
 class Skeleton:
-    """Each entity takes the highest of the degrees (cells, entities) that its cells wish for."""
+    """Each edge takes the highest of the networks and degrees (cells, edges) that its cells ask for.
+
+    Attributes:
+        layouts: The distinct ones; `layout_of` has each cell's index among them.
+        dofs: For each cell, the numbers of λ's unknowns around it.
+    """
 
     def __init__(
-        self, reference: ReferenceCell, vertices: Ints, numbers: Ints, wishes: Ints
+        self, domain: Domain, networks: Sequence[Network], choices: Ints, degrees: Ints
     ) -> None:
-        self.reference, self.numbers = reference, numbers
-        self.entities = entities_of(reference.cell_type)
-        corners = np.array([len(entity) for entity in self.entities])
-        highest, sizes = np.zeros((2, numbers.max() + 1), dtype=int)
-        np.maximum.at(highest, numbers, np.where(corners > 1, wishes, 1))
-        self.degrees: Ints = highest[numbers]
-        self._counts = sizes[numbers] = _count(corners, self.degrees)
+        self._networks = networks
+        self._cell_type = domain.whole.geometry.reference.cell_type
+        self._blocks: dict[tuple[Element, Element, Entity], Floats] = {}
+        choices = _highest_on_edges(domain, choices)
+        self.degrees = _highest_on_edges(domain, degrees)
+        ranks = domain.whole.vertices.argsort(axis=1).argsort(axis=1)
+        self.layout_of: Ints = label_rows(ranks, choices, self.degrees)
+        self.layouts = [
+            self._layout(ranks[cell].tolist(), choices[cell].tolist(), self.degrees[cell].tolist())
+            for cell in np.unique(self.layout_of, return_index=True)[1]
+        ]
+        counts = np.array([layout.counts for layout in self.layouts])[self.layout_of]
+        sizes = np.zeros(domain.entities.max() + 1, dtype=int)
+        sizes[domain.entities] = counts
         self.size = int(sizes.sum())
-        self._ranks = vertices.argsort(axis=1).argsort(axis=1)
-        counts = self._counts.ravel()
-        shifts = (sizes.cumsum() - sizes)[numbers].ravel() - (counts.cumsum() - counts)
-        dofs = np.arange(counts.sum()) + shifts.repeat(counts)
-        self.dofs: list[Ints] = np.split(dofs, self._counts.sum(axis=1).cumsum()[:-1])
+        flat = counts.ravel()
+        shifts = (sizes.cumsum() - sizes)[domain.entities].ravel() - (flat.cumsum() - flat)
+        dofs = np.arange(flat.sum()) + shifts.repeat(flat)
+        self.dofs: list[Ints] = np.split(dofs, counts.sum(axis=1).cumsum()[:-1])
 
-    def signature(self, cell: int, entity: tuple[int, ...] | None = None) -> Signature:
-        """With `entity`, it fixes only the functions there."""
-        within = True if entity is None else _within(self.reference.cell_type, entity)
-        return tuple(self._ranks[cell].tolist()), tuple((self.degrees[cell] * within).tolist())
+    def layout(self, cell: int) -> CellLayout:
+        return self.layouts[self.layout_of[cell]]
 
-    def orders(self, cell: int) -> Floats:
-        """About the degree of each of a cell's functions."""
-        parts = zip(self.entities, self._counts[cell].tolist(), self.degrees[cell], strict=True)
-        return np.concatenate(
-            [_orders(len(entity), count, degree) for entity, count, degree in parts]
+    def dofs_on(self, cell: int, entity: Entity) -> Ints:
+        return self.dofs[cell][self.layout(cell).on_entity(entity)]
+
+    def _layout(self, ranks: list[int], choices: list[int], degrees: list[int]) -> CellLayout:
+        element = self._element(tuple(range(len(ranks))), choices, degrees)
+        blocks = [np.ones((1, 1))] * len(ranks)
+        orders = [np.ones(len(ranks))]
+        for entity in entities_of(self._cell_type)[len(ranks) :]:
+            order = _shared_order([ranks[vertex] for vertex in entity])
+            shared = self._element(tuple(entity[corner] for corner in order), choices, degrees)
+            key = element.on(entity), shared, order
+            if key not in self._blocks:
+                self._blocks[key] = _projection(*key)
+            blocks.append(self._blocks[key])
+            orders.append(np.linalg.norm(shared.orders[: shared.inner], axis=1))
+        counts = np.array([block.shape[1] for block in blocks])
+        coupling = np.zeros((element.size - element.inner, counts.sum()))
+        row = column = 0
+        for block in blocks:
+            coupling[row : row + len(block), column : column + block.shape[1]] = block
+            row += len(block)
+            column += block.shape[1]
+        return CellLayout(element, coupling, counts, np.concatenate(orders))
+
+    def _element(self, corners: Entity, choices: list[int], degrees: list[int]) -> Element:
+        """On the entity with these of a cell's vertices, in this order."""
+        along = _edges_by_axis(self._cell_type, corners)
+        networks = [self._networks[max(choices[edge] for edge in edges)] for edges in along]
+        cell_type = type_of(self._cell_type, corners)
+        return Element(
+            cell_type=cell_type,
+            bubbles=tuple(n[0 if is_cube(cell_type) else axis] for axis, n in enumerate(networks)),
+            degrees=tuple(max(degrees[edge] for edge in edges) for edges in along),
         )
 
-    def on_entity(self, cell: int, entity: tuple[int, ...]) -> Ints:
-        """Which of a cell's functions do not vanish on one of its entities."""
-        return np.flatnonzero(_within(self.reference.cell_type, entity).repeat(self._counts[cell]))
 
-    def tabulate(self, cell: int, entity: tuple[int, ...], points: np.ndarray) -> np.ndarray:
-        """Those functions, (n, functions), at reference points (n, dim), which may be complex."""
-        (ranks, degrees), reference = self.signature(cell), self.reference
-        if reference.is_simplex:
-            hats = np.vstack([1 - points.sum(axis=1), points.T])
-        else:
-            hats = np.where(reference.vertices[:, None] > 0, points, 1 - points).prod(axis=2)
-        rows = []
-        for index in np.flatnonzero(_within(reference.cell_type, entity)):
-            part = self.entities[index]
-            order = sorted(range(len(part)), key=lambda corner: ranks[part[corner]])
-            if len(part) == 4:  # The first corner, its two neighbours, and the opposite one.
-                order = [order[0], *(c for c in order[1:] if c != 3 - order[0]), 3 - order[0]]
-            rows += _bubbles(hats[np.array(part)[order]], degrees[index], reference.is_simplex)
-        return np.array(rows).T
-
-    def tabulate_slopes(
-        self, cell: int, entity: tuple[int, ...], points: Floats, directions: Floats
-    ) -> Floats:
-        """Their derivatives, (directions, n, functions), by a complex step."""
-        stepped = (points + 1e-30j * directions[:, None]).reshape(-1, points.shape[1])
-        table = self.tabulate(cell, entity, stepped).imag / 1e-30
-        return table.reshape(len(directions), len(points), table.shape[1])
+def _highest_on_edges(domain: Domain, wishes: Ints) -> Ints:
+    if domain.whole.geometry.dim == 1:
+        return wishes
+    first = domain.whole.vertices.shape[1]
+    numbers = domain.entities[:, first : first + wishes.shape[1]]
+    highest = np.zeros(numbers.max() + 1, dtype=int)
+    np.maximum.at(highest, numbers, wishes)
+    return highest[numbers]
 
 
 @cache
-def _orders(corners: int, count: int, degree: int) -> Floats:
-    if corners <= 2:
-        return corners + np.arange(count)
-    spare = degree - corners + 1
-    return corners + np.array([i + j for i in range(spare) for j in range(spare - i)])
-
-
-@cache
-def _within(cell_type: basix.CellType, entity: tuple[int, ...]) -> np.ndarray:
+def _within(cell_type: basix.CellType, entity: Entity) -> np.ndarray:
     return np.array([set(part) <= set(entity) for part in entities_of(cell_type)])
 
 
-def _bubbles(hats: np.ndarray, degree: int, is_simplex: bool) -> list[np.ndarray]:
-    """The functions of one entity, from the hat functions of its corners in their global order."""
-    if len(hats) == 1:
-        return [hats[0]]
-    count, blend = degree - len(hats) + 1, hats.sum(axis=0)
-    if len(hats) == 2:
-        along = (hats[1] - hats[0]) / blend
-        product = 4 * hats[0] * hats[1]
-        if is_simplex:
-            return [product * blend**i * p for i, p in enumerate(_jacobi(count, 1, 1, along))]
-        return [product / blend * p for p in _jacobi(count, 1, 1, along)]
-    if len(hats) == 3:
-        base, bubble = hats[0] + hats[1], 27 * hats.prod(axis=0)
-        return [
-            bubble * p * base**i * q
-            for i, p in enumerate(_jacobi(count, 2, 2, (hats[1] - hats[0]) / base))
-            for q in _jacobi(count - i, 2 * i + 5, 2, 2 * hats[2] - 1)
-        ]
-    x, y = 2 * (hats[1] + hats[3]) - 1, 2 * (hats[2] + hats[3]) - 1
-    firsts, seconds = _jacobi(count, 1, 1, x), _jacobi(count, 1, 1, y)
-    bubble = (1 - x**2) * (1 - y**2)
-    return [bubble * p * q for i, p in enumerate(firsts) for q in seconds[: count - i]]
+@cache
+def _edges_by_axis(cell_type: basix.CellType, corners: Entity) -> list[list[int]]:
+    """The cell's edges that run along each axis of an entity. In a simplex, all do."""
+    own_type = type_of(cell_type, corners)
+    along: list[list[int]] = [[] for _ in range(basix.geometry(own_type).shape[1])]
+    for edge in edges_of(own_type):
+        number = edges_of(cell_type).index(tuple(sorted(corners[end] for end in edge)))
+        for axis in axes_of(edge) if is_cube(own_type) else range(len(along)):
+            along[axis].append(number)
+    return along
 
 
-def _jacobi(count: int, a: int, b: int, x: np.ndarray) -> list[np.ndarray]:
-    """Jacobi's polynomials. SciPy's lose digits for complex arguments."""
-    values = [np.ones_like(x), (a - b + (a + b + 2) * x) / 2]
-    for n in range(2, count):
-        c = 2 * n + a + b
-        last = (c - 1) * (c * (c - 2) * x + a * a - b * b) * values[-1]
-        earlier = 2 * (n + a - 1) * (n + b - 1) * c * values[-2]
-        values.append((last - earlier) / (2 * n * (n + a + b) * (c - 2)))
-    return values[: max(count, 0)]
+def _shared_order(ranks: list[int]) -> Entity:
+    """An entity's corners in an order on which its cells agree, from their vertices' ranks."""
+    order = sorted(range(len(ranks)), key=ranks.__getitem__)
+    if len(ranks) == 4:  # The first corner, its two neighbours, and the opposite one.
+        opposite = 3 - order[0]
+        order = [*(corner for corner in order if corner != opposite), opposite]
+    return tuple(order)
+
+
+def _projection(own: Element, shared: Element, order: Entity) -> Floats:
+    """The sums of `own`'s inner functions whose slopes are nearest to those of `shared`'s."""
+    if not shared.inner or (own == shared and list(order) == sorted(order)):
+        return np.eye(own.inner, shared.inner)
+    vertices = basix.geometry(own.cell_type)
+    affine = np.linalg.lstsq(np.insert(vertices[list(order)], 0, 1.0, axis=1), vertices)[0]
+    highest = max(*own.degrees, *(each.series_degree for each in own.bubbles + shared.bubbles))
+    points, weights = quadrature(own.cell_type, highest + 1)
+    root = np.sqrt(weights)[:, None]
+    given = shared.tabulate(affine[0] + points @ affine[1:])[1:, :, : shared.inner]
+    given = slopes_along_edges(own, root * np.tensordot(affine[1:], given, 1))
+    available = slopes_along_edges(own, root * own.tabulate(points)[1:, :, : own.inner])
+    return np.linalg.lstsq(available, given)[0]

@@ -12,9 +12,10 @@ from scipy import special
 
 from lrnn_fenics.features.harmonic_field import oscillations
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.harmonic.spectrum.onset import Onset
-from lrnn_fenics.methods.harmonic.spectrum.signals import Content
+from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
 
 # Rounding errors are magnified by the inverse of this.
 _LEAST_WRAP_AROUND = 1e-9
@@ -35,34 +36,34 @@ class Band:
     onset: Onset = field(default_factory=Onset)
 
     @classmethod
-    def covering(cls, content: Content, end: float, accuracy: float) -> "Band":
+    def covering(cls, spectrum: TraceSpectrum, end: float, accuracy: float) -> "Band":
         """The one with the fewest frequencies."""
-        level, omega = tuning.TRUNCATION * accuracy, content.frequencies
+        level, omega = tuning.TRUNCATION * accuracy, spectrum.frequencies
         decay = -np.log(max(tuning.WRAP_AROUND * accuracy, _LEAST_WRAP_AROUND))
-        top, bands = content.limit(level), []
-        tail = content.tail if content.starts_from_rest else content.tail.clip(level)
+        top, bands = spectrum.limit(level), []
+        tail = spectrum.tail if spectrum.starts_from_rest else spectrum.tail.clip(level)
         for gap in np.sqrt(end / top) * np.geomspace(2, 16, 10):
             width = 2 * np.sqrt(decay + 2) / gap
             cutoff = top
-            while cutoff < top + 3 * width and content.norm(_lost(omega, cutoff, width)) > level:
+            while cutoff < top + 3 * width and spectrum.norm(_lost(omega, cutoff, width)) > level:
                 cutoff += width / 8
             # The estimate's lower taper, too, must leave the onset room above the waves.
-            cutoff += 0 if content.starts_from_rest else width
+            cutoff += 0 if spectrum.starts_from_rest else width
             left = special.erfc((omega - cutoff) / width) / 2 * tail
             last = omega[np.argmax(left < level * np.exp(-decay * end / (end + gap)))]
             count = int(last * (end + gap) / (2 * np.pi)) + 2
             bands.append(cls(end + gap, decay / (end + gap), cutoff, width, count))
         best = min(bands, key=lambda band: band.terms)
-        return best if content.starts_from_rest else best._with_onset(content, end, level)
+        return best if spectrum.starts_from_rest else best._with_onset(spectrum, end, level)
 
-    def _with_onset(self, content: Content, end: float, level: float) -> "Band":
+    def _with_onset(self, spectrum: TraceSpectrum, end: float, level: float) -> "Band":
         """Free waves lie anywhere in the left half plane, and strong damping far to the left."""
-        fastest = max(self.cutoff, content.fastest_decay or 0.0)
+        fastest = max(self.cutoff, spectrum.fastest_decay or 0.0)
         lower = self.cutoff - self.width  # The estimate's taper.
         omega = np.geomspace(max(lower - 3 * self.width, 1 / end), 30 * fastest, 300)
         radii, angles = np.geomspace(0.5 / end, fastest, 200), np.radians([[90], [130], [170]])
-        shares = np.tile(content.above(radii), (len(angles), 1))
-        shares[-1, radii <= (content.fastest_decay or 0.0)] = 1
+        shares = np.tile(spectrum.above(radii), (len(angles), 1))
+        shares[-1, radii <= (spectrum.fastest_decay or 0.0)] = 1
         rates = (radii * np.exp(1j * angles) - 1 / end).ravel()
         weights = np.outer(_lost(omega, lower, self.width), shares.ravel())
         return replace(self, onset=Onset.choose(self.damping + 1j * omega, rates, weights, level))
@@ -104,13 +105,23 @@ class Band:
 
     def in_time(self, amplitudes: np.ndarray, times: Floats) -> Floats:
         """(times, ...) from amplitudes (count, ...)."""
-        flat = amplitudes.reshape(self.count, -1)
-        pairs = np.stack([flat.real, flat.imag], axis=1).reshape(2 * self.count, -1)
-        return (oscillations(self.rates, times) @ pairs).reshape(len(times), *amplitudes.shape[1:])
+        values = oscillations(self.rates, times) @ pairs(amplitudes)
+        return values.reshape(len(times), *amplitudes.shape[1:])
 
     def synthesise(self, spectra: np.ndarray, times: Floats) -> Floats:
         """(times, ...) from spectra (count, ...)."""
         return self.in_time(self.amplitudes(spectra), times)
+
+    def by_shot(self, spectra: np.ndarray, times: Floats) -> Floats:
+        """(shots, times, channels) from spectra (count, shots, channels)."""
+        in_time = oscillations(self.rates, times)
+        traces = np.empty((spectra.shape[1], len(times), spectra.shape[2]))
+
+        def fill(shot: int) -> None:
+            np.matmul(in_time, pairs(self.amplitudes(spectra[:, shot])), out=traces[shot])
+
+        threaded(fill, range(len(traces)))
+        return traces
 
     def share(self, k: int, times: Floats) -> Floats:
         """What Re û and Im û at the k-th exponent add to u at these times, (times, 2)."""
@@ -119,15 +130,21 @@ class Band:
             return np.column_stack([wave.real, -wave.imag])
         return self.synthesise(np.outer(np.arange(self.count) == k, [1, 1j]), times)
 
-    def loss_over_difference(self, content: Content) -> float:
+    def loss_over_difference(self, spectrum: TraceSpectrum) -> float:
         """What the taper removes, over what it would remove besides if it were a width lower."""
         lost, more = (
-            _lost(content.frequencies, self.cutoff - d * self.width, self.width) for d in (0, 1)
+            _lost(spectrum.frequencies, self.cutoff - d * self.width, self.width) for d in (0, 1)
         )
-        expected = content.norm(lost) / max(content.norm(more - lost), 1e-300)
-        # The content of initial data is a guess, and at worst they have a jump.
-        worst = 0.0 if content.starts_from_rest else np.sqrt(self.cutoff / self.width)
+        expected = spectrum.norm(lost) / max(spectrum.norm(more - lost), 1e-300)
+        # The spectrum of initial data is a guess, and at worst they have a jump.
+        worst = 0.0 if spectrum.starts_from_rest else np.sqrt(self.cutoff / self.width)
         return max(expected, worst)
+
+
+def pairs(amplitudes: np.ndarray) -> Floats:
+    """Real and imaginary parts in turn, (2 · count, n), as `oscillations` takes them."""
+    flat = amplitudes.reshape(len(amplitudes), -1)
+    return np.stack([flat.real, flat.imag], axis=1).reshape(2 * len(flat), -1)
 
 
 def _lost(omega: Floats, cutoff: float, width: float) -> Floats:

@@ -10,6 +10,9 @@ from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
 from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.problem.sources import Wavelet
 
+type Power = tuple[Floats, Floats, float]
+"""Angular frequencies, a signal's power at them, and a frequency that is known to matter."""
+
 _SAMPLES_AT_ONCE = 2e6
 # The terms that match the start of a signal, and β times the step.
 _START_TERMS, _START_DECAY = 8, 0.1
@@ -89,8 +92,8 @@ def wavelet_signal(wavelet: Wavelet, end: float) -> Signal:
     return Signal(start, step, (values * fade(times, end, length))[None])
 
 
-def wavelet_spectrum(signal: Signal, end: float, dim: int) -> tuple[Floats, Floats, float]:
-    """For `Content.of`. Ghosts and thin beds differentiate a wave, which raises its pitch."""
+def wavelet_spectrum(signal: Signal, end: float, dim: int) -> Power:
+    """Ghosts and thin beds differentiate a wave, which raises its pitch."""
     omega, power = signal.power(end)
     if dim > 1 and power.any():
         median = omega[np.searchsorted(np.cumsum(power), power.sum() / 2)] + 1 / end
@@ -120,7 +123,7 @@ def separate(blocks: Iterable[Floats], count: int, floor: float) -> tuple[Ints, 
 
 
 @dataclass(frozen=True)
-class Content:
+class TraceSpectrum:
     """The part `tail` of the traces, in the L² norm, that is expected above each frequency.
 
     Attributes:
@@ -138,8 +141,7 @@ class Content:
         return self.fastest_decay is None
 
     @classmethod
-    def of(cls, spectra: Sequence[tuple[Floats, Floats, float]], end: float) -> "Content":
-        """From frequencies, power and a frequency that is known to matter, for each signal."""
+    def of(cls, spectra: Sequence[Power], end: float) -> "TraceSpectrum":
         tails, ceiling = [], 20 / end
         for omega, power, known in spectra:
             if power.any():
@@ -151,11 +153,9 @@ class Content:
         return cls(grid, np.max(curves, axis=0), ceiling)
 
     @classmethod
-    def up_to(cls, highest: float) -> "Content":
+    def up_to(cls, highest: float) -> "TraceSpectrum":
         """Each frequency counts alone, so it has none of the slack that a wavelet's tail gives."""
-        return cls(
-            highest * np.array([0, 1, 1.001]), tuning.POINTWISE * np.array([1, 1, 0]), highest
-        )
+        return cls(highest * np.array([0, 1, 1.001]), np.array([1.0, 1.0, 0.0]), 1.001 * highest)
 
     def above(self, omega: Floats | float) -> Floats:
         return np.asarray(np.interp(omega, self.frequencies, self.tail))

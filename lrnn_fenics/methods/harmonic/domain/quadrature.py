@@ -1,0 +1,91 @@
+"""Gauss rules that follow the rock, on a reference cell or on a part of its boundary."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from lrnn_fenics.features.element import Entity, is_cube
+from lrnn_fenics.geometry.reference import gauss_rule
+from lrnn_fenics.geometry.whole import WholeMesh
+from lrnn_fenics.linalg.arrays import Floats, Ints
+
+type Line = tuple[Floats, Floats]
+"""Points in [0, 1], and their weights."""
+
+
+def composite_gauss(pieces: int, points: int) -> Line:
+    nodes, weights = gauss_rule(points)
+    return (np.arange(pieces)[:, None] + nodes).ravel() / pieces, np.tile(weights / pieces, pieces)
+
+
+def along_axis(values: Floats, matrix: Floats, axis: int) -> Floats:
+    """Replace an axis of length n by one of length k, with a matrix (n, k)."""
+    if axis == values.ndim - 1:
+        return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)
+    product = matrix.T @ values.reshape(*values.shape[: axis + 1], -1)
+    return product.reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A rule's geometry in some cells. Where they are affine, one point stands for all.
+
+    Attributes:
+        volumes: What multiplies the rule's weights, (cells, n or 1).
+        duals: The gradients of the coordinates along the rule's axes, (cells, n or 1, axes, dim).
+    """
+
+    volumes: Floats
+    duals: Floats
+
+
+class ProductRule:
+    """The product of one rule for each axis of an entity. A simplex is a collapsed cube.
+
+    Attributes:
+        axes: The entity's edges in the reference cell, (its dimension, dim).
+        points: In the reference cell, (n, dim).
+    """
+
+    def __init__(self, whole: WholeMesh, entity: Entity, lines: Sequence[Line]) -> None:
+        reference = whole.geometry.reference
+        self.whole = whole
+        self.entity = entity
+        self.lines = lines
+        self.shape = tuple(len(nodes) for nodes, _ in lines)
+        corners = reference.vertices[list(entity)]
+        is_simplex = not is_cube(reference.cell_type)
+        ends = [1 + axis if is_simplex else 2**axis for axis in range(len(lines))]
+        self.axes: Floats = corners[ends] - corners[0]
+        self.weights: Floats = np.ravel(reduce(np.multiply.outer, (w for _, w in lines), 1.0))
+        cube = np.meshgrid(*(nodes for nodes, _ in lines), indexing="ij")
+        local = np.reshape(cube, (len(lines), len(self.weights)))
+        for axis in range(len(lines) - 1 if is_simplex else 0, 0, -1):
+            left = (1 - local[:axis]).prod(axis=0)
+            local[axis] *= left
+            self.weights = self.weights * left
+        self.points: Floats = corners[0] + local.T @ self.axes
+
+    @cached_property
+    def _to_positions(self) -> Floats:
+        # Rock may jump at a facet, so it is sampled just inside.
+        centre = self.whole.geometry.reference.vertices.mean(axis=0)
+        is_facet = len(self.lines) < len(centre)
+        inside = self.points + 1e-9 * is_facet * (centre - self.points)
+        return self.whole.shape_functions(inside, 0)[0]
+
+    def positions(self, cells: Ints) -> Floats:
+        """Where the points lie, (cells, n, dim)."""
+        nodes = self.whole.geometry.nodes[cells]
+        return (nodes.mT @ self._to_positions.T).mT
+
+    def on(self, cells: Ints) -> Patch:
+        geometry = self.whole.geometry
+        points = self.points[:1] if geometry.is_affine[cells].all() else self.points
+        tangents = self.axes @ geometry.map(cells, points)[1].mT
+        metric = tangents @ tangents.mT
+        return Patch(
+            volumes=np.sqrt(np.linalg.det(metric)), duals=np.linalg.solve(metric, tangents)
+        )

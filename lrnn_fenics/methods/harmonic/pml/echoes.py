@@ -1,0 +1,89 @@
+"""Which echoes of the open sides can arrive in time, and the layers that they call for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrnn_fenics.geometry.travel import front_speeds
+from lrnn_fenics.linalg.arrays import Flags, Floats
+from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.pml.steps import PmlSteps, choose_steps
+from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
+from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
+from lrnn_fenics.problem.moduli import MASS, STIFFNESS, coefficients_of
+
+# A straight facet's centre lies between its corners, to this part of its length.
+_STRAIGHT = 1e-5
+
+
+def fastest_speed(domain: Domain, spectrum: TraceSpectrum) -> float:
+    return float(front_speeds(coefficients_of(domain.rock.fastest), spectrum.limit(1e-3)).max())
+
+
+@dataclass(frozen=True)
+class Echoes:
+    """Arrays over the facets of the domain's outline.
+
+    Attributes:
+        paths: The shortest way from a source, by the facet's plane, to a receiver.
+        can_arrive: Whether a wave can take it within the record.
+        leaks: The centres of the absorbing facets that have no exact layer, and whose echo can.
+        margin: They are to be this part of what the accuracy would allow.
+    """
+
+    is_open: Flags
+    paths: Floats
+    can_arrive: Flags
+    leaks: Floats
+    margin: float
+
+    @classmethod
+    def of(
+        cls, domain: Domain, spectrum: TraceSpectrum, ends: list[Floats], margin: float
+    ) -> "Echoes":
+        """`ends` has the sources' and the receivers' positions, unless those may be anywhere."""
+        outline = domain.outline
+        at = outline.cells, outline.facets
+        normals, index = np.unique(outline.normals.round(9), axis=0, return_inverse=True)
+        heights = np.vecdot(outline.centres, outline.normals)
+        paths = np.zeros(len(index))
+        for points in filter(len, ends):
+            reach = np.array([(points @ normal).max() for normal in normals])
+            paths += (heights - reach[index]).clip(0)
+        is_open = domain.sides.kinds[at] == SideKind.OPEN
+        can_arrive = paths <= fastest_speed(domain, spectrum) * domain.problem.end
+        is_leaky = domain.sides.lacks_layer[at] | (is_open & _is_curved(domain))
+        return cls(is_open, paths, can_arrive, outline.centres[is_leaky & can_arrive], margin)
+
+    def steps(
+        self, domain: Domain, spectrum: TraceSpectrum, discretisation: Discretisation
+    ) -> PmlSteps:
+        """Where no echo can arrive in time, any will do."""
+        geometry = domain.whole.geometry
+        cells = domain.outline.cells[self.is_open]
+        if not len(cells):
+            return PmlSteps(np.ones(1), np.zeros(1), domain.rock.slowest[:, 0])
+        rocks = np.hstack([domain.rock.slowest[:, cells], domain.rock.fastest[:, cells]])
+        order = np.argsort(rocks[STIFFNESS] / rocks[MASS], kind="stable")
+        rocks = rocks[:, order[[0, len(order) // 2, -1]]]
+        if not self.can_arrive[self.is_open].any():
+            return PmlSteps(np.ones(1), np.zeros(1), rocks[:, 1])
+        degrees = discretisation.skeleton.degrees[cells].max(axis=1) + 1
+        return choose_steps(
+            rocks=rocks,
+            spectrum=spectrum,
+            end=domain.problem.end,
+            accuracy=discretisation.accuracy * self.margin,
+            clearance=self.paths[self.is_open].min(),
+            finest=(degrees / geometry.radii[cells]).max() * (geometry.dim > 1),
+        )
+
+
+def _is_curved(domain: Domain) -> Flags:
+    geometry = domain.whole.geometry
+    outline = domain.outline
+    corners = np.array(geometry.reference.facet_vertices)[outline.facets]
+    offsets = geometry.nodes[outline.cells[:, None], corners] - outline.centres[:, None]
+    heights = np.abs(np.matvec(offsets, outline.normals)).max(axis=1)
+    return heights > _STRAIGHT * geometry.radii[outline.cells]
