@@ -1,24 +1,29 @@
 /* The inner loops of frontal.py: A = L Lᵀ for a complex symmetric A, on dense fronts.
  *
- * Matrices are stored by columns, and only their lower triangles are used. Nothing here allocates
- * or keeps state, so threads may factorise side by side.
+ * Matrices are stored by columns, and only their lower triangles are used. A front's pivots and
+ * its other rows are each padded with zeros to whole blocks, so that vectors need no masks. Nothing
+ * here allocates or keeps state, so threads may factorise side by side.
  */
 #include <complex.h>
+#include <math.h>
 #include <stdint.h>
 #include <string.h>
 
 typedef double complex number;
+typedef double pair __attribute__((vector_size(16), aligned(8))); /* A number, in one register. */
 typedef int64_t idx;
 
-typedef struct {
-    void (*gemm)(char *, char *, int *, int *, int *, number *, number *, int *, number *, int *,
-                 number *, number *, int *);
-    void (*syrk)(char *, char *, int *, int *, number *, number *, int *, number *, number *, int *);
-    void (*trmm)(char *, char *, char *, char *, int *, int *, number *, number *, int *, number *,
-                 int *);
-} Blas;
+enum { BLOCK = 4 }; /* As in frontal.py. */
 
-/* These two mirror the rows of the tables that frontal.py makes. */
+/* These three mirror the tables that frontal.py makes. */
+typedef struct {
+    void (*gemm)(char *, char *, int *, int *, int *, number *, const number *, int *,
+                 const number *, int *, number *, number *, int *);
+    void (*syrk)(char *, char *, int *, int *, number *, const number *, int *, number *, number *,
+                 int *);
+    idx most_lanes;
+} Backend;
+
 typedef struct {
     idx size, pivots, first_dof, panel, update, twin, left, right, first_element, elements;
 } Node;
@@ -28,82 +33,239 @@ typedef struct {
     idx size, term_count, first_coefficient, first_place;
 } Element;
 
-static number one = 1, minus_one = -1, zero = 0;
-enum { SMALL = 12 };
+/* C = A B, C −= A B, or the latter below the diagonal, where B is the transpose of A's first rows.
+ * A and C have whole blocks of rows. One of B's strides is 1. */
+typedef struct {
+    enum { ASSIGN, SUBTRACT, SUBTRACT_LOWER } action;
+    idx rows, columns, inner;
+    const number *a, *b;
+    number *c;
+    idx a_stride, b_row_stride, b_column_stride, c_stride;
+} Product;
 
-static void multiply(const Blas *blas, char *side, char *transposed, int rows, int columns,
-                     number *factor, number *triangle, int stride, number *other, int other_stride) {
-    blas->trmm(side, "L", transposed, "N", &rows, &columns, factor, triangle, &stride, other,
-               &other_stride);
+static inline idx smaller(idx a, idx b) { return a < b ? a : b; }
+
+static inline idx padded(idx count) { return (count + BLOCK - 1) / BLOCK * BLOCK; }
+
+#define NAME(function) function##_portable
+#define TARGET
+#define LANES 1
+#define HEIGHT 2
+#include "tiles.h"
+
+#ifdef __x86_64__
+#define NAME(function) function##_avx2
+#define TARGET __attribute__((target("avx2,fma")))
+#define LANES 2
+#define HEIGHT 1
+#include "tiles.h"
+
+#define NAME(function) function##_avx512
+#define TARGET __attribute__((target("avx512f")))
+#define LANES 4
+#define HEIGHT 3
+#include "tiles.h"
+#endif
+
+static void multiply_by_blas(const Backend *backend, const Product *p) {
+    int rows = p->rows, columns = p->columns, inner = p->inner;
+    int a_stride = p->a_stride;
+    int b_stride = p->b_row_stride * p->b_column_stride;
+    int c_stride = p->c_stride;
+    number alpha = p->action == ASSIGN ? 1 : -1;
+    number beta = p->action == ASSIGN ? 0 : 1;
+    const int square = p->action == SUBTRACT_LOWER ? columns : 0;
+    if (square)
+        backend->syrk("L", "N", &columns, &inner, &alpha, p->a, &a_stride, &beta, p->c, &c_stride);
+    rows -= square;
+    backend->gemm("N", p->b_row_stride == 1 ? "N" : "T", &rows, &columns, &inner, &alpha,
+                  p->a + square, &a_stride, p->b, &b_stride, &beta, p->c + square, &c_stride);
 }
 
-/* Replace A by L⁻¹, so that every later step is a product, which BLAS does far quicker than a
- * triangular solve. There is no pivoting: with damping, A / s has a definite real part. */
-static void invert_factor(const Blas *blas, number *a, int size, int stride) {
-    if (size > SMALL) {
-        int top = size / 2, rest = size - top;
-        number *below = a + top, *corner = below + (idx)top * stride;
-        invert_factor(blas, a, top, stride);
-        multiply(blas, "R", "T", rest, top, &one, a, stride, below, stride);
-        blas->syrk("L", "N", &rest, &top, &minus_one, below, &stride, &one, corner, &stride);
-        invert_factor(blas, corner, rest, stride);
-        multiply(blas, "R", "N", rest, top, &one, a, stride, below, stride);
-        multiply(blas, "L", "N", rest, top, &minus_one, corner, stride, below, stride);
-        return;
+static void multiply(const Backend *backend, const Product *p) {
+    void (*by_tiles)(const Product *) = multiply_portable;
+    /* BLAS first copies its operands, which pays if A has this many entries and is read often. */
+    idx large = 1 << 8;
+#ifdef __x86_64__
+    if (backend->most_lanes >= 4 && __builtin_cpu_supports("avx512f")) {
+        by_tiles = multiply_avx512;
+        large = 1 << 18;
+    } else if (backend->most_lanes >= 2 && __builtin_cpu_supports("avx2") &&
+               __builtin_cpu_supports("fma")) {
+        by_tiles = multiply_avx2;
+        large = 1 << 12;
     }
+#endif
+    if (p->columns > 4 * BLOCK && p->rows * p->inner >= large)
+        multiply_by_blas(backend, p);
+    else
+        by_tiles(p);
+}
+
+/* ±1 / √z, for |z| between 1e-150 and 1e150. csqrt's care for the rest is slow. */
+static inline number inverse_root(number z) {
+    const double modulus = sqrt(creal(z) * creal(z) + cimag(z) * cimag(z));
+    const double sum = modulus + fabs(creal(z));
+    const number direction = creal(z) >= 0 ? sum - I * cimag(z) : cimag(z) - I * sum;
+    return direction * (1 / (modulus * sqrt(2 * sum)));
+}
+
+/* Replace a diagonal block by the inverse of its factor, so that solving with it is a product.
+ * There is no pivoting: with damping, A / s has a definite real part. */
+static inline void invert_block(number *a, idx size, idx stride) {
     for (idx j = 0; j < size; j++) {
-        number *column = a + j * stride, inverse = 1 / csqrt(column[j]);
+        number *column = a + j * stride;
+        const number inverse = inverse_root(column[j]);
+        for (idx i = 0; i < j; i++) column[i] = 0;
         column[j] = inverse;
         for (idx i = j + 1; i < size; i++) column[i] *= inverse;
         for (idx k = j + 1; k < size; k++)
             for (idx i = k; i < size; i++) a[i + k * stride] -= column[i] * column[k];
         for (idx k = 0; k < j; k++) {
-            number *earlier = a + k * stride, entry = earlier[j] *= inverse;
-            for (idx i = j + 1; i < size; i++) earlier[i] -= column[i] * entry;
+            number *earlier = a + k * stride;
+            earlier[j] *= inverse;
+            for (idx i = j + 1; i < size; i++) earlier[i] -= column[i] * earlier[j];
         }
         for (idx i = j + 1; i < size; i++) column[i] *= -inverse;
     }
 }
 
-/* Entry (row, column) of a front is columns[column][row]. */
-static inline void add(number **columns, idx row, idx column, number value) {
-    *(row >= column ? columns[column] + row : columns[row] + column) += value;
+/* Where a recursion divides its columns. Halves give BLAS large products. In a narrow panel,
+ * taking off the last block (left-looking) writes each tile only once. */
+static idx split(idx columns) {
+    return columns > 64 ? padded(columns / 2) : padded(columns) - BLOCK;
 }
 
-static void add_element(number **columns, const Element *element, const number *coefficients,
-                        const idx *places) {
+/* X ← X L⁻ᵀ (forward) or X L⁻¹ (backward), for an L from `factorise_panel`. */
+static void solve_triangle(const Backend *backend, int backward, const number *l, idx size,
+                           idx stride, number *x, idx rows, idx x_stride) {
+    Product p = {.rows = rows,
+                 .a_stride = x_stride,
+                 .b_row_stride = backward ? 1 : stride,
+                 .b_column_stride = backward ? stride : 1,
+                 .c_stride = x_stride};
+    if (size <= BLOCK) { /* In place, since a tile reads all of its rows before it writes. */
+        p.action = ASSIGN;
+        p.columns = p.inner = size;
+        p.a = p.c = x;
+        p.b = l;
+        multiply(backend, &p);
+        return;
+    }
+    const idx starts[] = {0, split(size)};
+    const idx sizes[] = {starts[1], size - starts[1]};
+    const int first = backward, second = !backward;
+    solve_triangle(backend, backward, l + starts[first] * (stride + 1), sizes[first], stride,
+                   x + starts[first] * x_stride, rows, x_stride);
+    p.action = SUBTRACT;
+    p.columns = sizes[second];
+    p.inner = sizes[first];
+    p.a = x + starts[first] * x_stride;
+    p.b = l + starts[1];
+    p.c = x + starts[second] * x_stride;
+    multiply(backend, &p);
+    solve_triangle(backend, backward, l + starts[second] * (stride + 1), sizes[second], stride,
+                   x + starts[second] * x_stride, rows, x_stride);
+}
+
+/* C −= A Aᵀ, in the lower triangle of C's first columns. */
+static void subtract_square(const Backend *backend, const number *a, idx rows, idx inner,
+                            idx stride, number *c, idx columns, idx c_stride) {
+    multiply(backend, &(Product){.action = SUBTRACT_LOWER,
+                                 .rows = rows,
+                                 .columns = columns,
+                                 .inner = inner,
+                                 .a = a,
+                                 .a_stride = stride,
+                                 .b = a,
+                                 .b_row_stride = stride,
+                                 .b_column_stride = 1,
+                                 .c = c,
+                                 .c_stride = c_stride});
+}
+
+/* Replace the first columns of A by those of L, with its diagonal blocks inverted. */
+static void factorise_panel(const Backend *backend, number *a, idx rows, idx columns, idx stride) {
+    if (columns <= BLOCK) {
+        if (columns == BLOCK) /* With a constant size, the loops unroll. */
+            invert_block(a, BLOCK, stride);
+        else
+            invert_block(a, columns, stride);
+        solve_triangle(backend, 0, a, columns, stride, a + BLOCK, rows - BLOCK, stride);
+        return;
+    }
+    const idx left = split(columns);
+    number *corner = a + left * (stride + 1);
+    factorise_panel(backend, a, rows, left, stride);
+    subtract_square(backend, a + left, rows - left, left, stride, corner, columns - left, stride);
+    factorise_panel(backend, corner, rows - left, columns - left, stride);
+}
+
+/* Entry (row, column) of a front is columns[column][row]. A negative row is dropped. */
+static inline void add(pair *const *restrict columns, idx row, idx column, pair value) {
+    if (row >= column)
+        columns[column][row] += value;
+    else if (row >= 0)
+        columns[row][column] += value;
+}
+
+static void add_element(pair *const *restrict columns, const Element *element,
+                        const pair *coefficients, const idx *restrict places) {
     const double *terms = element->terms;
-    const number *c = coefficients + element->first_coefficient;
-    const idx *place = places + element->first_place, count = element->term_count;
-    for (idx j = 0; j < element->size; j++)
-        for (idx i = j; i < element->size; i++, terms += count) {
-            number value = c[0] * terms[0] + c[1] * terms[1] + c[2] * terms[2];
-            for (idx t = 3; t < count; t++) value += c[t] * terms[t];
-            if (place[i] >= 0 && place[j] >= 0) add(columns, place[i], place[j], value);
-        }
-}
-
-static void add_child(number **columns, const Node *child, const idx *places, const number *work) {
-    const idx size = child->size - child->pivots;
-    const idx *place = places + child->first_dof + child->pivots;
+    const pair *c = coefficients + element->first_coefficient;
+    const pair first[] = {c[0], c[1], c[2]};
+    const idx *place = places + element->first_place;
+    const idx size = element->size;
+    const idx count = element->term_count;
     for (idx j = 0; j < size; j++) {
-        const number *update = work + child->update + j * size;
-        for (idx i = j; i < size; i++) add(columns, place[i], place[j], update[i]);
+        if (place[j] < 0) {
+            terms += (size - j) * count;
+            continue;
+        }
+        for (idx i = j; i < size; i++, terms += count) {
+            __builtin_prefetch(terms + 256); /* The terms are too many for any cache. */
+            pair value = first[0] * terms[0] + first[1] * terms[1] + first[2] * terms[2];
+            for (idx t = 3; t < count; t++) value += c[t] * terms[t];
+            add(columns, place[i], place[j], value);
+        }
     }
 }
 
-/* `columns` is room for a pointer to each column of the largest front. */
-void factorise(const Blas *blas, idx count, const Node *nodes, const idx *dofs, const idx *places,
-               const Element *elements, const idx *element_places, const number *coefficients,
-               const double *diagonal, number *factors, number *work, number **columns) {
+/* The extend-add. A child that is not a leaf has its parent's order. */
+static void add_child(pair *const *restrict columns, const Node *child, const idx *restrict places,
+                      const number *work) {
+    const idx size = child->size - child->pivots;
+    const idx *place = places + child->first_dof + child->pivots;
+    for (idx j = 0; j < size; j++) {
+        const pair *update = (const pair *)work + child->update + j * padded(size);
+        pair *column = columns[place[j]];
+        if (child->left < 0)
+            for (idx i = j; i < size; i++) add(columns, place[i], place[j], update[i]);
+        else
+#pragma GCC unroll 4
+            for (idx i = j; i < size; i++) column[place[i]] += update[i];
+    }
+}
+
+/* Panels that are not `kept` go to `scratch`, which stays in the cache. `columns` is room for a
+ * pointer to each column of the largest front. */
+void factorise(const Backend *backend, idx count, const Node *nodes, const idx *dofs,
+               const idx *places, const Element *elements, const idx *element_places,
+               const pair *coefficients, const double *diagonal, const uint8_t *kept,
+               number *factors, number *scratch, number *work, pair **columns) {
     for (const Node *node = nodes; node < nodes + count; node++) {
         if (nodes + node->twin != node) continue;
-        int size = node->size, pivots = node->pivots, rest = size - pivots;
-        number *panel = factors + node->panel, *update = work + node->update;
-        for (idx j = 0; j < size; j++) {
-            columns[j] = j < pivots ? panel + j * size : update + (j - pivots) * rest - pivots;
-            memset(columns[j] + j, 0, (size - j) * sizeof(number));
-        }
+        const idx pivots = node->pivots;
+        const idx rest = node->size - pivots;
+        const idx top = padded(pivots);
+        const idx stride = top + padded(rest);
+        number *panel = kept[node->twin] ? factors + node->panel : scratch;
+        number *update = work + node->update;
+        memset(panel, 0, pivots * stride * sizeof(number));
+        memset(update, 0, rest * padded(rest) * sizeof(number));
+        for (idx j = 0; j < pivots; j++) columns[j] = (pair *)panel + j * stride;
+        for (idx j = 0; j < rest; j++) columns[top + j] = (pair *)update + j * padded(rest) - top;
+
         for (idx e = 0; e < node->elements; e++)
             add_element(columns, elements + node->first_element + e, coefficients, element_places);
         if (node->left >= 0) {
@@ -111,68 +273,115 @@ void factorise(const Blas *blas, idx count, const Node *nodes, const idx *dofs, 
             add_child(columns, nodes + node->right, places, work);
         }
         if (!pivots) continue;
-        for (idx j = 0; j < pivots; j++) columns[j][j] += diagonal[dofs[node->first_dof + j]];
-        invert_factor(blas, panel, pivots, size);
-        if (!rest) continue;
-        multiply(blas, "R", "T", rest, pivots, &one, panel, size, panel + pivots, size);
-        blas->syrk("L", "N", &rest, &pivots, &minus_one, panel + pivots, &size, &one, update, &rest);
+        const idx *dof = dofs + node->first_dof;
+        for (idx j = 0; j < pivots; j++) panel[j + j * stride] += diagonal[dof[j]];
+        factorise_panel(backend, panel, stride, pivots, stride);
+        subtract_square(backend, panel + top, padded(rest), pivots, stride, update, rest,
+                        padded(rest));
     }
 }
 
-/* Each step is a node, and the first and last-but-one right-hand side that is not zero there.
+/* Each step is a node, and the range of right-hand sides that are not zero there.
  * Row rows[dof] of x has that unknown's `width` right-hand sides. */
-void substitute(const Blas *blas, idx count, const idx (*steps)[3], idx backward, const Node *nodes,
-                const idx *dofs, const idx *rows, number *factors, idx width, number *x,
-                number *work) {
+void substitute(const Backend *backend, idx count, const idx (*steps)[3], idx backward,
+                const Node *nodes, const idx *dofs, const idx *rows, const number *factors,
+                idx width, number *x, number *work) {
     for (idx step = 0; step < count; step++) {
         const Node *node = nodes + steps[step][0];
-        int size = node->size, pivots = node->pivots, rest = size - pivots;
-        int live = steps[step][2] - steps[step][1];
+        const idx pivots = node->pivots;
         if (!pivots) continue;
+        const idx rest = node->size - pivots;
+        const idx stride = padded(pivots) + padded(rest);
+        const idx live = steps[step][2] - steps[step][1];
+        const idx height = padded(live);
         const idx *dof = dofs + node->first_dof;
-        number *panel = factors + node->panel, *below = panel + pivots;
-        number *first = x + steps[step][1], *others = work + (idx)pivots * live;
-        for (idx j = 0; j < (backward ? size : pivots); j++)
-            memcpy(work + j * live, first + rows[dof[j]] * width, live * sizeof(number));
-        if (backward && rest)
-            blas->gemm("N", "N", &live, &pivots, &rest, &minus_one, others, &live, below, &size,
-                       &one, work, &live);
-        multiply(blas, "R", backward ? "N" : "T", live, pivots, &one, panel, size, work, live);
-        for (idx j = 0; j < pivots; j++)
-            memcpy(first + rows[dof[j]] * width, work + j * live, live * sizeof(number));
-        if (backward || !rest) continue;
-        blas->gemm("N", "T", &live, &rest, &pivots, &one, work, &live, below, &size, &zero, others,
-                   &live);
-        for (idx j = pivots; j < size; j++) {
-            number *row = first + rows[dof[j]] * width;
-            for (idx i = 0; i < live; i++) row[i] -= work[j * live + i];
+        const number *panel = factors + node->panel;
+        number *first = x + steps[step][1];
+        number *others = work + pivots * height;
+
+        for (idx j = 0; j < node->size; j++) {
+            /* Stale padding could hold subnormal numbers, which are slow. */
+            memset(work + (j + 1) * height - BLOCK, 0, BLOCK * sizeof(number));
+            memcpy(work + j * height, first + rows[dof[j]] * width, live * sizeof(number));
         }
+        if (!backward) solve_triangle(backend, 0, panel, pivots, stride, work, height, height);
+        multiply(backend, &(Product){.action = SUBTRACT,
+                                     .rows = height,
+                                     .columns = backward ? pivots : rest,
+                                     .inner = backward ? rest : pivots,
+                                     .a = backward ? others : work,
+                                     .a_stride = height,
+                                     .b = panel + padded(pivots),
+                                     .b_row_stride = backward ? 1 : stride,
+                                     .b_column_stride = backward ? stride : 1,
+                                     .c = backward ? work : others,
+                                     .c_stride = height});
+        if (backward) solve_triangle(backend, 1, panel, pivots, stride, work, height, height);
+        for (idx j = 0; j < (backward ? pivots : node->size); j++)
+            memcpy(first + rows[dof[j]] * width, work + j * height, live * sizeof(number));
     }
 }
 
 /* The derivative of Re Σ yᵀ A x by each element's terms, added to what `terms` points to. The
  * elements' places are rows of x and y, which have `width` columns. */
-void accumulate(const Blas *blas, idx count, const Element *elements, const idx *rows,
+void accumulate(const Backend *backend, idx count, const Element *elements, const idx *rows,
                 const number *coefficients, idx width, const number *x, const number *y,
                 number *work) {
     for (const Element *element = elements; element < elements + count; element++) {
-        int size = element->size, inner = width;
+        const idx size = element->size;
+        const idx stride = padded(size);
         const idx *row = rows + element->first_place;
         const number *c = coefficients + element->first_coefficient;
-        number *left = work, *right = left + size * width, *outer = right + size * width;
-        for (idx i = 0; i < size; i++)
+        number *left = work;
+        number *right = left + stride * width;
+        number *outer = right + stride * width;
+        for (idx i = 0; i < stride; i++) {
+            const int is_zero = i >= size || row[i] < 0;
             for (idx k = 0; k < width; k++) {
-                left[i * width + k] = row[i] < 0 ? 0 : x[row[i] * width + k];
-                right[i * width + k] = row[i] < 0 ? 0 : y[row[i] * width + k];
+                left[i + k * stride] = is_zero ? 0 : x[row[i] * width + k];
+                right[k + i * width] = is_zero ? 0 : y[row[i] * width + k];
             }
-        blas->gemm("T", "N", &size, &size, &inner, &one, left, &inner, right, &inner, &zero, outer,
-                   &size);
+        }
+        multiply(backend, &(Product){.action = ASSIGN,
+                                     .rows = stride,
+                                     .columns = size,
+                                     .inner = width,
+                                     .a = left,
+                                     .a_stride = stride,
+                                     .b = right,
+                                     .b_row_stride = 1,
+                                     .b_column_stride = width,
+                                     .c = outer,
+                                     .c_stride = stride});
         double *sums = (double *)element->terms;
         for (idx j = 0; j < size; j++)
             for (idx i = j; i < size; i++) {
-                number mean = (outer[i + j * size] + outer[j + i * size]) / 2;
+                const number mean = (outer[i + j * stride] + outer[j + i * stride]) / 2;
                 for (idx t = 0; t < element->term_count; t++) *sums++ += creal(c[t] * mean);
             }
+    }
+}
+
+/* The symbolic factorisation. Each entry of a leaf's front, given as (entry, front, unknown) in the
+ * order of elimination, is passed up the tree to the front that eliminates it. A front's entries
+ * are numbered by counting up in `next`. With no `dofs`, they are only counted. */
+void pass_up(idx count, const idx (*entries)[3], const idx *parents, const idx *pivot_fronts,
+             idx *latest_dofs, idx *next, idx *dofs, idx *parent_entries) {
+    for (idx i = 0; i < count; i++) {
+        idx entry = entries[i][0];
+        idx front = entries[i][1];
+        const idx dof = entries[i][2];
+        int is_new = 1;
+        while (is_new && front != pivot_fronts[dof]) {
+            front = parents[front];
+            is_new = latest_dofs[front] != dof;
+            latest_dofs[front] = dof;
+            next[front] += is_new;
+            if (!dofs) continue;
+            parent_entries[entry] = next[front] - 1;
+            entry = next[front] - 1;
+            dofs[entry] = dof;
+        }
     }
 }
 
@@ -180,7 +389,8 @@ void accumulate(const Blas *blas, idx count, const Element *elements, const idx 
 void add_block(idx stride, double *target, idx size, const double *block, const double *factor,
                const idx *index) {
     for (idx i = 0; i < size; i++, block += size) {
-        double *row = target + (index ? index[i] : i) * stride, scale = *factor;
+        double *row = target + (index ? index[i] : i) * stride;
+        const double scale = *factor;
         if (index)
             for (idx j = 0; j < size; j++) row[index[j]] += scale * block[j];
         else

@@ -4,6 +4,7 @@ The ordering is planned once. Each member of the family then costs one call of f
 solve visits only the fronts between its loads and the unknowns that are wanted.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -12,13 +13,17 @@ import numpy as np
 from scipy import sparse
 
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
-from lrnn_fenics.linalg.dissection import Front, dissect
+from lrnn_fenics.linalg.dissection import Tree, dissect, find_fronts, starts
 from lrnn_fenics.linalg.native import address, kernel
 
 FIXED = 1e60
 """A fixed unknown has this on the diagonal, so its load is this times its value."""
 
-_BLAS = np.array([address(name) for name in ("zgemm", "zsyrk", "ztrmm")], dtype=np.int64)
+_BLOCK = 4
+"""The kernel pads the rows of its matrices to multiples of this."""
+
+_BACKEND = np.array([address("zgemm"), address("zsyrk"), _BLOCK], dtype=np.int64)
+"""BLAS for large products, and the most complex numbers in a vector, which tests lower."""
 
 
 @cache
@@ -48,10 +53,19 @@ class Leaf:
 
 @dataclass(frozen=True)
 class Route:
-    """The steps of a solve, and the row of each unknown on the way (else −1) in its result."""
+    """The part of the assembly tree that a solve visits.
+
+    Attributes:
+        forward: For each step, a front and the range of right-hand sides that reach it.
+        backward: The same, for the backward substitution.
+        panels: Whether the solve reads each front's part of the factor.
+        rows: The row of each unknown in the result, or −1 if it is not on the way.
+        shape: That of the result.
+    """
 
     forward: Ints
     backward: Ints
+    panels: Flags
     rows: Ints
     shape: tuple[int, int]
 
@@ -65,6 +79,8 @@ class Plan:
     """The elimination of `len(fixed)` unknowns, in leaves with these centres and widths.
 
     Attributes:
+        size: The number of unknowns.
+        dofs: The unknowns of all fronts, one after another.
         flops: Real operations in one factorisation.
         bytes: The memory of one `Factors`.
     """
@@ -72,77 +88,108 @@ class Plan:
     def __init__(
         self, leaves: Sequence[Leaf], centres: Floats, widths: Floats, fixed: Flags
     ) -> None:
-        self.size, self._leaves = len(fixed), leaves
+        self.size = len(fixed)
         self.diagonal = np.where(fixed, FIXED, 0.0)
-        fronts = dissect([_distinct(leaf.dofs) for leaf in leaves], centres, widths, self.size)
-        self.dofs = np.concatenate([front.dofs for front in fronts])
-        self.places = np.concatenate([p for f in fronts for p in (f.dofs[: f.pivots], f.places)])
-        sizes = np.array([len(front.dofs) for front in fronts])
-        pivots = np.array([front.pivots for front in fronts])
-        twins, elements = self._place_elements(fronts, fixed)
-        is_own = twins == np.arange(len(fronts))
-        self.factor_size = int((sizes * pivots)[is_own].sum())
-        panels = _starts(sizes * pivots * is_own)[twins]
-        updates, self.work_size = _place_updates(fronts, (sizes - pivots) ** 2, twins)
-        children = np.array([front.children or (-1, -1) for front in fronts])
-        columns = (sizes, pivots, _starts(sizes), panels, updates, twins, children)
-        self.nodes = np.column_stack([*columns, _starts(elements), elements]).astype(np.int64)
-        self.largest = int(sizes.max())
-        self.flops = float((8 * (sizes**3.0 - (sizes - pivots) ** 3.0) / 6)[is_own].sum())
-        self.bytes = 16.0 * (self.factor_size + self.work_size)
-        self._front_of = np.zeros(self.size, dtype=int)
-        for number, front in enumerate(fronts):
-            self._front_of[front.dofs[: front.pivots]] = number
-        depths = np.array([front.depth for front in fronts])
-        joins = np.flatnonzero(children[:, 0] >= 0)
-        self._joins_by_depth = [joins[depths[joins] == d] for d in range(depths.max())][::-1]
-        self._children = children
+        self._leaves = leaves  # The kernel holds pointers to their terms.
+        dofs = np.concatenate([leaf.dofs.ravel() for leaf in leaves])
+        holders = np.repeat(np.arange(len(leaves)), [leaf.dofs.size for leaf in leaves])
+        is_kept = dofs >= 0
+        # Rounding errors must not shuffle the cells of a row.
+        coordinates = np.round(centres / (1e-6 * widths.mean(axis=0)))
+        self._tree = tree = dissect(holders[is_kept], dofs[is_kept], coordinates, self.size)
+        fronts = find_fronts(tree, holders[is_kept], dofs[is_kept])
+        sizes = fronts.sizes
+        pivots = fronts.pivots
+        rests = sizes - pivots
 
-    def _place_elements(self, fronts: Sequence[Front], fixed: Flags) -> tuple[Ints, Ints]:
-        """For each front, the first one with the same matrix, and its number of elements."""
-        twins, counts = np.arange(len(fronts)), np.zeros(len(fronts), dtype=int)
+        def padded_rows(indices: Ints, owners: Ints) -> Ints:
+            """The kernel's rows for these indices in these fronts."""
+            return indices + (indices >= pivots[owners]) * (_padded(pivots) - pivots)[owners]
+
+        self.dofs = fronts.dofs
+        self.places = padded_rows(fronts.in_parent, np.repeat(tree.parents, sizes))
+        self.element_places = np.full(len(dofs), -1)
+        self.element_places[is_kept] = padded_rows(
+            fronts.in_leaf, tree.leaf_fronts[holders[is_kept]]
+        )
+        self.elements = _element_table(leaves, [leaf.terms.ctypes.data for leaf in leaves])
+        counts = np.array([len(leaf.dofs) for leaf in leaves])
+        element_ranges = np.zeros((len(sizes), 2), dtype=int)
+        element_ranges[tree.leaf_fronts] = np.column_stack([starts(counts), counts])
+
+        self._twins = twins = self._find_twins(np.append(fixed, False)[dofs])
+        is_own = twins == np.arange(len(twins))
+        heights = _padded(pivots) + _padded(rests)
+        panel_sizes = heights * pivots * is_own
+        updates, self.work_size = _place_updates(tree, _padded(rests) * rests, twins)
+        self.nodes = np.column_stack(
+            [
+                sizes,
+                pivots,
+                starts(sizes),
+                starts(panel_sizes)[twins],
+                updates,
+                twins,
+                tree.children,
+                element_ranges,
+            ]
+        )
+        self.factor_size = int(panel_sizes.sum())
+        self.largest_panel = int(panel_sizes.max())
+        self.largest = int(heights.max())
+        self.flops = float((8 * (sizes**3.0 - rests**3.0) / 6)[is_own].sum())
+        self.bytes = 16.0 * (self.factor_size + self.largest_panel + self.work_size)
+
+    def _find_twins(self, is_fixed: Flags) -> Ints:
+        """For each front, the first with the same matrix. `is_fixed` is by element and row."""
+        twins = np.arange(len(self._tree.children))
         known: dict[tuple, int] = {}
-        position, rows, places, used = np.full(self.size + 1, -1), [], [], 0
-        for number, front in enumerate(fronts):
-            if front.leaf < 0:
+        bounds = np.cumsum([0, *(leaf.dofs.size for leaf in self._leaves)]).tolist()
+        users = Counter(id(leaf.terms) for leaf in self._leaves)
+        for number in self._tree.leaf_fronts.argsort().tolist():
+            leaf = self._leaves[number]
+            if users[id(leaf.terms)] == 1:
                 continue
-            leaf = self._leaves[front.leaf]
-            position[front.dofs] = np.arange(len(front.dofs))
-            local = position[leaf.dofs]
-            layout = (local, leaf.coefficients, fixed[front.dofs[: front.pivots]])
+            front = self._tree.leaf_fronts[number]
+            rows = slice(bounds[number], bounds[number + 1])
+            is_pivot = self._tree.pivot_fronts[leaf.dofs.ravel()] == front
+            layout = (self.element_places[rows], leaf.coefficients, is_pivot, is_fixed[rows])
             key = (id(leaf.terms), *(array.tobytes() for array in layout))
-            twins[number] = known.setdefault(key, number)
-            if twins[number] == number:
-                counts[number], size = local.shape
-                table = np.empty((len(local), 5), dtype=np.int64)
-                table[:, :3] = leaf.terms.ctypes.data, size, leaf.terms.shape[1]
-                table[:, 3], table[:, 4] = leaf.coefficients, used + size * np.arange(len(local))
-                rows.append(table)
-                places.append(local.ravel())
-                used += local.size
-        self.elements, self.element_places = np.concatenate(rows), np.concatenate(places)
-        return twins, counts
+            twins[front] = known.setdefault(key, front)
+        return twins
 
     def _spans(self, dofs: Ints, columns: Ints) -> Ints:
         """Rows of a front on the way from `dofs` to the root, and the columns that reach it."""
-        first, last = np.full(len(self.nodes), 2**40), np.zeros(len(self.nodes), dtype=int)
-        np.minimum.at(first, self._front_of[dofs], columns)
-        np.maximum.at(last, self._front_of[dofs], columns + 1)
-        for joins in self._joins_by_depth:
-            first[joins] = np.minimum(first[joins], first[self._children[joins]].min(axis=1))
-            last[joins] = np.maximum(last[joins], last[self._children[joins]].max(axis=1))
+        tree = self._tree
+        first = np.full(len(self.nodes), 2**40)
+        last = np.zeros(len(self.nodes), dtype=int)
+        np.minimum.at(first, tree.pivot_fronts[dofs], columns.astype(int))
+        np.maximum.at(last, tree.pivot_fronts[dofs], columns.astype(int) + 1)
+        for joins in reversed(tree.levels):
+            first[joins] = np.minimum(first[joins], first[tree.children[joins]].min(axis=1))
+            last[joins] = np.maximum(last[joins], last[tree.children[joins]].max(axis=1))
         return np.column_stack([np.arange(len(first)), first, last])[last > 0]
 
     def route(self, loads: sparse.sparray, wanted: Ints | None = None) -> Route:
         """For loads with this pattern, (columns, unknowns). By default all unknowns are wanted."""
-        pattern, width = loads.tocoo(), loads.shape[0]
+        pattern = loads.tocoo()
+        width = loads.shape[0]
         wanted = np.arange(self.size) if wanted is None else wanted
         forward = self._spans(pattern.col, pattern.row)
         backward = np.ascontiguousarray(self._spans(wanted, 0 * wanted)[::-1])
         backward[:, 2] = width
-        on_the_way = np.isin(self._front_of, np.union1d(forward[:, 0], backward[:, 0]))
-        rows = np.where(on_the_way, np.cumsum(on_the_way) - 1, -1)
-        return Route(forward, backward, rows, (int(on_the_way.sum()), width))
+        is_visited = np.zeros(len(self.nodes), dtype=bool)
+        is_visited[forward[:, 0]] = is_visited[backward[:, 0]] = True
+        panels = np.zeros_like(is_visited)
+        panels[self._twins[is_visited]] = True
+        on_the_way = is_visited[self._tree.pivot_fronts]
+        return Route(
+            forward=forward,
+            backward=backward,
+            panels=panels,
+            rows=np.where(on_the_way, np.cumsum(on_the_way) - 1, -1),
+            shape=(int(on_the_way.sum()), width),
+        )
 
 
 class Factors:
@@ -150,29 +197,57 @@ class Factors:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._factors = np.empty(plan.factor_size, dtype=complex)
-        self._work = np.empty(plan.work_size, dtype=complex)
+        self._factors = _aligned(plan.factor_size)
+        self._scratch = _aligned(plan.largest_panel)
+        self._work = _aligned(plan.work_size)
+        self._kept = np.zeros(len(plan.nodes), dtype=bool)
 
-    def factorise(self, coefficients: np.ndarray) -> None:
+    def factorise(self, coefficients: np.ndarray, route: Route | None = None) -> None:
+        """With a route, keep only what solves along it need, which saves time and memory."""
         plan = self._plan
+        self._kept = np.ones_like(self._kept) if route is None else route.panels
         kernel(
             "factorise",
-            *(_BLAS, len(plan.nodes), plan.nodes, plan.dofs, plan.places),
-            *(plan.elements, plan.element_places, np.array(coefficients, dtype=complex)),
-            *(plan.diagonal, self._factors, self._work, np.empty(plan.largest, dtype=np.int64)),
+            backend=_BACKEND,
+            count=len(plan.nodes),
+            nodes=plan.nodes,
+            dofs=plan.dofs,
+            places=plan.places,
+            elements=plan.elements,
+            element_places=plan.element_places,
+            coefficients=np.array(coefficients, dtype=complex),
+            diagonal=plan.diagonal,
+            kept=self._kept,
+            factors=self._factors,
+            scratch=self._scratch,
+            work=self._work,
+            columns=np.empty(plan.largest, dtype=np.intp),
         )
 
     def solve(self, route: Route, loads: sparse.sparray) -> np.ndarray:
         """The result (rows, columns), for loads (columns, unknowns) within the route's pattern."""
-        plan, entries, width = self._plan, loads.tocoo(), route.shape[1]
+        if (route.panels & ~self._kept).any():
+            raise ValueError("the matrix has not been factorised for this route")
+        plan = self._plan
+        entries = loads.tocoo()
+        width = route.shape[1]
         x = np.zeros(route.shape, dtype=complex)
         x[route.rows[entries.col], entries.row] = entries.data
-        work = np.empty(plan.largest * width, dtype=complex)
+        work = _aligned(plan.largest * _padded(width))
         for backward, steps in enumerate((route.forward, route.backward)):
             kernel(
                 "substitute",
-                *(_BLAS, len(steps), steps, backward, plan.nodes, plan.dofs, route.rows),
-                *(self._factors, width, x, work),
+                backend=_BACKEND,
+                count=len(steps),
+                steps=steps,
+                backward=backward,
+                nodes=plan.nodes,
+                dofs=plan.dofs,
+                rows=route.rows,
+                factors=self._factors,
+                width=width,
+                x=x,
+                work=work,
             )
         return x
 
@@ -181,59 +256,83 @@ class Products:
     """Sums of derivatives by the leaves' terms. Each thread needs its own."""
 
     def __init__(self, leaves: Sequence[Leaf], route: Route) -> None:
-        self._leaves, self._starts = leaves, np.cumsum([0, *(leaf.terms.size for leaf in leaves)])
+        self._leaves = leaves
+        self._starts = np.cumsum([0, *(leaf.terms.size for leaf in leaves)])
         self.sums = np.zeros(self._starts[-1])
-        counts = [len(leaf.dofs) for leaf in leaves]
-        sizes = np.repeat([leaf.dofs.shape[1] for leaf in leaves], counts)
-        addresses = np.repeat(self.sums.ctypes.data + 8 * self._starts[:-1], counts)
-        terms = np.repeat([leaf.terms.shape[1] for leaf in leaves], counts)
-        coefficients = np.concatenate([leaf.coefficients for leaf in leaves])
-        self._elements = np.column_stack([addresses, sizes, terms, coefficients, _starts(sizes)])
-        self._rows = np.append(route.rows, -1)[
-            np.concatenate([leaf.dofs.ravel() for leaf in leaves])
-        ]
-        self._work = np.empty(sizes.max() * (sizes.max() + 2 * route.shape[1]), dtype=complex)
+        self._elements = _element_table(leaves, self.sums.ctypes.data + 8 * self._starts[:-1])
+        dofs = np.concatenate([leaf.dofs.ravel() for leaf in leaves])
+        self._rows = np.append(route.rows, -1)[dofs]
+        largest = _padded(max(leaf.dofs.shape[1] for leaf in leaves))
+        self._work = _aligned(largest * (largest + 2 * route.shape[1]))
 
     def add(self, coefficients: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         """Those of Re Σ yᵀ A x, for two results on the route."""
-        elements = (len(self._elements), self._elements, self._rows)
-        kernel("accumulate", _BLAS, *elements, coefficients, x.shape[1], x, y, self._work)
+        kernel(
+            "accumulate",
+            backend=_BACKEND,
+            count=len(self._elements),
+            elements=self._elements,
+            rows=self._rows,
+            coefficients=coefficients,
+            width=x.shape[1],
+            x=x,
+            y=y,
+            work=self._work,
+        )
 
     def of_leaf(self, index: int) -> Floats:
         """(terms, size, size), symmetric."""
-        leaf, size = self._leaves[index], self._leaves[index].dofs.shape[1]
+        leaf = self._leaves[index]
+        size = leaf.dofs.shape[1]
         packed = (
             self.sums[self._starts[index] : self._starts[index + 1]].reshape(leaf.terms.shape).T
         )
-        sums, (rows, columns) = np.empty((len(packed), size, size)), _upper(size)
+        rows, columns = _upper(size)
+        sums = np.empty((len(packed), size, size))
         sums[:, rows, columns] = sums[:, columns, rows] = packed
         return sums
 
 
-def _distinct(dofs: Ints) -> Ints:
-    """In order of first appearance, so that leaves of one pattern order theirs alike."""
-    flat = dofs[dofs >= 0]
-    return flat if len(dofs) == 1 else flat[np.sort(np.unique(flat, return_index=True)[1])]
+def _padded[Count: (int, Ints)](count: Count) -> Count:
+    return (count + _BLOCK - 1) // _BLOCK * _BLOCK
 
 
-def _starts(sizes: Ints) -> Ints:
-    return np.cumsum(sizes) - sizes
+def _aligned(size: int) -> np.ndarray:
+    """Room for complex numbers, in which no block of rows straddles two cache lines."""
+    room = np.empty(size + _BLOCK, dtype=complex)
+    return room[-(room.ctypes.data // room.itemsize) % _BLOCK :][:size]
 
 
-def _place_updates(fronts: Sequence[Front], sizes: Ints, twins: Ints) -> tuple[Ints, int]:
-    """Where each front leaves what its parent needs, and the room for all.
+def _element_table(leaves: Sequence[Leaf], addresses: Sequence[int] | Ints) -> Ints:
+    """The kernel's `Element`s, with each leaf's terms at its address."""
+    counts = [len(leaf.dofs) for leaf in leaves]
+    sizes = np.repeat([leaf.dofs.shape[1] for leaf in leaves], counts)
+    return np.column_stack(
+        [
+            np.repeat(addresses, counts),
+            sizes,
+            np.repeat([leaf.terms.shape[1] for leaf in leaves], counts),
+            np.concatenate([leaf.coefficients for leaf in leaves]),
+            starts(sizes),
+        ]
+    )
+
+
+def _place_updates(tree: Tree, sizes: Ints, twins: Ints) -> tuple[Ints, int]:
+    """Where each front leaves its update matrix for its parent, and the room for all.
 
     Odd and even depths have a stack each, so a parent never overwrites its children. What twins
     share stays in a third.
     """
     is_shared = np.bincount(twins, minlength=len(twins))[twins] > 1
-    stacks = np.where(is_shared, 2, [front.depth % 2 for front in fronts])
-    tops, peaks, offsets = [0, 0, 0], [0, 0, 0], np.zeros(len(fronts), dtype=int)
-    for number, (front, stack) in enumerate(zip(fronts, stacks.tolist(), strict=True)):
-        if twins[number] == number:
-            offsets[number] = tops[stack]
-            tops[stack] += sizes[number]
-            peaks[stack] = max(peaks[stack], tops[stack])
-        for child in front.children:
-            tops[stacks[child]] -= 0 if is_shared[child] else sizes[child]
-    return (offsets + _starts(np.array(peaks))[stacks])[twins], int(sum(peaks))
+    pushed = sizes * (twins == np.arange(len(twins)))
+    popped = np.where(tree.children >= 0, (sizes * ~is_shared)[tree.children], 0).sum(axis=1)
+    stacks = np.where(is_shared, 2, tree.depths % 2)
+    stacks_of_children = (tree.depths + 1) % 2
+    offsets = np.zeros(len(twins), dtype=int)
+    room = 0
+    for stack in range(3):
+        tops = np.cumsum(pushed * (stacks == stack) - popped * (stacks_of_children == stack))
+        offsets[stacks == stack] = room + (tops - pushed)[stacks == stack]
+        room += int(tops.max())
+    return offsets[twins], room

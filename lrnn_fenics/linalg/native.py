@@ -78,14 +78,14 @@ def _library() -> ctypes.CDLL:
     return ctypes.CDLL(spec.origin)
 
 
-def kernel(name: str, *arguments: np.ndarray | int) -> None:
-    """Call a function of frontal.c, with contiguous arrays and whole numbers."""
+def kernel(name: str, /, **arguments: np.ndarray | int) -> None:
+    """Call a function of frontal.c, with contiguous arrays and whole numbers in its own order."""
     function = getattr(_library(), name)
     function.restype = None
     function(
         *(
             ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a)
-            for a in arguments
+            for a in arguments.values()
         )
     )
 
@@ -94,9 +94,15 @@ def add_block(
     target: Floats, block: Floats, index: Ints | None = None, factor: float = 1.0
 ) -> None:
     """target[index, index] += factor · block, by default in the contiguous target's first rows."""
-    block, scale = np.ascontiguousarray(block, dtype=float), np.array(factor, dtype=float)
-    rows = 0 if index is None else np.ascontiguousarray(index, dtype=np.int64)
-    kernel("add_block", len(target), target, len(block), block, scale, rows)
+    kernel(
+        "add_block",
+        stride=len(target),
+        target=target,
+        size=len(block),
+        block=np.ascontiguousarray(block, dtype=float),
+        factor=np.array(factor, dtype=float),
+        index=0 if index is None else np.ascontiguousarray(index, dtype=np.int64),
+    )
 
 
 def eigh(matrix: Floats) -> tuple[Floats, Floats]:
