@@ -50,13 +50,13 @@ class Overlay(Material):
     def _inside(self, x: Floats) -> Floats:
         low, high = self._corners
         low, high = low + 1e-12 * (high - low), high - 1e-12 * (high - low)
-        axes = range(len(low))
-        if all(
-            x[..., a].min(initial=np.inf) >= low[a] and x[..., a].max(initial=-np.inf) <= high[a]
-            for a in axes
-        ):
-            return x
-        return np.clip(x, low, high)
+        inside = x
+        # Axis by axis, since NumPy is slow on rows of two or three numbers.
+        for axis, line in enumerate(np.moveaxis(x, -1, 0)):
+            if line.min(initial=np.inf) < low[axis] or line.max(initial=-np.inf) > high[axis]:
+                inside = x.astype(float) if inside is x else inside
+                np.clip(line, low[axis], high[axis], out=inside[..., axis])
+        return inside
 
     def split(self, x: Floats, cells: Ints) -> Iterator[tuple[Material, Flags, Floats]]:
         x, bare = self._inside(x), np.ones(cells.shape, dtype=bool)

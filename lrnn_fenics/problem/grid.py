@@ -63,17 +63,28 @@ class Grid(Field):
 
     def _locate(self, x: Floats, checked: bool) -> tuple[Ints, list[Floats]]:
         """For points (n, dim), the flat index of the node before each, and how far on they are."""
-        first, fractions = np.zeros(len(x), dtype=np.intp), []
+        fractions = []
         for axis, count in enumerate(self.values.shape):
-            index = (x[:, axis] - self.origin[axis]) / self.steps[axis]
+            index = np.subtract(x[:, axis], self.origin[axis], dtype=float)
+            index /= self.steps[axis]
+            lowest, highest = index.min(initial=0), index.max(initial=0)
             # The slack lets numerical derivatives step just outside.
-            if checked and (index.min(initial=0) < -0.01 or index.max(initial=0) > count - 0.99):
+            if checked and (lowest < -0.01 or highest > count - 0.99):
                 self._refuse_extent(x)
-            np.clip(index, 0, count - 1, out=index)
-            node = np.minimum(index.astype(np.intp), count - 2)
-            first = first * count + node
-            fractions.append(index - node)
-        return first, fractions
+            if lowest >= 0 and highest < count - 1:
+                node = np.floor(index)
+            else:
+                np.clip(index, 0, count - 1, out=index)
+                node = np.fmin(np.floor(index), count - 2)
+            index -= node
+            fractions.append(index)
+            # Whole numbers are exact as floats, and so need only one conversion.
+            if axis == 0:
+                first = node
+            else:
+                first *= count
+                first += node
+        return first.astype(np.intp), fractions
 
     def _interpolate(self, values: np.ndarray, first: Ints, fractions: list[Floats]) -> Floats:
         def along(axis: int, offset: int) -> Floats:

@@ -129,9 +129,15 @@ class Problem:
         return any(f.constant != 0 for f in (*vars(self.data).values(), *self.boundary_fields))
 
     def coefficients(self, x: Floats, cells: Ints) -> Coefficients:
-        """ξ, γ, η and ρ, shape (cells, points), at `x` of shape (cells, points, dim)."""
+        """ξ, γ, η and ρ, shape (cells, points), at `x` of shape (cells, points, dim).
+
+        The arrays may be read-only views, in which a constant is stored only once.
+        """
+        labels = self.material_of_cell[cells]
+        if len(labels) and (labels == labels[0]).all():
+            return self.materials[labels[0]].sample(x, cells[:, None])
         values = np.empty((4, *x.shape[:-1]))
-        for index, rows in groups(self.material_of_cell[cells]):
+        for index, rows in groups(labels):
             part = self.materials[index].sample(x[rows], cells[rows, None])
             values[:, rows] = part.speed, part.gamma, part.eta, part.density
         return Coefficients(*values)
