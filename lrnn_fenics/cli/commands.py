@@ -1,6 +1,7 @@
 """The `lrnn-fenics` command."""
 
 import argparse
+import atexit
 import gc
 import re
 import sys
@@ -90,7 +91,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     def run() -> None:
         module, function = _CASE_COMMANDS[options.command]
-        getattr(import_module(f"lrnn_fenics.cli.{module}"), function)(options)
+        command = getattr(import_module(f"lrnn_fenics.cli.{module}"), function)
+        if arguments is None:  # The process is ours, and what it has imported is never garbage.
+            gc.freeze()
+        command(options)
 
     return reporting_errors(run, options)
 
@@ -112,6 +116,8 @@ def reporting_errors(run: Callable[[], None], options: argparse.Namespace) -> in
     """Run, and turn warnings and errors into one line each, and into an exit status."""
     # Imports make objects by the million and no garbage, and the collector would visit them often.
     gc.set_threshold(200_000)
+    # It would also visit them all several times on the way out, to free what the system will.
+    atexit.register(gc.freeze)
     try:
         lrnn_fenics.require_dolfinx()
     except ImportError as error:
