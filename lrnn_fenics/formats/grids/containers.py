@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from lrnn_fenics.errors import InputError
@@ -84,7 +83,7 @@ def read_numpy(path: Path, hints: Hints) -> StoredGrid:
 
 
 def read_matlab(path: Path, hints: Hints) -> StoredGrid:
-    if h5py.is_hdf5(path):  # Version 7.3.
+    if _is_hdf5(path):  # Version 7.3.
         return read_hdf5(path, hints, matlab=True)
     from scipy.io import loadmat  # It is slow to import.
 
@@ -101,6 +100,8 @@ def read_matlab(path: Path, hints: Hints) -> StoredGrid:
 
 def read_hdf5(path: Path, hints: Hints, matlab: bool = False) -> StoredGrid:
     """Plain HDF5, and NetCDF-4 and MATLAB 7.3, which are built on it."""
+    import h5py
+
     variables = {}
 
     def note(name: str, item: h5py.HLObject) -> None:
@@ -121,7 +122,7 @@ def read_hdf5(path: Path, hints: Hints, matlab: bool = False) -> StoredGrid:
 
 
 def read_netcdf(path: Path, hints: Hints) -> StoredGrid:
-    if h5py.is_hdf5(path):
+    if _is_hdf5(path):
         return read_hdf5(path, hints)
     from scipy.io import netcdf_file
 
@@ -136,6 +137,12 @@ def read_netcdf(path: Path, hints: Hints) -> StoredGrid:
             for name, variable in file.variables.items()
         }
         return _choose(path, variables, file._attributes, hints)
+
+
+def _is_hdf5(path: Path) -> bool:
+    import h5py  # It is slow to import.
+
+    return bool(h5py.is_hdf5(path))
 
 
 def _text(value: Any) -> Any:
