@@ -13,6 +13,7 @@ from lrnn_fenics.cli.summary import Record, shot_summary, survey_summary, write_
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.threads import side_by_side
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.solution import Solution, Traces
 from lrnn_fenics.output.paraview import write_series
@@ -71,13 +72,12 @@ def write_results(
     """
     comm = case.problem.mesh.comm
     with staged(folder, world) as stage:
-        records = []
-        for number, solution in solutions.items():
-            record = Record(number, solution.traces, solution.report)
-            _write_shot(
-                case, solution, record, stage / ("" if number is None else f"shot-{number}")
-            )
-            records.append(record)
+        records = [Record(number, each.traces, each.report) for number, each in solutions.items()]
+        with collective(comm):
+            if comm.rank == 0:
+                side_by_side(lambda record: _write_table(record, stage), records)
+        for record in records:
+            _write_shot(case, solutions[record.number], record, _shot_folder(record, stage))
         if comm.size < world.size:
             records = [record for share in world.gather(records) or () for record in share]
             records.sort(key=lambda record: record.number or 0)
@@ -89,10 +89,19 @@ def write_results(
     return records
 
 
+def _shot_folder(record: Record, stage: Path) -> Path:
+    return stage if record.number is None else stage / f"shot-{record.number}"
+
+
+def _write_table(record: Record, stage: Path) -> None:
+    """It runs on any thread, so it must not call MPI."""
+    folder = _shot_folder(record, stage)
+    folder.mkdir(exist_ok=True)
+    write_traces(record.traces, folder / "traces.csv")
+
+
 def _write_shot(case: Case, solution: Solution, record: Record, folder: Path) -> None:
     comm, frames, sources = solution.mesh.comm, _frames(case), case.shots[record.number]
-    with collective(comm):
-        folder.mkdir(exist_ok=True)
     if case.outputs.paraview:
         write_series(
             solution, frames.pop("paraview"), folder / "paraview", case.problem.coefficients
@@ -107,7 +116,6 @@ def _write_shot(case: Case, solution: Solution, record: Record, folder: Path) ->
         slices = {name: raster.with_field(solution, times) for name, times in frames.items()}
     with collective(comm):
         if comm.rank == 0:
-            write_traces(record.traces, folder / "traces.csv")
             _write_pictures(case, record.traces, slices, folder)
             if not case.from_points:
                 if case.outputs.segy and record.traces is not None:

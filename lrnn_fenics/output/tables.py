@@ -4,17 +4,23 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Flags, Floats
 from lrnn_fenics.methods.solution import Traces
 
 _DECIMALS = 12
 # Beyond this exponent, the power of ten that scales a number would itself overflow.
 _LARGEST_EXPONENT = 290
-# Numbers formatted at once: few enough for the temporary arrays to stay in the cache.
-_BATCH = 16_384
-# One number and what follows it. Zero bytes fill what is not used, and are dropped.
+# Numbers formatted at once. With fewer, threads would mostly wait for Python's lock.
+_BATCH = 65_536
+# The text of a number without its sign, right-aligned in `lead` and left-aligned in `exponent`.
 _CELL = np.dtype([("lead", "u4"), ("a", "u4"), ("b", "u4"), ("c", "u4"), ("exponent", "u8")])
+# The bytes of a cell that are copied. The last is a comma, or the third digit of an exponent.
+_WIDTH = len("1.234567890123e+45,")
+_TEXT = np.dtype(
+    {"names": ["text"], "formats": [f"V{_WIDTH}"], "offsets": [2], "itemsize": _CELL.itemsize}
+)
 
 
 def write_traces(traces: Traces | None, path: Path) -> None:
@@ -31,33 +37,45 @@ def write_traces(traces: Traces | None, path: Path) -> None:
 def format_rows(table: Floats) -> bytes:
     """Lines of numbers as "%.12e" writes them, but that a near tie may round the other way."""
     sizes = np.abs(table)
-    exponents = np.floor(np.log10(np.where(sizes == 0, 1.0, sizes)))
+    exponents = np.floor(np.log10(sizes + (sizes == 0)))
     if not (np.abs(exponents) <= _LARGEST_EXPONENT).all():
         return "".join(",".join(f"{x:.12e}" for x in row) + "\n" for row in table).encode()
     leads, quads, tails, scales = _lookups()
     index = exponents.astype(np.intp) + _LARGEST_EXPONENT
-    digits = np.rint(sizes * scales[index]).astype(np.int64)
+    digits = np.rint(sizes * scales.take(index)).astype(np.int64)
     carried = digits == 10 ** (_DECIMALS + 1)  # 9.99… became 10.
     digits[carried] = 10**_DECIMALS
     index += carried
-    index[:, -1] += len(tails) // 2
     cells = np.empty(table.shape, _CELL)
     for name in "cba":
         higher = digits // 10_000
-        cells[name], digits = quads[digits - 10_000 * higher], higher
-    cells["lead"], cells["exponent"] = leads[digits + 10 * np.signbit(table)], tails[index]
-    return cells.tobytes().translate(None, b"\0")
+        cells[name] = quads.take(digits - 10_000 * higher)
+        digits = higher
+    cells["lead"] = leads.take(digits)
+    cells["exponent"] = tails.take(index)
+    is_long = np.abs(index - _LARGEST_EXPONENT) >= 100
+    return _joined(cells.view(_TEXT)["text"], np.signbit(table), is_long)
+
+
+def _joined(texts: np.ndarray, is_negative: Flags, is_long: Flags) -> bytes:
+    """Rows of texts as lines. Unlike the methods of `bytes`, this lets other threads run."""
+    ends = np.cumsum(np.uint8(_WIDTH) + is_negative + is_long, dtype=np.intp).reshape(texts.shape)
+    # What the texts and the separators leave uncovered is the signs.
+    lines = np.full(ends[-1, -1], ord("-"), dtype=np.uint8)
+    places = sliding_window_view(lines, _WIDTH, writeable=True).view(texts.dtype)[:, 0]
+    places[ends - _WIDTH - is_long] = texts
+    lines[ends[is_long] - 1] = ord(",")
+    lines[ends[:, -1] - 1] = ord("\n")
+    return lines.tobytes()
 
 
 @cache
 def _lookups() -> tuple[np.ndarray, np.ndarray, np.ndarray, Floats]:
-    """The texts of a sign and first digit, of four digits and of an exponent; and the scales."""
+    """The texts of a first digit, of four digits and of an exponent; and the scales."""
     exponents = range(-_LARGEST_EXPONENT, _LARGEST_EXPONENT + 2)
-    leads = [f"{sign}{digit}." for sign in ("", "-") for digit in range(10)]
-    tails = [f"e{exponent:+03}{after}" for after in ",\n" for exponent in exponents]
     return (
-        np.array(leads, "S4").view("u4"),
+        np.array([f"  {digit}." for digit in range(10)], "S4").view("u4"),
         np.array([f"{n:04}" for n in range(10_000)], "S4").view("u4"),
-        np.array(tails, "S8").view("u8"),
+        np.array([f"e{exponent:+03}," for exponent in exponents], "S8").view("u8"),
         np.array([float(f"1e{_DECIMALS - exponent}") for exponent in exponents]),
     )

@@ -5,7 +5,9 @@ import os
 import re
 import subprocess
 import sys
+import threading
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -23,7 +25,7 @@ from comparisons import exact
 from comparisons.runs import misfit, mpirun
 from lrnn_fenics.case.observed import read_observed
 from lrnn_fenics.cli import commands as cli
-from lrnn_fenics.cli import run
+from lrnn_fenics.cli import results, run
 from lrnn_fenics.output.sides import cut
 from lrnn_fenics.output.slices import Raster
 from lrnn_fenics.output.tables import format_rows
@@ -146,6 +148,37 @@ def test_numbers_are_written_with_thirteen_digits(values):
     rows = [line.split(",") for line in format_rows(values).decode().splitlines()]
     assert np.array(rows, dtype=float) == pytest.approx(values, rel=5.1e-13, abs=0)
     assert all(abs(float(x)) < 1e-300 or x == f"{float(x):.12e}" for row in rows for x in row)
+
+
+def test_signs_and_long_exponents_may_be_anywhere_in_a_row():
+    numbers = [0.0, -0.0, 1.5, -2.5e-7, 3.5e100, -4.5e-100, 9.99999999999999e99, -5.5e-99]
+    table = np.array(list(product(numbers, repeat=2)))
+    assert format_rows(table).decode() == "".join(f"{a:.12e},{b:.12e}\n" for a, b in table)
+
+
+def test_a_failure_on_a_writing_thread_is_reported(folder, tmp_path, monkeypatch, capsys):
+    failed = threading.Event()
+
+    def write_traces(traces, path):
+        if threading.current_thread() is not threading.main_thread():
+            failed.set()
+            raise OSError("no space left")
+        assert failed.wait(timeout=60)
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.setattr(results, "write_traces", write_traces)
+    assert cli.main(["run", str(folder / "case.toml"), "--out", str(tmp_path)]) == cli.FAILED
+    assert "no space left; check the disk" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_survey_without_formulas_imports_neither_sympy_nor_h5py(folder, tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "lrnn_fenics", "run", folder / "case.toml"]
+    done = subprocess.run([*command, "--out", tmp_path], capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "numpy" in imported
+    assert not imported & {"sympy", "h5py", "meshio"}
 
 
 @pytest.mark.slow
