@@ -9,6 +9,7 @@ or reported. They decide how often the first try passes, and what it costs.
 POINTWISE = 1.0  # The part of a wave that an edge's network misses.
 DISPERSION = 3.0  # The phase that this loses over the record.
 ROUGHNESS = 2.0  # The phase lost to rock that a cell's space cannot follow.
+ROUGH_POINT = 0.5  # The fine detail that such rock gives the field at a source or a receiver.
 CUT = 20.0  # The phase lost to the modes that the reduction drops.
 ECHO = 0.03  # What a layer reflects. Echoes can outshine a faint trace.
 TRUNCATION = 0.15  # The wavelet's highest frequencies.
@@ -35,7 +36,7 @@ SMALLEST_REDUCED = 50
 
 # By dimension. Beyond these, dense cells cost more than smaller cells would.
 MOST_DEGREE = {1: 160, 2: 40, 3: 14}
-MOST_DEGREE_FOR_ROCK = {1: 60, 2: 14, 3: 8}
+MOST_FOR_ROCK = {1: 60, 2: 14, 3: 8}
 # Radians across a generated cell, at the frequency above which a hundredth of the wavelet lies.
 # Larger cells have fewer unknowns between them, and more inside.
 CELL_PHASE = {1: 16.0, 2: 12.0, 3: 15.0}

@@ -9,12 +9,13 @@ import numpy as np
 from lrnn_fenics.features.element import Element, Entity, axes_of, is_cube
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
 from lrnn_fenics.machine.threads import threaded
-from lrnn_fenics.methods.harmonic.cells.form import Form
+from lrnn_fenics.methods.harmonic.cells.form import Form, Layering
 from lrnn_fenics.methods.harmonic.cells.integrals import DenseIntegrals, Integrals, TensorIntegrals
 from lrnn_fenics.methods.harmonic.domain.domain import Domain
 from lrnn_fenics.methods.harmonic.domain.quadrature import ProductRule, composite_gauss
 from lrnn_fenics.methods.harmonic.domain.sampling import SAMPLES_AT_ONCE
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
+from lrnn_fenics.problem.moduli import STIFFNESS
 
 # Entries of one matrix for each cell of a batch. More would leave the processor's cache.
 _ENTRIES_AT_ONCE = 1e5
@@ -32,9 +33,8 @@ def rule_on(
         points = discretisation.quadrature or degrees[axis] + 2
         points += 2 * (not domain.whole.geometry.is_affine[cell])
         if pieces > 1:
-            # A polynomial's zeros crowd at the ends, so the outer pieces hold more than their share.
-            needed = points / np.sqrt(pieces)
-            points = max(2, int(np.ceil(needed + 0.7 * discretisation.is_check)))
+            # A polynomial's zeros crowd at the ends, so the outer pieces hold more than a share.
+            points = max(int(np.ceil(points / np.sqrt(pieces))), discretisation.fewest_points[cell])
         lines.append(composite_gauss(pieces, points))
     return ProductRule(domain.whole, entity, lines)
 
@@ -64,12 +64,13 @@ class Batch:
     shared: CellRule
 
     def form(self, domain: Domain, positions: Floats) -> Form:
-        is_layered = domain.rock.layering[self.cells[0]].any()
+        normals = domain.rock.layering[self.cells]
+        layering = Layering(normals, typical=domain.rock.slowest[STIFFNESS:, self.cells])
         return Form(
             integrals=self.shared.integrals,
             patch=self.shared.rule.on(self.cells),
             rock=domain.moduli(self.cells, positions),
-            layering=domain.rock.layering[self.cells] if is_layered else None,
+            layering=layering if normals.any() else None,
         )
 
 
@@ -77,7 +78,8 @@ def batches(domain: Domain, discretisation: Discretisation, cells: Iterable[int]
     """The largest elements come first, so that threads finish together."""
     rock = domain.rock
     pieces = np.where(rock.uniform[:, None], 0, rock.pieces)
-    traits = np.column_stack([pieces, rock.is_layered, domain.whole.geometry.is_affine]).tolist()
+    is_affine = domain.whole.geometry.is_affine
+    traits = np.c_[pieces, discretisation.fewest_points, rock.is_layered, is_affine].tolist()
     alike: dict[tuple[Element, tuple[int, ...]], list[int]] = {}
     for cell in cells:
         element = discretisation.skeleton.layout(cell).element
@@ -103,7 +105,7 @@ def kinds(
 
 
 def kind_of(domain: Domain, discretisation: Discretisation, cell: int) -> Hashable:
-    if not domain.rock.uniform[cell] or domain.rock.layering[cell].any():
+    if not domain.rock.uniform[cell]:
         return cell
     rock = tuple(f"{value:.12g}" for value in domain.rock.slowest[:, cell])
     return rock, domain.whole.geometry.shapes[cell], discretisation.skeleton.layout_of[cell]

@@ -6,10 +6,11 @@ which is three real matrices times 1, s and s².
 
 Where a is rough, u has kinks that smooth functions cannot follow, and they would be too stiff. But
 across the layers the flux is smooth. So that part of it gets functions ψ of its own, as in a mixed
-method: with B = ∫ ψ ∂ₙu and G = ∫ ψ ψ / (a + sb), its stiffness is Bᵀ G⁻¹ B, taken to first order
-in s. That averages the rock in series across the layers, and in parallel along them, as Backus does.
+method: with B = ∫ ψ ∂ₙu and G = ∫ ψ ψ / (a + sb), its stiffness is Bᵀ G⁻¹ B, to first order in s.
+That averages the rock in series across the layers and in parallel along them, as Backus does.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -21,20 +22,32 @@ from lrnn_fenics.methods.harmonic.domain.quadrature import Patch
 from lrnn_fenics.problem.moduli import FRICTION, MASS, STIFFNESS, VISCOSITY
 
 
+@dataclass(frozen=True)
+class Layering:
+    """How rough rock lies in some cells. It is part of the discretisation, and has no derivative.
+
+    Attributes:
+        normals: The mean of n nᵀ, (cells, dim, dim): the part of the flux that ψ carries.
+        typical: A stiffness and a viscosity, (2, cells). They hold what ψ misses of ∂ₙu.
+    """
+
+    normals: Floats
+    typical: Floats
+
+
 class Form:
     """The form in some cells, or along one of their facets.
 
     Args:
         rock: The rows of `moduli` at the rule's points, (4, cells, points).
-        layering: The share of the stiffness that the flux's functions carry, as a tensor
-            (cells, dim, dim); or None for none.
+        layering: None where the stiffness is constant.
 
     Attributes:
         rock: Each row has one column if it is constant in each cell.
     """
 
     def __init__(
-        self, integrals: Integrals, patch: Patch, rock: Floats, layering: Floats | None
+        self, integrals: Integrals, patch: Patch, rock: Floats, layering: Layering | None
     ) -> None:
         self._integrals = integrals
         self._patch = patch
@@ -61,7 +74,7 @@ class Form:
                 parts = [(modulus * weight, i, j) for (i, j), weight in self._metric.items()]
                 terms[:, power] += self._integrals.gram(parts)
         if self._layering is not None:
-            self._add_flux(terms)
+            self._add_flux(terms, self._layering)
         return terms
 
     def sensitivities(self, products: Floats) -> Floats:
@@ -75,53 +88,63 @@ class Form:
                     by_factor = self._integrals.pull_back(products[:, power], i, j)
                     found[row] += (1 + (i < j)) * weight * by_factor
         if self._layering is not None:
-            found[STIFFNESS:] += self._flux_sensitivities(products)
+            found[STIFFNESS:] += self._flux_sensitivities(products, self._layering)
         return found
 
     @cached_property
     def _metric(self) -> dict[tuple[int, int], Floats]:
-        """What multiplies a modulus and the slopes along two axes, but for the flux's share."""
+        """What multiplies a modulus and the slopes along two axes, but for the flux's part."""
+        whole = np.eye(self._patch.duals.shape[3])[None]
+        return self._metric_of(whole - self._layering.normals if self._layering else whole)
+
+    def _metric_of(self, tensor: Floats) -> dict[tuple[int, int], Floats]:
         duals = self._patch.duals
-        metric = duals @ duals.mT
-        floor = 1e-13 * metric.max(initial=0)
-        if self._layering is not None:
-            metric = metric - duals @ self._layering[:, None] @ duals.mT
+        metric = duals @ tensor[:, None] @ duals.mT
+        floor = 1e-13 * (duals**2).max(initial=0)
         return {
             (i, j): self._patch.volumes * metric[..., i, j]
             for i, j in np.ndindex(metric.shape[2:])
             if np.abs(metric[..., i, j]).max() > floor
         }
 
-    def _flux_matrices(self) -> tuple[Floats, Floats, Floats | None]:
-        """B, (cells, ψ, dim · size); and G and H, where G − sH is ∫ ψ ψ / (a + sb)."""
-        assert self._layering is not None
-        volumes = self._patch.volumes
-        shares, directions = np.linalg.eigh(self._layering)
+    def _flux_matrices(self, layering: Layering) -> tuple[Floats, Floats, Floats | None]:
+        """B, (cells, ψ, dim · size); and G₀ and G₁ in G = G₀ − sG₁. The ψ are orthonormal."""
+        shares, directions = np.linalg.eigh(layering.normals)
         across = self._patch.duals @ (directions * np.sqrt(shares.clip(0))[:, None])[:, None]
+        across = across * np.sqrt(self._patch.volumes)[..., None, None]
         moments = [
-            self._integrals.gram([(volumes * each, FLUX, i) for i, each in enumerate(direction)])
+            self._integrals.gram([(each, FLUX, axis) for axis, each in enumerate(direction)])
             for direction in across.transpose(3, 2, 0, 1)
         ]
         stiffness, viscosity = self.rock[STIFFNESS:]
-        compliance = self._integrals.gram([(volumes / stiffness, FLUX, FLUX)])
+        compliance = self._integrals.gram([(1 / stiffness, FLUX, FLUX)])
         creep = None
         if viscosity.any():
-            creep = self._integrals.gram([(volumes * viscosity / stiffness**2, FLUX, FLUX)])
+            creep = self._integrals.gram([(viscosity / stiffness**2, FLUX, FLUX)])
         return np.concatenate(moments, axis=2), compliance, creep
 
-    def _add_flux(self, terms: Floats) -> None:
-        moments, compliance, creep = self._flux_matrices()
+    def _add_flux(self, terms: Floats, layering: Layering) -> None:
+        moments, compliance, creep = self._flux_matrices(layering)
+        metric = self._metric_of(layering.normals)
+        slopes = self._integrals.gram([(weight, i, j) for (i, j), weight in metric.items()])
         size = terms.shape[2]
-        for cell, matrices in enumerate(terms):
+
+        def product(left: Floats, right: Floats) -> Floats:
+            return left.reshape(-1, size).T @ right.reshape(-1, size)
+
+        for cell, (elastic, viscous, _) in enumerate(terms):
+            # Without this, the modes that ψ cannot see would be too soft, and ring near a source.
+            missed = slopes[cell] - product(moments[cell], moments[cell])
             factor = Cholesky(compliance[cell])
             halfway = factor.forward(moments[cell])
-            matrices[0] += halfway.reshape(-1, size).T @ halfway.reshape(-1, size)
+            elastic += product(halfway, halfway) + layering.typical[0, cell] * missed
             if creep is not None:
                 fluxes = factor.backward(halfway)
-                matrices[1] += fluxes.reshape(-1, size).T @ (creep[cell] @ fluxes).reshape(-1, size)
+                viscous += product(fluxes, creep[cell] @ fluxes)
+            viscous += layering.typical[1, cell] * missed
 
-    def _flux_sensitivities(self, products: Floats) -> Floats:
-        moments, compliance, creep = self._flux_matrices()
+    def _flux_sensitivities(self, products: Floats, layering: Layering) -> Floats:
+        moments, compliance, creep = self._flux_matrices(layering)
         inverse = np.linalg.inv(compliance)
         fluxes = inverse @ moments
         stacked = fluxes.reshape(len(fluxes), -1, products.shape[2])
@@ -130,8 +153,8 @@ class Form:
         )
         if creep is not None:
             elastic += 2 * inverse @ creep @ viscous
-        by_compliance = -self._patch.volumes * self._integrals.pull_back(elastic, FLUX, FLUX)
-        by_creep = self._patch.volumes * self._integrals.pull_back(viscous, FLUX, FLUX)
+        by_compliance = -self._integrals.pull_back(elastic, FLUX, FLUX)
+        by_creep = self._integrals.pull_back(viscous, FLUX, FLUX)
         stiffness, viscosity = self.rock[STIFFNESS:]
         by_stiffness = -by_compliance - 2 * viscosity / stiffness * by_creep
         return np.stack([by_stiffness, by_creep]) / stiffness**2

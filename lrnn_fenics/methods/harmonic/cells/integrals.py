@@ -14,7 +14,8 @@ from lrnn_fenics.methods.harmonic.domain.quadrature import Line, ProductRule, al
 
 VALUES = -1
 FLUX = -2
-"""Sets of functions. The slopes along the rule's axes are 0, 1 and 2; the flux's span those."""
+"""Sets of functions. The slopes along the rule's axes are 0, 1 and 2; the flux's are an
+orthonormal basis for most of those."""
 
 type Term = tuple[Floats, int, int]
 """A factor (cells, points or 1), and the two sets of functions whose products it multiplies."""
@@ -44,8 +45,16 @@ class TensorIntegrals(Integrals):
 
     def _tables(self, functions: int) -> list[Floats]:
         if functions == FLUX:
-            return [slopes[:, 1:] for _, slopes in self._lines]
+            return self._flux_lines
         return [line[int(axis == functions)] for axis, line in enumerate(self._lines)]
+
+    @cached_property
+    def _flux_lines(self) -> list[Floats]:
+        roots = [np.sqrt(weights)[:, None] for _, weights in self.rule.lines]
+        slopes = [line[1, :, 1:] for line in self._lines]
+        return [
+            np.linalg.qr(root * each)[0] / root for root, each in zip(roots, slopes, strict=True)
+        ]
 
     @cached_property
     def _flux_orders(self) -> Ints:

@@ -113,14 +113,16 @@ class HomogeneousProblem:
 
 
 def _homogeneous(domain: Domain, is_near: Flags) -> Domain:
-    """The layering stays, so that each cell keeps its form."""
     is_lossy = np.isin(domain.sides.kinds, (SideKind.ROBIN, SideKind.IMPEDANCE))
     kinds = np.where(is_lossy, SideKind.NEUMANN, domain.sides.kinds)
     unit = np.tile([[1.0], [0.0], [1.0], [0.0]], len(is_near))
+    rock = replace(
+        domain.rock, uniform=np.ones_like(is_near), slowest=unit, layering=0 * domain.rock.layering
+    )
     return replace(
         domain,
         sides=replace(domain.sides, kinds=kinds),
-        rock=replace(domain.rock, uniform=np.ones_like(is_near), slowest=unit),
+        rock=rock,
         active=domain.active & is_near,
     )
 

@@ -16,7 +16,7 @@ from lrnn_fenics.features.element import Entity, entities_of
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.linalg.frontal import Leaf, pack
 from lrnn_fenics.methods.harmonic.cells.assembly import rule_on
-from lrnn_fenics.methods.harmonic.cells.form import Form
+from lrnn_fenics.methods.harmonic.cells.form import Form, Layering
 from lrnn_fenics.methods.harmonic.cells.integrals import DenseIntegrals
 from lrnn_fenics.methods.harmonic.domain.domain import Domain
 from lrnn_fenics.methods.harmonic.domain.sides import SideKind
@@ -107,7 +107,7 @@ class SideForm:
             integrals=DenseIntegrals(rule, partial(layout.trace, at.entity), degree),
             patch=patch,
             rock=domain.moduli(cells, self.positions[None]),
-            layering=_layering_along(patch.duals[0, 0], domain.rock.layering[at.cell]),
+            layering=_layering_along(domain, at.cell, patch.duals[0, 0]),
         )
 
     def along(self) -> Floats:
@@ -169,13 +169,14 @@ class SideForm:
         return found
 
 
-def _layering_along(duals: Floats, layering: Floats) -> Floats | None:
+def _layering_along(domain: Domain, cell: int, duals: Floats) -> Layering | None:
     """A cell's layering, as it shows on an entity with these `duals` (axes, dim)."""
-    if not len(duals) or not layering.any():
+    normals = domain.rock.layering[cell]
+    if not len(duals) or not normals.any():
         return None
     tangential = np.linalg.pinv(duals) @ duals
-    seen = tangential @ (layering + 1e-6 * np.eye(len(layering))) @ tangential
-    return seen[None] / np.trace(seen)
+    seen = tangential @ (normals + 1e-6 * np.eye(len(normals))) @ tangential
+    return Layering(seen[None] / np.trace(seen), typical=domain.rock.slowest[STIFFNESS:, [cell]])
 
 
 def side_leaves(

@@ -51,11 +51,13 @@ class Analysis:
         return replace(self, acquisition=replace(self.acquisition, sources=sources))
 
     def discretiser(self, settings: NetworkMethod) -> Discretiser:
+        points = self.acquisition.sources.points, self.acquisition.receivers
         return Discretiser(
             domain=self.domain,
             settings=settings,
             spectrum=self.spectrum,
             data_wavenumber=self.acquisition.data.wavenumber,
+            point_cells=np.concatenate([each.location.cells for each in points]),
             beside_interfaces=self.acquisition.interfaces.cells,
         )
 

@@ -121,7 +121,9 @@ def _energies(band: Band, spectra: np.ndarray, times: Floats, damping: float) ->
 def _intervals(spectrum: TraceSpectrum, band: Band, accuracy: float) -> Floats:
     """Their edges crowd where the spectrum falls, since errors rise as steeply there."""
     level = tuning.TRUNCATION * accuracy
-    omega = np.linspace(0, min(spectrum.limit(level), band.cutoff), 400)
+    # The spectrum of initial data is a guess, and the band may have found more.
+    highest = spectrum.limit(level) if spectrum.starts_from_rest else np.inf
+    omega = np.linspace(0, min(highest, band.cutoff), 400)
     fall = np.log(np.maximum(spectrum.above(omega), level))
     progress = omega / omega[-1] + fall / min(fall[-1], -1.0)
     count = max(tuning.CHECK_FREQUENCIES, band.count // tuning.FREQUENCIES_PER_CHECK)

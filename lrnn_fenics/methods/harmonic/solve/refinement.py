@@ -134,7 +134,8 @@ class _Refinement:
         discretisation = self._discretise(tolerance)
         for _ in range(tuning.HALVINGS):
             if (
-                self._discretiser.shortfall(discretisation) > tuning.SHORTFALL
+                self._discretiser.roughness.error(discretisation.skeleton.degrees) / tolerance
+                > tuning.SHORTFALL
                 and self._halve_cells()
             ):
                 discretisation = self._discretise(tolerance)
@@ -183,7 +184,9 @@ class _Refinement:
                 check = Check(
                     solver=Solver(analysis, richer, progress),
                     share_shown=self._discretiser.share_shown(run, richer),
-                    uncertain_stiffness=self._discretiser.uncertain_stiffness(richer),
+                    uncertain_stiffness=self._discretiser.roughness.uncertain_stiffness(
+                        richer.accuracy, richer.skeleton.degrees
+                    ),
                 )
                 errors = estimate(analysis, solver, check, band, swept.spectra)
         if not np.isfinite(errors.total).all():

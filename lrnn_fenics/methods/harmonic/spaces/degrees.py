@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.errors import TooLargeError, format_point
-from lrnn_fenics.features.element import axes_of, edges_of, is_cube
+from lrnn_fenics.features.element import edges_of, is_cube
 from lrnn_fenics.features.sizing import degree_of_width
 from lrnn_fenics.linalg.arrays import Floats, Ints, groups
 from lrnn_fenics.machine.spread import spread
@@ -13,6 +13,7 @@ from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.harmonic.domain.domain import Domain
 from lrnn_fenics.methods.harmonic.spaces.corners import at_junctions, corner_powers
 from lrnn_fenics.methods.harmonic.spaces.networks import Network, Waves, draw_network, own_width
+from lrnn_fenics.methods.harmonic.spaces.roughness import Roughness
 from lrnn_fenics.methods.harmonic.spaces.skeleton import Skeleton
 from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
 from lrnn_fenics.methods.settings import NetworkMethod
@@ -28,8 +29,8 @@ _STEPS_ON_SIMPLICES = 2
 # Beside a source and an interface the error swings with the degree, and where three rocks meet it
 # falls slowly. So a check there needs this many degrees more than elsewhere.
 _BESIDE_AN_INTERFACE = 3
-# What the space for the flux leaves of the error in flat layers.
-_LEFT_IN_LAYERS = 0.1
+# The check may exceed the highest degree by this factor, so that it can show a corner's error.
+_BEYOND_THE_MOST = 1.2
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Discretisation:
         frequency: The highest angular frequency that matters.
         cut: Where the reduction of the cells' interiors stops.
         quadrature: Gauss points along each axis of a cell, if the settings fix them.
-        is_check: Its quadrature is finer, so that it shows that of the run too.
+        fewest_points: For each cell, those that its rock needs on each piece of the quadrature.
     """
 
     accuracy: float
@@ -48,7 +49,7 @@ class Discretisation:
     frequency: float
     cut: float
     quadrature: int | None
-    is_check: bool
+    fewest_points: Ints
 
 
 class Discretiser:
@@ -56,6 +57,7 @@ class Discretiser:
 
     Args:
         data_wavenumber: The highest one in the forcing, the initial and the boundary data.
+        point_cells: Those that hold a source or a receiver.
         beside_interfaces: Cells with a source, an interface and a receiver close together.
 
     Attributes:
@@ -68,6 +70,7 @@ class Discretiser:
         settings: NetworkMethod,
         spectrum: TraceSpectrum,
         data_wavenumber: float,
+        point_cells: Ints,
         beside_interfaces: Ints,
     ) -> None:
         geometry = domain.whole.geometry
@@ -88,8 +91,7 @@ class Discretiser:
             self._slowest[:, is_beside] = rocks[:, [(rocks[STIFFNESS] / rocks[MASS]).argmin()]]
         self._is_uneven = is_beside | at_junctions(domain)
         self._corner_powers = corner_powers(domain)
-        self._disorder = 1 - np.linalg.eigvalsh(domain.rock.layering)[:, -1]
-        self._defects = self._roughness_defects()
+        self.roughness = Roughness(domain, self._lengths, spectrum, point_cells)
         width = own_width(settings, geometry.dim)
         self.fixed_degree = width and max(1, int(degree_of_width(width, geometry.dim)))
 
@@ -114,18 +116,20 @@ class Discretiser:
         else:
             if degrees.max() > self._most - (coarser is None):
                 self._refuse(*np.unravel_index(degrees.argmax(), degrees.shape))
-            degrees = np.maximum(degrees, self._for_corners(accuracy))
-            degrees = np.maximum(degrees, self._for_rock(accuracy, coarser)).clip(2, self._most)
-            if coarser is not None:
+            earlier = None if coarser is None else coarser.skeleton.degrees
+            wishes = degrees, self._for_corners(accuracy), self.roughness.degrees(accuracy, earlier)
+            most = int(self._most * (_BEYOND_THE_MOST if is_check else 1))
+            degrees = np.max(wishes, axis=0).clip(2, most)
+            if earlier is not None:
                 more = 1 + _BESIDE_AN_INTERFACE * self._is_uneven[:, None]
-                degrees = np.maximum(degrees, coarser.skeleton.degrees + more)
+                degrees = np.maximum(degrees, earlier + more)
         return Discretisation(
             accuracy=accuracy,
             skeleton=Skeleton(self._domain, networks, choices, degrees),
             frequency=self._spectrum.limit(min(accuracy, 1e-2)),
             cut=np.sqrt(tuning.CUT * accuracy / self._radians),
             quadrature=settings.quadrature,
-            is_check=is_check,
+            fewest_points=self.roughness.points_per_piece(accuracy, is_check),
         )
 
     def _for_waves(
@@ -173,46 +177,6 @@ class Discretiser:
             radians = np.append(radians, np.ones(_DATA_PARTS))
         return wavenumbers, tails, energies, radians
 
-    def _along_edges(self, variances: Floats, degrees: Ints) -> Floats:
-        """One of the rock's variances that these degrees leave, (cells, edges, degrees)."""
-        fitted = variances.shape[2] - 1
-        left = variances[..., degrees.clip(max=fitted)] * np.minimum(1, fitted / degrees)
-        if is_cube(self._domain.whole.geometry.reference.cell_type):
-            return left[:, [axes_of(tuple(edge))[0] for edge in self._edges]]
-        return left.max(axis=1, keepdims=True).repeat(len(self._edges), axis=1)
-
-    def _roughness_defects(self) -> Floats:
-        """About the part by which degrees 1, 2, … get the rock wrong, (rough cells, edges, n)."""
-        rock = self._domain.rock
-        rough = ~rock.uniform
-        degrees = np.arange(1, self._most + 1)
-        stiffness = self._along_edges(rock.rough_stiffness[rough], degrees)
-        stiffness *= (_LEFT_IN_LAYERS + self._disorder[rough])[:, None, None]
-        # Rough inertia scatters into short waves, which are far from resonance.
-        square = wavenumber_squared(rock.slowest[:, rough], 1j * self._spectrum.limit(0.5))
-        phases = np.abs(square)[:, None] ** 0.5 * self._lengths[rough] / 2
-        inertia = self._along_edges(rock.rough_mass[rough], degrees + 1)
-        return stiffness + inertia * np.minimum(1, phases[..., None] / degrees) ** 2
-
-    def _slack(self, accuracy: float) -> float:
-        """The defect that the accuracy allows."""
-        return 2 * tuning.ROUGHNESS * accuracy / self._radians
-
-    def _defects_at(self, degrees: Ints) -> Floats:
-        """(rough cells, edges), for degrees (cells, edges)."""
-        index = degrees[~self._domain.rock.uniform, :, None].clip(max=self._most) - 1
-        return np.take_along_axis(self._defects, index, axis=2)[..., 0]
-
-    def _for_rock(self, accuracy: float, coarser: Discretisation | None) -> Ints:
-        """Degrees that follow rough rock, as far as any that can be afforded do."""
-        most = np.full(self._lengths.shape, tuning.MOST_DEGREE_FOR_ROCK[self._domain.problem.dim])
-        if coarser is not None:
-            most = np.ceil(tuning.CHECK_GROWTH * coarser.skeleton.degrees).astype(int)
-        allowed = np.maximum(self._slack(accuracy), self._defects_at(most))
-        degrees = np.zeros_like(most)
-        degrees[~self._domain.rock.uniform] = 1 + (self._defects > allowed[..., None]).sum(axis=2)
-        return degrees
-
     def _corner_degrees(self, accuracy: float) -> Floats:
         """By vertex. Where u grows as r^λ with λ below 1, the error falls only as degree^(−4λ)."""
         powers = self._corner_powers
@@ -220,12 +184,7 @@ class Discretiser:
 
     def _for_corners(self, accuracy: float) -> Ints:
         at_vertices = self._corner_degrees(accuracy)[self._domain.whole.vertices]
-        return at_vertices[:, self._edges].max(axis=2).clip(max=self._most).astype(int)
-
-    def shortfall(self, run: Discretisation) -> float:
-        """How many times rougher the rock is, on the whole, than a discretisation can follow."""
-        defects = self._defects_at(run.skeleton.degrees).max(axis=1)
-        return float(defects.sum() / len(self._lengths) / self._slack(run.accuracy))
+        return at_vertices[:, self._edges].max(axis=2).clip(max=2 * self._most).astype(int)
 
     def share_shown(self, run: Discretisation, check: Discretisation) -> float:
         """About how much of a run's error its difference from the check shows."""
@@ -235,21 +194,8 @@ class Discretiser:
         powers = np.where(is_capped, self._corner_powers, np.inf)[self._domain.whole.vertices]
         ratios = np.minimum(coarse.max(axis=1) / fine.max(axis=1), 0.99)
         at_corners = (ratios ** (4 * powers.min(axis=1))).max()
-        before, after = (self._defects_at(degrees).sum() for degrees in (coarse, fine))
-        in_rock = after / max(before, self._slack(run.accuracy) * coarse.size / tuning.CHECK_MARGIN)
-        return 1 - max(1 / tuning.CHECK_MARGIN, at_corners, min(in_rock, 1 / tuning.CHECK_GROWTH))
-
-    def uncertain_stiffness(self, check: Discretisation) -> Floats:
-        """For each cell, the part of its stiffness that even the check can only guess.
-
-        Rock that is too fine for the spaces lies between its averages in series and in parallel.
-        In flat layers it is known which holds; without any order, it is taken to lie halfway.
-        """
-        rock = self._domain.rock
-        left = self._along_edges(rock.rough_stiffness, np.arange(1, self._most + 1))
-        index = check.skeleton.degrees[..., None].clip(max=self._most) - 1
-        parts = self._disorder * np.take_along_axis(left, index, axis=2).max(axis=(1, 2))
-        return parts.clip(0, 0.5) * (parts.max() > self._slack(check.accuracy) / 10)
+        in_rock = self.roughness.share_left(run.accuracy, coarse, fine)
+        return 1 - max(1 / tuning.CHECK_MARGIN, at_corners, in_rock)
 
     def _refuse(self, cell: np.intp, edge: np.intp) -> None:
         geometry = self._domain.whole.geometry
