@@ -16,7 +16,7 @@ from scipy import fft, linalg
 
 import lrnn_fenics as lrnn
 from comparisons.runs import misfit
-from lrnn_fenics.methods.harmonic.spectrum.band import Band
+from lrnn_fenics.methods.harmonic.spectrum.band import Band, BandAccuracy
 from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
 
 pytestmark = pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
@@ -53,14 +53,14 @@ def by_modes(rock, times, places, u=None, v=None, count=400):
 def test_the_band_synthesises_any_free_wave_from_its_first_instant(omega, decades, phase, second):
     rate = (1j * omega - 0.1 if decades < 0 else -(10**decades) + 0j) / second
     grid = np.linspace(0, 400, 1600)
-    content = TraceSpectrum(
+    spectrum = TraceSpectrum(
         grid / second, np.exp(np.minimum(0, 30 - grid)), 100 / second, 4e3 / second
     )
-    band = Band.covering(content, second, 1e-4)
+    band = Band.covering(spectrum, second, BandAccuracy(truncation=1e-4, wrap_around=1e-4))
     amplitude, s, times = np.exp(1j * phase), band.exponents, np.linspace(0, second, 200)
-    spectrum = (amplitude / (s - rate) + np.conj(amplitude) / (s - np.conj(rate))) / 2
+    transform = (amplitude / (s - rate) + np.conj(amplitude) / (s - np.conj(rate))) / 2
     expected = (amplitude * np.exp(rate * times)).real
-    assert np.abs(band.synthesise(spectrum, times) - expected).max() < 2e-4
+    assert np.abs(band.synthesise(transform, times) - expected).max() < 2e-4
 
 
 @pytest.mark.parametrize("role", ["u", "velocity"])

@@ -32,8 +32,13 @@ class TraceErrors:
     """
 
     spatial: Floats
-    spectral: Floats
+    truncation: Floats
+    wrap_around: Floats
     spilt: Floats
+
+    @property
+    def spectral(self) -> Floats:
+        return np.hypot(self.truncation, self.wrap_around)
 
     @property
     def total(self) -> Floats:
@@ -95,7 +100,8 @@ def estimate(
     spilt = analysis.spill**2 * np.broadcast_to(energy.max(axis=1, keepdims=True), energy.shape)
     return TraceErrors(
         spatial=spatial,
-        spectral=relative(lost + ringing + wrapped, energy),
+        truncation=relative(lost + ringing, energy),
+        wrap_around=relative(wrapped, energy),
         spilt=relative(spilt, energy),
     )
 

@@ -19,7 +19,7 @@ from lrnn_fenics.methods.harmonic.solve.estimate import Check, TraceErrors, esti
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
 from lrnn_fenics.methods.harmonic.solve.sweep import Sweep, sweep
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
-from lrnn_fenics.methods.harmonic.spectrum.band import Band
+from lrnn_fenics.methods.harmonic.spectrum.band import Band, BandAccuracy
 from lrnn_fenics.methods.harmonic.spectrum.signals import Signal
 from lrnn_fenics.methods.settings import NetworkMethod
 
@@ -130,7 +130,8 @@ class _Refinement:
 
     def attempts(self) -> Iterator[Attempt]:
         """They end when nothing more can be refined."""
-        tolerance = band_accuracy = self._settings.tolerance
+        tolerance = self._settings.tolerance
+        band_accuracy = BandAccuracy(truncation=tolerance, wrap_around=tolerance)
         discretisation = self._discretise(tolerance)
         for _ in range(tuning.HALVINGS):
             if (
@@ -139,6 +140,10 @@ class _Refinement:
                 and self._halve_cells()
             ):
                 discretisation = self._discretise(tolerance)
+
+        def gain(errors: Floats) -> float:
+            return float(np.clip(4 * errors.max() / tolerance, 1, 100))
+
         checkpoints: list[Path] = []
         for number in count(1):
             attempt = self._attempt(number, discretisation, band_accuracy, checkpoints)
@@ -147,7 +152,10 @@ class _Refinement:
             spectral = attempt.errors.spectral.max() / tolerance
             yield attempt
             if spectral > _SHARE:
-                band_accuracy /= min(4 * spectral, 100)
+                band_accuracy = BandAccuracy(
+                    truncation=band_accuracy.truncation / gain(attempt.errors.truncation),
+                    wrap_around=band_accuracy.wrap_around / gain(attempt.errors.wrap_around),
+                )
                 spectrum = self._analysis.spectrum
                 wider = replace(spectrum, ceiling=2 * spectrum.ceiling)
                 self._analysis = replace(self._analysis, spectrum=wider)
@@ -160,7 +168,7 @@ class _Refinement:
                 return
 
     def _attempt(
-        self, number: int, run: Discretisation, band_accuracy: float, checkpoints: list[Path]
+        self, number: int, run: Discretisation, band_accuracy: BandAccuracy, checkpoints: list[Path]
     ) -> Attempt:
         task = self._task
         analysis = self._analysis

@@ -22,6 +22,14 @@ _LEAST_WRAP_AROUND = 1e-9
 
 
 @dataclass(frozen=True)
+class BandAccuracy:
+    """The two are refined apart, since less wrap-around needlessly magnifies rounding errors."""
+
+    truncation: float
+    wrap_around: float
+
+
+@dataclass(frozen=True)
 class Band:
     """s = damping + 2πik / period, for k below `terms`, tapered about `cutoff` over `width`.
 
@@ -36,11 +44,13 @@ class Band:
     onset: Onset = field(default_factory=Onset)
 
     @classmethod
-    def covering(cls, spectrum: TraceSpectrum, end: float, accuracy: float) -> "Band":
+    def covering(cls, spectrum: TraceSpectrum, end: float, accuracy: BandAccuracy) -> "Band":
         """The one with the fewest frequencies."""
-        level, omega = tuning.TRUNCATION * accuracy, spectrum.frequencies
-        decay = -np.log(max(tuning.WRAP_AROUND * accuracy, _LEAST_WRAP_AROUND))
-        top, bands = spectrum.limit(level), []
+        level = tuning.TRUNCATION * accuracy.truncation
+        decay = -np.log(max(tuning.WRAP_AROUND * accuracy.wrap_around, _LEAST_WRAP_AROUND))
+        omega = spectrum.frequencies
+        top = spectrum.limit(level)
+        bands = []
         tail = spectrum.tail if spectrum.starts_from_rest else spectrum.tail.clip(level)
         for gap in np.sqrt(end / top) * np.geomspace(2, 16, 10):
             width = 2 * np.sqrt(decay + 2) / gap
