@@ -1,6 +1,7 @@
 """Bubbles: functions on an edge, a triangle or a tetrahedron that vanish on its boundary."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import comb
 
 import numpy as np
@@ -52,9 +53,12 @@ class Bubbles:
 
     def effective_degree(self, degree: int) -> int:
         """On a line, the degree of polynomials that are about as hard to integrate."""
-        sizes = np.abs(self.series[:, : degree - 1])
-        terms = np.flatnonzero((sizes > _FAINT * sizes.max(axis=0, initial=0)).any(axis=1))
-        return max(degree, int(terms.max(initial=0)) + 2)
+        return max([degree, *self._degrees_on_line[: degree - 1]])
+
+    @cached_property
+    def _degrees_on_line(self) -> list[int]:
+        sizes = np.abs(self.series.T)
+        return [2 + int(np.flatnonzero(row >= _FAINT * row.max())[-1]) for row in sizes]
 
     def _combined(self, polynomials: np.ndarray, count: int) -> np.ndarray:
         terms = len(self.series)

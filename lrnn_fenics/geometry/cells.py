@@ -88,6 +88,12 @@ class Geometry:
         return label_rows(scale, np.floor(self._offsets / scale[:, None, None] * 2e9 + 0.377))
 
     @cached_property
+    def reference_jacobians(self) -> Floats:
+        """Those of the maps from Basix's cell, at its centre: (cells, dim, dim)."""
+        centre = self.reference.vertices.mean(axis=0, keepdims=True)
+        return self.map(np.arange(self.count), centre)[1][:, 0]
+
+    @cached_property
     def is_affine(self) -> Flags:
         points = quadrature(self.reference.cell_type, self._element.degree + 1)[0]
         jacobians = self.map(np.arange(self.count), points)[1]

@@ -27,13 +27,15 @@ _BACKEND = np.array([address("zgemm"), address("zsyrk"), _BLOCK], dtype=np.int64
 
 
 @cache
-def _upper(size: int) -> tuple[Ints, ...]:
-    return np.triu_indices(size)
+def _upper(size: int) -> Flags:
+    """A mask is quicker than indices, and far smaller."""
+    return np.tri(size, dtype=bool).T.copy()
 
 
 def pack(terms: Sequence[Floats] | Floats) -> Floats:
     """Three or more symmetric matrices, as the kernel reads them: (entries, terms)."""
-    return np.stack([term[_upper(len(term))] for term in terms], axis=1)
+    upper = _upper(len(terms[0]))
+    return np.stack([term[upper] for term in terms], axis=1)
 
 
 @dataclass(frozen=True)
@@ -287,9 +289,8 @@ class Products:
         packed = (
             self.sums[self._starts[index] : self._starts[index + 1]].reshape(leaf.terms.shape).T
         )
-        rows, columns = _upper(size)
         sums = np.empty((len(packed), size, size))
-        sums[:, rows, columns] = sums[:, columns, rows] = packed
+        sums[:, _upper(size)] = sums.mT[:, _upper(size)] = packed
         return sums
 
 

@@ -189,7 +189,7 @@ def _harmonic_tree(field: HarmonicField, whole: Callable[[np.ndarray], np.ndarra
 
 def _space_tree(space: Element | EnrichedSpace) -> _Tree:
     if isinstance(space, Element):
-        return {"degrees": np.array(space.degrees), "bubbles": list(map(vars, space.bubbles))}
+        return {"degrees": np.array(space.degrees), "bubbles": list(map(asdict, space.bubbles))}
     return {
         "network": _basis_tree(space.network),
         "enrichment": space.enrichment,

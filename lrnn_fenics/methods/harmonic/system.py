@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
-from lrnn_fenics.linalg.frontal import Factors, Leaf, Plan
+from lrnn_fenics.linalg.frontal import Factors, Leaf, Plan, Route
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.machine.threads import thread_count
 from lrnn_fenics.methods.harmonic.cells.assembly import kind_of
@@ -160,13 +160,15 @@ class System:
             own[:, 0] -= softening[self._layered]
         return np.append(self._table(s, self.steps.kappa(s) if kappa is None else kappa), own)
 
-    def factorised[R](self, coefficients: np.ndarray, use: Callable[[Factors], R]) -> R:
-        """Threads may call this side by side."""
+    def factorised[R](
+        self, coefficients: np.ndarray, route: Route | None, use: Callable[[Factors], R]
+    ) -> R:
+        """For solves along a route, or else along any. Threads may call this side by side."""
         try:
             factors = self._spare.get_nowait()
         except Empty:
             factors = Factors(self.plan)
-        factors.factorise(coefficients)
+        factors.factorise(coefficients, route)
         result = use(factors)
         self._spare.put(factors)
         return result

@@ -6,8 +6,8 @@ or reported. They decide how often the first try passes, and what it costs.
 """
 
 # Shares of the tolerance. A larger one is cheaper, and fails the check more often.
-POINTWISE = 1.0  # The part of a wave that an edge's network misses.
-DISPERSION = 3.0  # The phase that this loses over the record.
+POINTWISE = 1.5  # The part of a wave that an edge's network misses.
+DISPERSION = 4.5  # The phase that this loses over the record.
 ROUGHNESS = 2.0  # The phase lost to rock that a cell's space cannot follow.
 ROUGH_POINT = 0.5  # The fine detail that such rock gives the field at a source or a receiver.
 CUT = 20.0  # The phase lost to the modes that the reduction drops.
@@ -16,7 +16,6 @@ TRUNCATION = 0.15  # The wavelet's highest frequencies.
 WRAP_AROUND = 1e-3  # What comes after a period. It must stay below the faintest trace.
 CORNER = 15.0  # Scales the degree at a re-entrant corner.
 
-STRENGTH = 0.7
 HALVINGS = 2
 SHORTFALL = 1.0
 
@@ -32,7 +31,7 @@ FREQUENCIES_PER_CHECK = 14
 CHECK_DAMPING = 1.25
 
 # With fewer inner functions, a cell costs less to eliminate at each frequency than to reduce.
-SMALLEST_REDUCED = 50
+SMALLEST_REDUCED = 70
 
 # By dimension. Beyond these, dense cells cost more than smaller cells would.
 MOST_DEGREE = {1: 160, 2: 40, 3: 14}

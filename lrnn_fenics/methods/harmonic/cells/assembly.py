@@ -36,7 +36,17 @@ def rule_on(
             # A polynomial's zeros crowd at the ends, so the outer pieces hold more than a share.
             points = max(int(np.ceil(points / np.sqrt(pieces))), discretisation.fewest_points[cell])
         lines.append(composite_gauss(pieces, points))
-    return ProductRule(domain.whole, entity, lines)
+    return domain.rule(entity, tuple(lines))
+
+
+def layering_of(domain: Domain, discretisation: Discretisation, cells: Ints) -> Layering | None:
+    if not domain.rock.layering[cells].any():
+        return None
+    return Layering(
+        normals=domain.rock.layering[cells],
+        typical=domain.rock.slowest[STIFFNESS:, cells],
+        is_viscous=discretisation.has_viscous_layers,
+    )
 
 
 class CellRule:
@@ -63,14 +73,12 @@ class Batch:
     cells: Ints
     shared: CellRule
 
-    def form(self, domain: Domain, positions: Floats) -> Form:
-        normals = domain.rock.layering[self.cells]
-        layering = Layering(normals, typical=domain.rock.slowest[STIFFNESS:, self.cells])
+    def form(self, domain: Domain, discretisation: Discretisation, positions: Floats) -> Form:
         return Form(
             integrals=self.shared.integrals,
             patch=self.shared.rule.on(self.cells),
             rock=domain.moduli(self.cells, positions),
-            layering=layering if normals.any() else None,
+            layering=layering_of(domain, discretisation, self.cells),
         )
 
 
@@ -123,7 +131,7 @@ def assemble[R](
     """
 
     def of_batch(batch: Batch) -> list[tuple[int, R]]:
-        form = batch.form(domain, batch.shared.rule.positions(batch.cells))
+        form = batch.form(domain, discretisation, batch.shared.rule.positions(batch.cells))
         terms = form.terms()
         inner = batch.shared.element.inner
         layouts = [discretisation.skeleton.layout(cell) for cell in batch.cells]

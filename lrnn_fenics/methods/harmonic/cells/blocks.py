@@ -18,6 +18,8 @@ from lrnn_fenics.problem.moduli import FRICTION, MASS, STIFFNESS, VISCOSITY, wav
 
 # More loads than this in a cell are mixed into this many, which span nearly the same.
 _MOST_LOADS = 64
+# A check reduces only its largest cells, once the others take this much.
+_UNREDUCED_BYTES = 8e8
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,10 @@ def make_blocks(
         anchors: Earlier blocks, whose bases are to be kept.
     """
     skeleton = discretisation.skeleton
+    smallest = _smallest_reduced(domain, discretisation)
 
     def is_reduced(cell: int) -> bool:
-        return skeleton.layout(cell).element.inner >= tuning.SMALLEST_REDUCED
+        return skeleton.layout(cell).element.inner >= smallest
 
     def make(cell: int, terms: Floats, rock: list[Floats]) -> Block:
         layout = skeleton.layout(cell)
@@ -67,6 +70,17 @@ def make_blocks(
     members = kinds(domain, discretisation, domain.mine, set(filter(is_reduced, loads)))
     made = assemble(domain, discretisation, members, make)
     return {cell: block for first, block in made.items() for cell in members[first]}
+
+
+def _smallest_reduced(domain: Domain, discretisation: Discretisation) -> float:
+    """The fewest inner functions with which a cell is reduced."""
+    if not discretisation.is_check:
+        return tuning.SMALLEST_REDUCED
+    firsts = kinds(domain, discretisation, np.flatnonzero(domain.active))
+    elements = [discretisation.skeleton.layout(cell).element for cell in firsts]
+    inner, sizes = np.transpose(sorted((each.inner, each.size) for each in elements))
+    is_beyond = np.cumsum(12.0 * sizes**2) > _UNREDUCED_BYTES
+    return max(tuning.SMALLEST_REDUCED, inner[is_beyond.argmax()]) if is_beyond.any() else np.inf
 
 
 def _reduce(

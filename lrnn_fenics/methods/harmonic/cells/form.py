@@ -11,7 +11,6 @@ That averages the rock in series across the layers and in parallel along them, a
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -29,10 +28,12 @@ class Layering:
     Attributes:
         normals: The mean of n nᵀ, (cells, dim, dim): the part of the flux that ψ carries.
         typical: A stiffness and a viscosity, (2, cells). They hold what ψ misses of ∂ₙu.
+        is_viscous: ψ carries the viscous flux too. That doubles the work, and seldom matters.
     """
 
     normals: Floats
     typical: Floats
+    is_viscous: bool
 
 
 class Form:
@@ -70,8 +71,8 @@ class Form:
         if self.rock[FRICTION].any():
             terms[:, 1] = self.mass(self.rock[FRICTION])
         for power, modulus in enumerate(self.rock[STIFFNESS:]):
-            if modulus.any() and self._metric:
-                parts = [(modulus * weight, i, j) for (i, j), weight in self._metric.items()]
+            if modulus.any() and (metric := self._metric_in_parallel(power)):
+                parts = [(modulus * weight, i, j) for (i, j), weight in metric.items()]
                 terms[:, power] += self._integrals.gram(parts)
         if self._layering is not None:
             self._add_flux(terms, self._layering)
@@ -82,20 +83,21 @@ class Form:
         found = np.zeros((4, len(products), len(self._integrals.rule.weights)))
         found[MASS] = self.by_density(products[:, 2])
         found[FRICTION] = self.by_density(products[:, 1])
-        for (i, j), weight in self._metric.items():
-            if i <= j:
-                for power, row in enumerate((STIFFNESS, VISCOSITY)):
+        for power, row in enumerate((STIFFNESS, VISCOSITY)):
+            for (i, j), weight in self._metric_in_parallel(power).items():
+                if i <= j:
                     by_factor = self._integrals.pull_back(products[:, power], i, j)
                     found[row] += (1 + (i < j)) * weight * by_factor
         if self._layering is not None:
             found[STIFFNESS:] += self._flux_sensitivities(products, self._layering)
         return found
 
-    @cached_property
-    def _metric(self) -> dict[tuple[int, int], Floats]:
-        """What multiplies a modulus and the slopes along two axes, but for the flux's part."""
-        whole = np.eye(self._patch.duals.shape[3])[None]
-        return self._metric_of(whole - self._layering.normals if self._layering else whole)
+    def _metric_in_parallel(self, power: int) -> dict[tuple[int, int], Floats]:
+        """What multiplies the stiffness (0) or viscosity (1), and the slopes along two axes."""
+        tensor = np.eye(self._patch.duals.shape[3])[None]
+        if self._layering is not None and (power == 0 or self._layering.is_viscous):
+            tensor = tensor - self._layering.normals
+        return self._metric_of(tensor)
 
     def _metric_of(self, tensor: Floats) -> dict[tuple[int, int], Floats]:
         duals = self._patch.duals
@@ -119,7 +121,7 @@ class Form:
         stiffness, viscosity = self.rock[STIFFNESS:]
         compliance = self._integrals.gram([(1 / stiffness, FLUX, FLUX)])
         creep = None
-        if viscosity.any():
+        if layering.is_viscous:
             creep = self._integrals.gram([(viscosity / stiffness**2, FLUX, FLUX)])
         return np.concatenate(moments, axis=2), compliance, creep
 
@@ -140,22 +142,27 @@ class Form:
             elastic += product(halfway, halfway) + layering.typical[0, cell] * missed
             if creep is not None:
                 fluxes = factor.backward(halfway)
-                viscous += product(fluxes, creep[cell] @ fluxes)
-            viscous += layering.typical[1, cell] * missed
+                viscous += (
+                    product(fluxes, creep[cell] @ fluxes) + layering.typical[1, cell] * missed
+                )
 
     def _flux_sensitivities(self, products: Floats, layering: Layering) -> Floats:
         moments, compliance, creep = self._flux_matrices(layering)
         inverse = np.linalg.inv(compliance)
         fluxes = inverse @ moments
         stacked = fluxes.reshape(len(fluxes), -1, products.shape[2])
-        elastic, viscous = (
-            (stacked @ products[:, power]).reshape(fluxes.shape) @ fluxes.mT for power in (0, 1)
-        )
-        if creep is not None:
-            elastic += 2 * inverse @ creep @ viscous
-        by_compliance = -self._integrals.pull_back(elastic, FLUX, FLUX)
-        by_creep = self._integrals.pull_back(viscous, FLUX, FLUX)
         stiffness, viscosity = self.rock[STIFFNESS:]
+
+        def in_fluxes(power: int) -> Floats:
+            return (stacked @ products[:, power]).reshape(fluxes.shape) @ fluxes.mT
+
+        elastic = in_fluxes(0)
+        by_creep = np.zeros((len(products), len(self._integrals.rule.weights)))
+        if creep is not None:
+            viscous = in_fluxes(1)
+            elastic += 2 * inverse @ creep @ viscous
+            by_creep = self._integrals.pull_back(viscous, FLUX, FLUX)
+        by_compliance = -self._integrals.pull_back(elastic, FLUX, FLUX)
         by_stiffness = -by_compliance - 2 * viscosity / stiffness * by_creep
         return np.stack([by_stiffness, by_creep]) / stiffness**2
 

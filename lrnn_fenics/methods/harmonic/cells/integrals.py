@@ -2,15 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
+from math import prod
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from lrnn_fenics.features.bubbles import Bubbles
 from lrnn_fenics.features.element import Element, is_kept
-from lrnn_fenics.geometry.reference import gauss_rule
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.harmonic.domain.quadrature import Line, ProductRule, along_axis
+from lrnn_fenics.methods.harmonic.domain.quadrature import (
+    Line,
+    ProductRule,
+    along_axis,
+    composite_gauss,
+)
 
 VALUES = -1
 FLUX = -2
@@ -34,49 +40,61 @@ class Integrals(ABC):
         """The derivative of Σ products · gram by the factor at each point, (cells, points)."""
 
 
+class _Axis:
+    """A line's functions at the points of a rule. Many elements share them."""
+
+    def __init__(self, bubbles: Bubbles, degree: int, line: Line) -> None:
+        self._weights = line.weights[:, None]
+        values, slopes = bubbles.on_line(line.nodes, degree)
+        root = np.sqrt(self._weights)
+        self._tables = {
+            VALUES: values,
+            0: slopes,
+            FLUX: np.linalg.qr(root * slopes[:, 1:])[0] / root,
+        }
+        self._pairs: dict[tuple[int, int], Floats] = {}
+
+    def pairs(self, left: int, right: int) -> Floats:
+        """The weighted products of two functions, (points, pairs)."""
+        if (left, right) not in self._pairs:
+            products = (self._weights * self._tables[left])[..., None] * self._tables[right][
+                :, None
+            ]
+            self._pairs[left, right] = products.reshape(len(products), -1)
+        return self._pairs[left, right]
+
+
+_axis = lru_cache(maxsize=256)(_Axis)
+
+
+@lru_cache(maxsize=256)
+def _flux_orders(degrees: tuple[int, ...]) -> Ints:
+    orders = np.indices(degrees).reshape(len(degrees), -1).T
+    return orders[is_kept(orders + 1, degrees)]
+
+
 class TensorIntegrals(Integrals):
     """On a square or a cube, one axis at a time. A finer rule then costs little more."""
 
     def __init__(self, rule: ProductRule, element: Element) -> None:
         super().__init__(rule)
         self._element = element
-        lines = zip(element.bubbles, rule.lines, element.degrees, strict=True)
-        self._lines = [bubbles.on_line(nodes, degree) for bubbles, (nodes, _), degree in lines]
-
-    def _tables(self, functions: int) -> list[Floats]:
-        if functions == FLUX:
-            return self._flux_lines
-        return [line[int(axis == functions)] for axis, line in enumerate(self._lines)]
-
-    @cached_property
-    def _flux_lines(self) -> list[Floats]:
-        roots = [np.sqrt(weights)[:, None] for _, weights in self.rule.lines]
-        slopes = [line[1, :, 1:] for line in self._lines]
-        return [
-            np.linalg.qr(root * each)[0] / root for root, each in zip(roots, slopes, strict=True)
-        ]
-
-    @cached_property
-    def _flux_orders(self) -> Ints:
-        degrees = self._element.degrees
-        orders = np.indices(degrees).reshape(len(degrees), -1).T
-        return orders[is_kept(orders + 1, degrees)]
+        self._axes = list(map(_axis, element.bubbles, element.degrees, rule.lines))
 
     def _pairs(self, left: int, right: int) -> list[Floats]:
-        """For each axis, the weighted products of two of its functions, (points, pairs)."""
-        tables = zip(self.rule.lines, self._tables(left), self._tables(right), strict=True)
-        return [
-            ((weights[:, None] * one)[:, :, None] * other[:, None]).reshape(len(weights), -1)
-            for (_, weights), one, other in tables
-        ]
+        def along(number: int, functions: int) -> int:
+            return FLUX if functions == FLUX else 0 if functions == number else VALUES
+
+        return [axis.pairs(along(k, left), along(k, right)) for k, axis in enumerate(self._axes)]
 
     def _index(self, left: int, right: int) -> Ints:
         """Where each entry of the matrix lies among all products of pairs."""
-        tables = zip(self._tables(left), self._tables(right), strict=True)
-        shape = [table.shape[1] for pair in tables for table in pair]
-        strides = np.prod(shape) // np.cumprod(shape)
+        degrees = self._element.degrees
+        shape = [degree + (each != FLUX) for degree in degrees for each in (left, right)]
+        strides = [prod(shape[after:]) for after in range(1, len(shape) + 1)]
         rows, columns = (
-            self._flux_orders if each == FLUX else self._element.orders for each in (left, right)
+            _flux_orders(degrees) if each == FLUX else self._element.orders
+            for each in (left, right)
         )
         return (rows @ strides[::2])[:, None] + columns @ strides[1::2]
 
@@ -117,7 +135,9 @@ class DenseIntegrals(Integrals):
     ) -> None:
         super().__init__(rule)
         count = 2 * degree + 1
-        lines = [gauss_rule(count) if len(line[0]) > count else line for line in rule.lines]
+        lines = [
+            composite_gauss(1, count) if len(line.nodes) > count else line for line in rule.lines
+        ]
         self._to_small = {
             axis: _interpolation(small, fine)
             for axis, (small, fine) in enumerate(zip(lines, rule.lines, strict=True))
@@ -177,5 +197,7 @@ class DenseIntegrals(Integrals):
 
 def _interpolation(small: Line, fine: Line) -> Floats:
     """Lagrange's polynomials of the small rule, at the points of the fine one."""
-    known, wanted = (legendre.legvander(2 * x - 1, len(small[0]) - 1) for x, _ in (small, fine))
+    known, wanted = (
+        legendre.legvander(2 * line.nodes - 1, len(small.nodes) - 1) for line in (small, fine)
+    )
     return np.linalg.solve(known.T, wanted.T).T

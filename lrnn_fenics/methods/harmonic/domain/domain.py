@@ -1,14 +1,16 @@
 """A problem's rock and sides, on the whole mesh."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
-from lrnn_fenics.features.element import entities_of
+from lrnn_fenics.features.element import Entity, entities_of
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, label_rows
+from lrnn_fenics.methods.harmonic.domain.quadrature import Line, ProductRule
 from lrnn_fenics.methods.harmonic.domain.sampling import RockSamples, sample_rock
 from lrnn_fenics.methods.harmonic.domain.sides import Outline, SideKind, Sides
 from lrnn_fenics.problem.boundaries import Robin
@@ -57,6 +59,11 @@ class Domain:
     @property
     def mine(self) -> Ints:
         return np.flatnonzero(self.active & (self.whole.local >= 0))
+
+    @cached_property
+    def rule(self) -> Callable[[Entity, tuple[Line, ...]], ProductRule]:
+        """It makes each rule once."""
+        return cache(partial(ProductRule, self.whole))
 
     def moduli(self, cells: Ints, points: Floats) -> Floats:
         """(4, cells, n), at points (cells, n, dim) in cells that this rank owns."""

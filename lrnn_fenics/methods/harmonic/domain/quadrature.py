@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 
@@ -11,13 +11,22 @@ from lrnn_fenics.geometry.reference import gauss_rule
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints
 
-type Line = tuple[Floats, Floats]
-"""Points in [0, 1], and their weights."""
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """Points in [0, 1], and their weights."""
+
+    nodes: Floats
+    weights: Floats
 
 
+@lru_cache(maxsize=1024)
 def composite_gauss(pieces: int, points: int) -> Line:
     nodes, weights = gauss_rule(points)
-    return (np.arange(pieces)[:, None] + nodes).ravel() / pieces, np.tile(weights / pieces, pieces)
+    return Line(
+        nodes=(np.arange(pieces)[:, None] + nodes).ravel() / pieces,
+        weights=np.tile(weights / pieces, pieces),
+    )
 
 
 def along_axis(values: Floats, matrix: Floats, axis: int) -> Floats:
@@ -54,13 +63,15 @@ class ProductRule:
         self.whole = whole
         self.entity = entity
         self.lines = lines
-        self.shape = tuple(len(nodes) for nodes, _ in lines)
+        self.shape = tuple(len(line.nodes) for line in lines)
         corners = reference.vertices[list(entity)]
         is_simplex = not is_cube(reference.cell_type)
         ends = [1 + axis if is_simplex else 2**axis for axis in range(len(lines))]
         self.axes: Floats = corners[ends] - corners[0]
-        self.weights: Floats = np.ravel(reduce(np.multiply.outer, (w for _, w in lines), 1.0))
-        cube = np.meshgrid(*(nodes for nodes, _ in lines), indexing="ij")
+        self.weights: Floats = np.ravel(
+            reduce(np.multiply.outer, (line.weights for line in lines), 1.0)
+        )
+        cube = np.meshgrid(*(line.nodes for line in lines), indexing="ij")
         local = np.reshape(cube, (len(lines), len(self.weights)))
         for axis in range(len(lines) - 1 if is_simplex else 0, 0, -1):
             left = (1 - local[:axis]).prod(axis=0)
@@ -83,8 +94,11 @@ class ProductRule:
 
     def on(self, cells: Ints) -> Patch:
         geometry = self.whole.geometry
-        points = self.points[:1] if geometry.is_affine[cells].all() else self.points
-        tangents = self.axes @ geometry.map(cells, points)[1].mT
+        if geometry.is_affine[cells].all():
+            jacobians = geometry.reference_jacobians[cells, None]
+        else:
+            jacobians = geometry.map(cells, self.points)[1]
+        tangents = self.axes @ jacobians.mT
         metric = tangents @ tangents.mT
         return Patch(
             volumes=np.sqrt(np.linalg.det(metric)), duals=np.linalg.solve(metric, tangents)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache, reduce
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -150,56 +151,63 @@ class _Lattice:
     """A rule on the whole cell, and what is found from values (cells, n) at its points."""
 
     def __init__(self, whole: WholeMesh, lines: list[Line]) -> None:
-        cell = tuple(range(len(whole.geometry.reference.vertices)))
-        self.rule = ProductRule(whole, cell, lines)
+        reference = whole.geometry.reference
+        self.rule = ProductRule(whole, tuple(range(len(reference.vertices))), lines)
         self.size = len(self.rule.weights)
-        self._weights = self.rule.weights / self.rule.weights.sum()
+        self._is_collapsed = not is_cube(reference.cell_type)
 
     def variances(self, values: Floats, count: int) -> Floats:
         """(cells, dim, count), as in `RockSamples`."""
-        weighted = values.reshape(-1, *self.rule.shape)
-        for axis, (_, weights) in enumerate(self.rule.lines):
-            weighted = weighted * np.sqrt(weights).reshape(-1, *[1] * (weighted.ndim - axis - 2))
+        roots = reduce(np.multiply.outer, (np.sqrt(line.weights) for line in self.rule.lines))
+        weighted = values.reshape(-1, *self.rule.shape) * roots
         total = (weighted**2).reshape(len(values), -1).sum(axis=1, keepdims=True)
         found = np.zeros((len(values), len(self.rule.lines), count))
-        for axis, (nodes, weights) in enumerate(self.rule.lines):
-            terms = min(count, len(nodes)) - 1
-            table = np.sqrt(weights)[:, None] * legendre.legvander(2 * nodes - 1, terms)
-            parts = along_axis(weighted, np.linalg.qr(table)[0], axis + 1) ** 2
-            parts = np.moveaxis(parts, axis + 1, 1).reshape(len(values), terms + 1, -1).sum(axis=2)
-            found[:, axis, : terms + 1] = total - parts.cumsum(axis=1) + parts
+        for axis, line in enumerate(self.rule.lines):
+            basis = _legendre(line, min(count, len(line.nodes)))
+            parts = np.moveaxis(along_axis(weighted, basis, axis + 1) ** 2, axis + 1, 1)
+            parts = parts.reshape(*parts.shape[:2], -1).sum(axis=2)
+            found[:, axis, : parts.shape[1]] = total - parts.cumsum(axis=1) + parts
         return found.clip(0)
 
     def layering(self, values: Floats, cells: Ints) -> Floats:
-        """The structure tensor, with a trace of 1."""
+        """The structure tensor, with a trace of 1. A steady trend does not count."""
         geometry = self.rule.whole.geometry
+        weights = self.rule.weights / self.rule.weights.sum()
+        if geometry.dim == 1:
+            return np.ones((len(cells), 1, 1))
         slopes = self._slopes(values)
-        if not is_cube(geometry.reference.cell_type):
-            slopes = np.matvec(
-                np.linalg.inv(self._slopes(self.rule.points.T).transpose(1, 2, 0)), slopes
-            )
-        slopes -= (self._weights @ slopes)[:, None]
-        centre = geometry.reference.vertices.mean(axis=0, keepdims=True)
-        inverse = np.linalg.inv(geometry.map(cells, centre)[1][:, 0])
-        tensor = inverse.mT @ (slopes.mT * self._weights) @ slopes @ inverse
+        if self._is_collapsed:
+            collapse = self._slopes(self.rule.points.T).transpose(1, 2, 0)
+            slopes = np.matvec(np.linalg.inv(collapse), slopes)
+        slopes -= (weights @ slopes)[:, None]
+        inverse = np.linalg.inv(geometry.reference_jacobians[cells])
+        tensor = inverse.mT @ ((slopes.mT * weights) @ slopes) @ inverse
         tensor += 1e-20 * np.eye(geometry.dim) / geometry.radii[cells, None, None] ** 2
         return tensor / np.trace(tensor, axis1=1, axis2=2)[:, None, None]
 
     def _slopes(self, values: Floats) -> Floats:
         """(cells, n, axes). They are blurred, so that a slanted jump is not a staircase."""
-        blurs, derivatives = zip(*(_local_fit(*line) for line in self.rule.lines), strict=True)
         slopes = []
-        for along in range(len(blurs)):
+        for along in range(len(self.rule.lines)):
             slope = values.reshape(-1, *self.rule.shape)
-            for axis, blur in enumerate(blurs):
-                slope = along_axis(slope, derivatives[axis] if axis == along else blur, axis + 1)
+            for axis, line in enumerate(self.rule.lines):
+                slope = along_axis(slope, _local_fit(line)[axis == along], axis + 1)
             slopes.append(slope.reshape(values.shape))
         return np.stack(slopes, axis=-1)
 
 
-def _local_fit(nodes: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Matrices that give, at each node, the mean of values nearby and their slope."""
-    kernel = weights[:, None] * np.exp(-(((nodes[:, None] - nodes) * len(nodes)) ** 2) / 3)
+@lru_cache(maxsize=64)
+def _legendre(line: Line, count: int) -> Floats:
+    """Orthonormal columns: polynomials, times the roots of the weights."""
+    table = legendre.legvander(2 * line.nodes - 1, count - 1)
+    return np.linalg.qr(np.sqrt(line.weights)[:, None] * table)[0]
+
+
+@lru_cache(maxsize=16)
+def _local_fit(line: Line) -> tuple[Floats, Floats]:
+    """Matrices that give, at each node, the mean of the values nearby, and their slope."""
+    nodes = line.nodes
+    kernel = line.weights[:, None] * np.exp(-(((nodes[:, None] - nodes) * len(nodes)) ** 2) / 3)
     kernel /= kernel.sum(axis=0)
     offsets = nodes[:, None] - nodes @ kernel
     return kernel, kernel * offsets / (kernel * offsets**2).sum(axis=0)

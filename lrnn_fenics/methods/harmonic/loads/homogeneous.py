@@ -68,7 +68,7 @@ class HomogeneousProblem:
         def solve(index: int) -> tuple[Floats, Floats | None]:
             route = system.plan.route(loads[index], None if everywhere else readings.indices)
             coefficients = system.coefficients(rates[index], rates[index])
-            x = system.factorised(coefficients, lambda f: f.solve(route, loads[index])).real
+            x = system.factorised(coefficients, route, lambda f: f.solve(route, loads[index])).real
             entries = route.compact(readings).tocoo()
             terms = entries.data * x[entries.col, pairs[entries.row, 0]]
             values = np.bincount(entries.row, terms, len(pairs))

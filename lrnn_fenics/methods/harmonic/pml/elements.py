@@ -6,7 +6,7 @@ wedge between their layers. The rock goes on as it is at the side.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 from itertools import combinations_with_replacement, product
 
@@ -15,7 +15,7 @@ import numpy as np
 from lrnn_fenics.features.element import Entity, entities_of
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.linalg.frontal import Leaf, pack
-from lrnn_fenics.methods.harmonic.cells.assembly import rule_on
+from lrnn_fenics.methods.harmonic.cells.assembly import layering_of, rule_on
 from lrnn_fenics.methods.harmonic.cells.form import Form, Layering
 from lrnn_fenics.methods.harmonic.cells.integrals import DenseIntegrals
 from lrnn_fenics.methods.harmonic.domain.domain import Domain
@@ -107,7 +107,7 @@ class SideForm:
             integrals=DenseIntegrals(rule, partial(layout.trace, at.entity), degree),
             patch=patch,
             rock=domain.moduli(cells, self.positions[None]),
-            layering=_layering_along(domain, at.cell, patch.duals[0, 0]),
+            layering=_along(layering_of(domain, discretisation, cells), patch.duals[0, 0]),
         )
 
     def along(self) -> Floats:
@@ -169,14 +169,13 @@ class SideForm:
         return found
 
 
-def _layering_along(domain: Domain, cell: int, duals: Floats) -> Layering | None:
+def _along(layering: Layering | None, duals: Floats) -> Layering | None:
     """A cell's layering, as it shows on an entity with these `duals` (axes, dim)."""
-    normals = domain.rock.layering[cell]
-    if not len(duals) or not normals.any():
+    if layering is None or not len(duals):
         return None
     tangential = np.linalg.pinv(duals) @ duals
-    seen = tangential @ (normals + 1e-6 * np.eye(len(normals))) @ tangential
-    return Layering(seen[None] / np.trace(seen), typical=domain.rock.slowest[STIFFNESS:, [cell]])
+    seen = tangential @ (layering.normals + 1e-6 * np.eye(len(tangential))) @ tangential
+    return replace(layering, normals=seen / np.trace(seen[0]))
 
 
 def side_leaves(

@@ -54,7 +54,7 @@ def differentiate(
 
     # Both routes want every unknown, so they number them alike.
     route = system.plan.route(receiver_loads(np.ones(channels.shape), abs(solver.readings)))
-    solve = solver.solving(fields=True)
+    _, solve = solver.solving(fields=True)
     emitted = route.compact(solver.loads)
     spare: SimpleQueue[Products] = SimpleQueue()
 
@@ -68,7 +68,7 @@ def differentiate(
             adjoint = factors.solve(route, receiver_loads(weights, solver.readings))
             return spectra, u, weights, adjoint
 
-        spectra, u, weights, adjoint = system.factorised(coefficients, both)
+        spectra, u, weights, adjoint = system.factorised(coefficients, None, both)
         if deposit is not None:
             try:
                 products = spare.get_nowait()
@@ -126,7 +126,7 @@ def _deposit_in_cells(system: System, products: Products, deposit: Deposit) -> N
     def of_batch(batch: Batch) -> None:
         positions = batch.shared.rule.positions(batch.cells)
         sums = np.array([in_weights(cell) for cell in batch.cells.tolist()])
-        by_rock = batch.form(domain, positions).sensitivities(sums)
+        by_rock = batch.form(domain, system.discretisation, positions).sensitivities(sums)
         deposit(domain.whole.local[batch.cells], positions, by_rock)
 
     threaded(of_batch, batches(domain, system.discretisation, system.blocks))

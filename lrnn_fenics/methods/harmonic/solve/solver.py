@@ -1,7 +1,7 @@
 """A discretised problem, and its response at any s."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -136,8 +136,8 @@ class Solver:
         matrix = sparse.csr_array((picked.data, index), shape=(channels.size, np.prod(route.shape)))
         return lambda x: _apply(matrix, x.reshape(-1, 1)).reshape(channels.shape)
 
-    def solving(self, fields: bool) -> Solve:
-        """With `fields`, its route is `whole_route`."""
+    def solving(self, fields: bool) -> tuple[Route, Solve]:
+        """With `fields`, the route is `whole_route`."""
         channels = self.acquisition.channels
         plan = self.system.plan
         if not fields and len(self.acquisition.receivers) < len(channels):
@@ -151,7 +151,7 @@ class Solver:
                 spectra = self._mixture(at) @ _apply(loads, x)
                 return np.take_along_axis(spectra, channels, 1) + self._correction(at), x
 
-            return reciprocal
+            return route, reciprocal
         route = self.whole_route if fields else plan.route(self._pattern, self.readings.indices)
         read = self._reader(route)
 
@@ -159,7 +159,7 @@ class Solver:
             x = factors.solve(route, self._mixture(at) @ self.loads)
             return read(x) + self._correction(at), x
 
-        return direct
+        return route, direct
 
     def near_responses(self, s: complex, rock: np.ndarray) -> np.ndarray:
         """The correction of each near pair, for a source of unit strength in this rock."""
@@ -176,13 +176,13 @@ class Solver:
 
     def spectra(self, exponents: np.ndarray, softening: Floats | None = None) -> np.ndarray:
         """(exponents, shots, channels); `softening` is as the system takes it. Collective."""
-        solve = self.solving(fields=False)
+        route, solve = self.solving(fields=False)
         system = self.system
 
         def at(excitation: Excitation) -> np.ndarray:
             self.progress.advance(frequency_work(system.plan.flops))
             coefficients = system.coefficients(excitation.s, softening=softening)
-            return system.factorised(coefficients, lambda factors: solve(excitation, factors)[0])
+            return system.factorised(coefficients, route, partial(solve, excitation))[0]
 
         spectra = spread(system.domain.whole.comm, at, self.acquisition.excitations(exponents))
         system.release()

@@ -4,6 +4,7 @@ import hashlib
 import threading
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -52,7 +53,7 @@ def sweep(solver: Solver, band: Band, keep: Floats | None, folder: Path | None) 
             + f", with {system.size:,} unknowns each," * fields,
             "keep only the traces (keep=[]) or a few times, or solve fewer shots at once",
         )
-    solve = solver.solving(fields)
+    route, solve = solver.solving(fields)
     excitations = solver.acquisition.excitations(band.exponents)
     spectra = np.zeros((band.count, *channels.shape), dtype=complex)
     weights = np.zeros((len(channels), solver.whole_route.shape[0], columns)) if fields else None
@@ -64,7 +65,7 @@ def sweep(solver: Solver, band: Band, keep: Floats | None, folder: Path | None) 
         result = _load(files[k]) if files else None
         if result is None:
             at = excitations[k]
-            result = system.factorised(system.coefficients(at.s), lambda f: solve(at, f))
+            result = system.factorised(system.coefficients(at.s), route, partial(solve, at))
             if files:
                 with atomic_file(files[k]) as draft, draft.open("wb") as file:
                     np.savez(file, spectra=result[0], unknowns=result[1][: None if fields else 0])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.errors import TooLargeError, format_point
-from lrnn_fenics.features.element import edges_of, is_cube
+from lrnn_fenics.features.element import edges_of
 from lrnn_fenics.features.sizing import degree_of_width
 from lrnn_fenics.linalg.arrays import Floats, Ints, groups
 from lrnn_fenics.machine.spread import spread
@@ -24,8 +24,7 @@ from lrnn_fenics.problem.spectrum import RESOLVED_DEGREE
 _WAVE_PARTS = 24
 _DATA_PARTS = 12
 # Edges share a network if their phases round alike, with so many steps to a doubling.
-_STEPS_ON_CUBES = 4
-_STEPS_ON_SIMPLICES = 2
+_STEPS = 2
 # Beside a source and an interface the error swings with the degree, and where three rocks meet it
 # falls slowly. So a check there needs this many degrees more than elsewhere.
 _BESIDE_AN_INTERFACE = 3
@@ -40,16 +39,20 @@ class Discretisation:
     Attributes:
         frequency: The highest angular frequency that matters.
         cut: Where the reduction of the cells' interiors stops.
+        is_check: It serves so few frequencies that a reduction saves only memory.
         quadrature: Gauss points along each axis of a cell, if the settings fix them.
         fewest_points: For each cell, those that its rock needs on each piece of the quadrature.
+        has_viscous_layers: It matters how the viscosity of rough rock is averaged.
     """
 
     accuracy: float
     skeleton: Skeleton
     frequency: float
     cut: float
+    is_check: bool
     quadrature: int | None
     fewest_points: Ints
+    has_viscous_layers: bool
 
 
 class Discretiser:
@@ -128,8 +131,10 @@ class Discretiser:
             skeleton=Skeleton(self._domain, networks, choices, degrees),
             frequency=self._spectrum.limit(min(accuracy, 1e-2)),
             cut=np.sqrt(tuning.CUT * accuracy / self._radians),
+            is_check=is_check,
             quadrature=settings.quadrature,
             fewest_points=self.roughness.points_per_piece(accuracy, is_check),
+            has_viscous_layers=self.roughness.viscous_error(degrees) > accuracy / 10,
         )
 
     def _for_waves(
@@ -138,9 +143,8 @@ class Discretiser:
         """The networks, by rising wavenumber; and each edge's choice among them, and its degree."""
         reference = self._domain.whole.geometry.reference
         wavenumbers, tails, energies, radians = self._parts(tuning.TRUNCATION * accuracy)
-        steps = _STEPS_ON_CUBES if is_cube(reference.cell_type) else _STEPS_ON_SIMPLICES
         highest = wavenumbers.max(axis=1, keepdims=True) * self._lengths / 2
-        rounded = np.round(steps * np.log2(highest.clip(0.5)))
+        rounded = np.round(_STEPS * np.log2(highest.clip(0.5)))
         choices = np.unique(rounded, return_inverse=True)[1]
         crossing = []
         for _, members in groups(choices.ravel()):

@@ -139,7 +139,7 @@ def _neurons(
     directions /= np.linalg.norm(directions, axis=0)
     weights = np.vstack([np.zeros(count), 2 / edge_length * waves.phases[parts] * directions])
     network = SineNetwork(weights, rng.uniform(-np.pi, np.pi, count))
-    return network, waves.tails[parts] ** tuning.STRENGTH
+    return network, waves.tails[parts]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.harmonic.domain.domain import Domain
 from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
-from lrnn_fenics.problem.moduli import wavenumber_squared
+from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY, wavenumber_squared
 
 # The part of δ² that the flux's space leaves in flat layers.
 _LEFT_IN_LAYERS = 0.1
@@ -40,6 +40,8 @@ class Roughness:
         self._disorder = 1 - np.linalg.eigvalsh(rock.layering[rough])[:, -1]
         omega = spectrum.limit(0.5)
         self._radians = max(1.0, omega * domain.problem.end)
+        extremes = np.stack([rock.slowest[:, rough], rock.fastest[:, rough]], axis=1)
+        self._loss = omega * (extremes[VISCOSITY] / extremes[STIFFNESS]).max(axis=0)
         degrees = np.arange(1, tuning.MOST_DEGREE[self._dim] + 1)
         wavenumbers = np.abs(wavenumber_squared(rock.slowest[:, rough], 1j * omega)) ** 0.5
         # The waves' wavenumber, over that of what is missed.
@@ -97,7 +99,13 @@ class Roughness:
         """
         parts = np.zeros(len(check))
         parts[self._is_rough] = self._disorder * self._at(self._stiffness, check).max(axis=1)
-        return parts.clip(0, 0.5) * (parts.max() * self._radians > accuracy)
+        in_one_cell = parts.max() * tuning.CELL_PHASE[self._dim]
+        return parts.clip(0, 0.5) * (in_one_cell + parts.mean() * self._radians > accuracy)
+
+    def viscous_error(self, degrees: Ints) -> float:
+        """What it would cost to average the viscosity in parallel, across the layers too."""
+        defects = self._at(self._stiffness, degrees).max(axis=1) * self._loss
+        return float(defects.sum() / len(degrees) * self._radians)
 
     def points_per_piece(self, accuracy: float, is_check: bool) -> Ints:
         """The Gauss points that each cell's finest detail needs. The check shows their error."""
