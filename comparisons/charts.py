@@ -10,6 +10,7 @@ from comparisons.records import Row, middle
 COLOURS = {
     "causal": "tab:red",
     "lrnn-fenics": "tab:red",
+    "sine": "tab:blue",
     "polynomial": "tab:orange",
     "dg": "tab:blue",
     "c0": "tab:cyan",

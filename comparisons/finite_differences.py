@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.ndimage import map_coordinates
 
 from comparisons import models, records
 from comparisons.charts import by_setting, draw_frontier, fastest
+from comparisons.devito_survey import viscous_rock
+from comparisons.marine import Survey
 from comparisons.records import EXAMPLES, Records, Row, error, middle, seconds, spread
 from comparisons.runs import call_devito, misfit, solve_case
 from lrnn_fenics.linalg.arrays import Floats
@@ -24,47 +25,37 @@ _TOLERANCES = {
 }
 # (order, spacing, the sinc's radius in nodes, the error at which to stop making the step smaller)
 _GRIDS = {
-    "shot": [(16, 0.018, 8, 1e-3), (16, 0.0125, 10, 1e-5)],
-    "viscous": [(8, 0.028, 5, 1e-3), (12, 0.018, 10, 1e-5)],
-    "gridded": [(8, 40 / 3, 6, 1e-3), (8, 10.0, 6, 1e-3)],
+    "shot": [(12, 0.018, 8, 1e-3), (16, 0.02, 8, 1e-3), (16, 0.0135, 10, 1e-5)],
+    "viscous": [(8, 0.048, 6, 1e-3), (12, 0.055, 6, 1e-3), (16, 0.029, 10, 1e-5)],
+    "gridded": [(8, 25.0, 6, 1e-3), (8, 50 / 3, 6, 1e-3), (8, 10.0, 6, 1e-3)],
 }
-_REFERENCE_GRID, _REFERENCE_STEPS, _FEWEST_STEPS = (8, 4.0, 8, 1.0), 5000, 500
-_TARGETS, _SUBSAMPLES = (1e-3, 1e-5), 8
+_REFERENCE_GRID = (8, 4.0, 8, 1.0)
+_REFERENCE_STEPS = 5000
+_TARGETS = (1e-3, 1e-5)
 
 
-def _rock(name: str, case: Row, x: Floats, y: Floats) -> Floats:
-    """ξ, γ and η, stacked."""
-    rocks, (x, y) = models.rocks(case), np.broadcast_arrays(x, y)
+def _rock(name: str, case: Row, spacing: float) -> Row:
+    """ξ², γ and η at Devito's nodes."""
+    size = case["mesh"]["box"][1]
+    x, y = (spacing * np.arange(round(side / spacing) + 1.0) for side in size)
+    (material,) = case["material"]
     if name == "gridded":
-        speed = map_coordinates(
-            models.gridded_speeds(), np.array([x, y]) / models.GRID_SPACING, order=1, mode="nearest"
+        model = Survey(
+            speeds=models.gridded_speeds(),
+            spacing=models.GRID_SPACING,
+            size=tuple(size),
+            frequency=case["source"][0]["frequency"],
+            end=case["time"]["end"],
+            gamma=material["gamma"],
+            eta=material["eta"],
         )
-        return np.array(np.broadcast_arrays(speed, *rocks[0][1:]))
-    return np.array(np.broadcast_arrays(x, *rocks[0])[1:])
-
-
-def _averaged(name: str, case: Row, spacing: float) -> dict[str, Floats]:
-    """Rock averaged over each grid cell: in series along the flux, and in parallel across it."""
-    extent = case["mesh"]["box"][1]
-    count = 1 if name in ("shot", "viscous") else _SUBSAMPLES
-    offsets = (np.arange(count) + 0.5) / count - 0.5
-    x, y = ((np.arange(round(side / spacing) + 1)[:, None] + offsets) for side in extent)
-    fields = {}
-    for axis, shift in (("", (0, 0)), ("x", (0.5, 0)), ("y", (0, 0.5))):
-        speed, gamma, eta = _rock(
-            name,
-            case,
-            spacing * (x[:, None, :, None] + shift[0]),
-            spacing * (y[:, None] + shift[1]),
-        )
-        if not axis:
-            fields["gamma"] = gamma.mean(axis=(2, 3))
-            continue
-        along = 2 + "xy".index(axis)
-        stiffness = 1 / (speed**-2.0).mean(axis=along)
-        fields[f"stiffness_{axis}"] = stiffness.mean(axis=2)
-        fields[f"eta_{axis}"] = (stiffness**2 * (eta / speed**4).mean(axis=along)).mean(axis=2)
-    return fields
+        return viscous_rock(model, x, y)
+    values = {
+        "gamma": material["gamma"],
+        "stiffness_x": material["speed"] ** 2,
+        "eta_x": material["eta"],
+    }
+    return {key: np.full((len(x), len(y)), value) for key, value in values.items()}
 
 
 def run_devito(
@@ -76,7 +67,7 @@ def run_devito(
 ) -> Row:
     """A ladder of steps on one grid; without a reference, one run with many steps."""
     (source,), (order, spacing, radius, goal) = case["source"], grid
-    job = _averaged(name, case, spacing) | {
+    job = _rock(name, case, spacing) | {
         "order": order,
         "spacing": spacing,
         "goal": goal,
@@ -87,7 +78,7 @@ def run_devito(
         "receivers": np.array(case["receivers"]["positions"]),
         "times": models.sample_times(case),
         "reference": np.ones((1, 1)) if reference is None else reference,
-        "fewest_steps": _REFERENCE_STEPS if reference is None else _FEWEST_STEPS,
+        "fewest_steps": _REFERENCE_STEPS if reference is None else 0,
         "most_seconds": 0 if reference is None else 8,
     }
     result = call_devito(python, job)
@@ -109,14 +100,19 @@ def _rows(results: Records, name: str, solver: str) -> list[Row]:
     ]
 
 
+def _seconds(value: float) -> str:
+    """Devito needs only milliseconds for some."""
+    return f"{value:.3f}" if value < 0.1 else seconds(value)
+
+
 def _cell(rows: list[Row], target: float) -> str:
     if best := fastest(rows, target):
-        return f"{spread(best, 'seconds', seconds)}; {best[0]['setting']}"
+        return f"{spread(best, 'seconds', _seconds)}; {best[0]['setting']}"
     if not rows:
         return ""
     closest = min(by_setting(rows), key=lambda runs: middle(runs, "error"))
     return (
-        f"not reached: {error(middle(closest, 'error'))} in {seconds(middle(closest, 'seconds'))}"
+        f"not reached: {error(middle(closest, 'error'))} in {_seconds(middle(closest, 'seconds'))}"
     )
 
 
@@ -173,6 +169,7 @@ def main() -> None:
                 "case": name,
                 "solver": "devito",
                 "setting": f"order {grid[0]}, h = {grid[1]:.3g}",
+                "time_dispersion": "removed",
             }
             results.measure(key, run_devito, options.devito, name, case, grid, reference)
         for solver in ("lrnn-fenics", "devito"):

@@ -19,8 +19,24 @@ from lrnn_fenics.linalg.arrays import Floats
 # A trace weaker than this part of its shot's strongest is measured against that.
 _FAINTEST = 1e-3
 _SOURCE_DEPTH, _RECEIVER_DEPTH = 50.0, 110.0
-# The low-pass filter's samples in a cell, its reach in cells, and its Kaiser window's shape.
-_SUBSAMPLES, _REACH, _WINDOW = 4, 4, 5.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LowPass:
+    """A windowed sinc: its samples in a cell, its reach in cells, and its Kaiser window's shape."""
+
+    samples: int = 4
+    reach: int = 4
+    window: float = 5.0
+
+    def weights(self) -> Floats:
+        taps = self.samples * self.reach
+        sinc = np.sinc(np.arange(-taps, taps + 1) / self.samples)
+        kernel = sinc * np.kaiser(2 * taps + 1, self.window)
+        return kernel / kernel.sum()
+
+
+_SHORT_FILTER = LowPass()
 
 
 @dataclass(frozen=True)
@@ -29,7 +45,7 @@ class Survey:
 
     Attributes:
         speeds: (x, depth), interpolated linearly. Beyond `size`, the rock goes on as at its edge.
-        densities: On the same grid. With them, the field is pressure.
+        densities: On the same grid; by default, the rock has one density.
     """
 
     speeds: Floats
@@ -60,16 +76,41 @@ class Survey:
         speeds = np.load(EXAMPLES / "marine_speed.npy")[40:91, :31].astype(float)
         return cls(speeds, 20.0, (1000.0, 600.0), 5.0, 1.2, shots=4, channels=8)
 
+    def undamped(self) -> Self:
+        return replace(self, gamma=0.0, eta=0.0)
+
     def acoustic(self) -> Self:
         """Undamped, with Gardner's density below the water."""
         densities = np.where(self.speeds > self.speeds[0, 0], 310 * self.speeds**0.25, 1030.0)
-        return replace(self, gamma=0.0, eta=0.0, densities=densities)
+        return replace(self.undamped(), densities=densities)
 
     def enlarged(self, factor: float) -> Self:
         """With this many times the area, filled by reflection."""
         extra = [(0, int(np.ceil(count * (np.sqrt(factor) - 1)))) for count in self.speeds.shape]
         width, depth = (self.spacing * round(s * factor**0.5 / self.spacing) for s in self.size)
         return replace(self, speeds=np.pad(self.speeds, extra, "reflect"), size=(width, depth))
+
+    def window(self, width: float, depth: float) -> Self:
+        """The top of the model's middle, at most this large and on whole intervals of the grid."""
+        columns, rows = (np.minimum([width, depth], self.size) / self.spacing + 1e-6).astype(int)
+        first = int(self.size[0] / self.spacing - columns) // 2
+        part = np.s_[first : first + columns + 1, : rows + 1]
+        return replace(
+            self,
+            speeds=self.speeds[part],
+            densities=None if self.densities is None else self.densities[part],
+            size=(float(self.spacing * columns), float(self.spacing * rows)),
+        )
+
+    @property
+    def is_damped(self) -> bool:
+        """The field is then a displacement, and otherwise a pressure."""
+        return self.gamma > 0 or self.eta > 0
+
+    @property
+    def wavelength(self) -> float:
+        """In the slowest rock, at the wavelet's peak."""
+        return float(self.speeds.min() / self.frequency)
 
     @property
     def delay(self) -> float:
@@ -112,7 +153,7 @@ class Survey:
                 rock.append(f'{name} = {{ file = "{name}.npy", spacing = {self.spacing} }}')
         sources = self.sources if shots is None else self.sources[list(shots)]
         lines = [
-            f'field = "{"displacement" if self.densities is None else "pressure"}"',
+            f'field = "{"displacement" if self.is_damped else "pressure"}"',
             f"mesh = {{ box = [[0.0, 0.0], {json.dumps(self.size)}] }}",
             f"material = [{{ {', '.join(rock)} }}]",
             'boundary = [{ on = "ymin", type = "dirichlet" },',
@@ -126,24 +167,24 @@ class Survey:
         (folder / "survey.toml").write_text("\n".join(lines), encoding="utf-8")
         return folder / "survey.toml"
 
-    def resampling(self, axis: int, nodes: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def resampling(
+        self, axis: int, nodes: Floats, low_pass: LowPass = _SHORT_FILTER
+    ) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Two matrices along an axis: from our grid to fine samples, and on to evenly spaced nodes.
 
         The second keeps only what the nodes can carry. Finite differences are several times more
         accurate in such rock than in rock that is sampled, or averaged over their cells.
         """
-        step, taps = (nodes[1] - nodes[0]) / _SUBSAMPLES, _SUBSAMPLES * _REACH
-        fine = nodes[0] + step * np.arange(-taps, _SUBSAMPLES * (len(nodes) - 1) + taps + 1)
+        step = (nodes[1] - nodes[0]) / low_pass.samples
+        taps = low_pass.samples * low_pass.reach
+        fine = nodes[0] + step * np.arange(-taps, low_pass.samples * (len(nodes) - 1) + taps + 1)
         # Above the free surface lies the rock's image.
         place = (np.abs(fine) if axis else fine).clip(0, self.size[axis]) / self.spacing
         left = place.astype(int).clip(max=self.speeds.shape[axis] - 2)
         linear = _banded(left, np.column_stack([left + 1 - place, place - left]))
         linear.resize(len(fine), self.speeds.shape[axis])
-        kernel = np.sinc(np.arange(-taps, taps + 1) / _SUBSAMPLES) * np.kaiser(
-            2 * taps + 1, _WINDOW
-        )
-        weights = np.tile(kernel / kernel.sum(), (len(nodes), 1))
-        return linear, _banded(_SUBSAMPLES * np.arange(len(nodes)), weights)
+        weights = np.tile(low_pass.weights(), (len(nodes), 1))
+        return linear, _banded(low_pass.samples * np.arange(len(nodes)), weights)
 
 
 def _banded(first: np.ndarray, weights: Floats) -> sparse.csr_array:
@@ -175,8 +216,12 @@ def trace_sizes(reference: Floats) -> Floats:
     return np.maximum(sizes, _FAINTEST * sizes.max(axis=1, keepdims=True))
 
 
+def trace_errors(traces: Floats, reference: Floats) -> Floats:
+    return np.linalg.norm(traces - reference, axis=1) / trace_sizes(reference)
+
+
 def worst_trace(traces: Floats, reference: Floats) -> float:
-    return float((np.linalg.norm(traces - reference, axis=1) / trace_sizes(reference)).max())
+    return float(trace_errors(traces, reference).max())
 
 
 def frontier(rows: Sequence[Row], name: str = "error") -> list[Row]:

@@ -98,7 +98,7 @@ def call_devito(python: Path, job: Mapping[str, Any]) -> dict[str, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         files = Path(folder, "job.npz"), Path(folder, "result.npz")
         np.savez(files[0], allow_pickle=False, **job)
-        launch([python, Path(__file__).with_name("devito_peer.py"), *files], thread_count())
+        launch([python, "-m", "comparisons.devito_peer", *files], thread_count())
         return dict(np.load(files[1]))
 
 

@@ -1,4 +1,4 @@
-"""One run of a marine survey: as our command, in Python, or in Devito."""
+"""One run of a marine survey by the harmonic method: as a command, or in Python."""
 
 import json
 import sys
@@ -13,19 +13,19 @@ import numpy as np
 from scipy.linalg.blas import zgemm
 
 import lrnn_fenics as lrnn
-from comparisons.marine import Survey, trace_sizes, worst_trace
+from comparisons.marine import Survey, worst_trace
 from comparisons.records import Row
-from comparisons.runs import call_devito, launch, overrides
+from comparisons.runs import launch, overrides
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.frontal import Factors
 from lrnn_fenics.machine.threads import blas_threads
 
-# In Devito's nodes: the sinc's radius, and the absorbing layer.
-_ORDER, _RADIUS, _LAYER = 8, 6, 12
-
 
 def run_ours(survey: Survey, settings: Row, reference: Floats) -> Row:
-    """The whole command: starting Python, solving all shots, and writing their files."""
+    """The whole command: starting Python, solving all shots, and writing their files.
+
+    The error is that of as many of the sampled shots as the reference has.
+    """
     with tempfile.TemporaryDirectory() as folder:
         case, out = survey.write(Path(folder)), Path(folder, "out")
         changes = [f"--set={text}" for text in overrides(settings)]
@@ -33,7 +33,8 @@ def run_ours(survey: Survey, settings: Row, reference: Floats) -> Row:
             [sys.executable, "-m", "lrnn_fenics", "run", case, "--out", out, *changes]
         )
         summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
-        files = (out / f"shot-{shot + 1}" / "traces.csv" for shot in survey.sampled)
+        shots = survey.sampled[: len(reference)]
+        files = (out / f"shot-{shot + 1}" / "traces.csv" for shot in shots)
         traces = np.stack([np.loadtxt(file, delimiter=",", skiprows=1)[:, 1:] for file in files])
     return {
         "error": worst_trace(traces, reference),
@@ -86,43 +87,3 @@ def _zgemm_rate(size: int = 800) -> float:
             zgemm(1.0, matrix, matrix)
             durations.append(time.perf_counter() - start)
     return 8 * size**3 / min(durations)
-
-
-def _devito_rock(survey: Survey, x: Floats, depth: Floats) -> dict[str, Floats]:
-    """Filtered in series along each flux, and in parallel across it."""
-    fields: dict[str, Floats] = {"gamma": np.full((len(x), len(depth)), survey.gamma)}
-    half = (x[1] - x[0]) / 2
-    for axis, name in enumerate("xy"):
-        nodes = (x, depth)[axis] + half, (x, depth)[1 - axis]
-        (to_along, along), (to_across, across) = map(survey.resampling, (axis, 1 - axis), nodes)
-        speeds = to_along @ np.moveaxis(survey.speeds, axis, 0) @ to_across.T
-        stiffness = 1 / (along @ speeds**-2.0) @ across.T
-        fields[f"stiffness_{name}"] = np.moveaxis(stiffness, 0, axis)
-        fields[f"eta_{name}"] = np.full(1, survey.eta)
-    return fields
-
-
-def run_devito(python: Path, survey: Survey, spacing: float, reference: Floats, limits: Row) -> Row:
-    """A ladder of steps on one grid, for the sampled shots, within the limits of devito_peer.py."""
-    first = np.array([_LAYER + 2, 2 * _RADIUS])
-    last = np.ceil(np.array(survey.size) / spacing).astype(int) + _LAYER + 2
-    x, depth = (spacing * np.arange(-a, b + 1) for a, b in zip(first, last, strict=True))
-    job = _devito_rock(survey, x, depth) | {
-        "order": _ORDER,
-        "radius": _RADIUS,
-        "layer": _LAYER,
-        "surface": first[1],
-        "spacing": spacing,
-        "source": survey.sources[survey.sampled] + spacing * first,
-        "receivers": survey.receivers + spacing * first,
-        "frequency": survey.frequency,
-        "delay": survey.delay,
-        "times": survey.times,
-        "reference": np.hstack(list(reference)),
-        "sizes": trace_sizes(reference).ravel(),
-    }
-    result = call_devito(python, job | limits)
-    shots = (np.stack(np.hsplit(traces, len(reference))) for traces in result["traces"])
-    errors = [worst_trace(traces, reference) for traces in shots]
-    ladder = zip(result["steps"].tolist(), result["seconds"].tolist(), errors, strict=True)
-    return {"devito": str(result["version"]), "ladder": list(ladder)}
