@@ -10,6 +10,7 @@ that many nodes of convolutional PML on three sides, and a free surface at the r
 """
 
 import sys
+from dataclasses import dataclass
 from typing import Any
 
 import devito
@@ -30,6 +31,20 @@ _SLOW_ROCK = 0.75
 # A shot is timed at best of so many runs, or of as many as start within these seconds.
 _MOST_TIMINGS = 5
 _TIMING_SECONDS = 1.0
+_SMOOTHER_BAND = 0.85
+
+
+@dataclass(frozen=True)
+class Sinc:
+    """Hicks's windowed sinc: its radius in nodes, and its share of the grid's band."""
+
+    radius: int
+    band: float = 1.0
+
+    def weights(self, offsets: Floats) -> Floats:
+        inside = (self.radius**2 - offsets**2).clip(0)
+        weights = np.sinc(self.band * offsets) * np.i0(np.pi / 2 * np.sqrt(inside)) * (inside > 0)
+        return weights / weights.sum(axis=-1, keepdims=True)
 
 
 class Propagator:
@@ -41,18 +56,18 @@ class Propagator:
         extent = tuple(float(job["spacing"]) * (count - 1) for count in shape)
         self._grid = devito.Grid(shape, extent, dtype=dtype)
         step = kernel(job, self._grid)
-        source = self._source(0, run)
+        sinc = Sinc(int(job["radius"]))
+        source = self._source(0, run, sinc)
         injection = source.inject(step.driven, source * step.factor)
-        recording = self._points("receivers", job["receivers"], run).interpolate(step.u)
+        recording = self._points("receivers", job["receivers"], run, sinc).interpolate(step.u)
         self._operator = devito.Operator([*step.before, injection, *step.after, recording])
         _ = self._operator.cfunction  # Compile now.
 
-    def _points(self, name: str, positions: Floats, run: Leapfrog) -> Any:
-        """Hicks's windowed sinc. Devito's own can be a node off for a point on a node."""
+    def _points(self, name: str, positions: Floats, run: Leapfrog, sinc: Sinc) -> Any:
+        """Devito's own sinc can be a node off for a point on a node."""
         radius = int(self._job["radius"])
         nodes, fractions = np.divmod(positions / self._job["spacing"], 1)
         offsets = np.arange(1 - radius, 1 + radius) - fractions[..., None]
-        weights = np.sinc(offsets) * np.i0(np.pi / 2 * np.sqrt(radius**2 - offsets**2))
         return devito.PrecomputedSparseTimeFunction(
             name=name,
             grid=self._grid,
@@ -60,10 +75,10 @@ class Propagator:
             nt=run.steps + 1,
             r=2 * radius,
             gridpoints=nodes.astype(np.int32),
-            interpolation_coeffs=weights / weights.sum(axis=-1, keepdims=True),
+            interpolation_coeffs=sinc.weights(offsets),
         )
 
-    def _source(self, shot: int, run: Leapfrog) -> Any:
+    def _source(self, shot: int, run: Leapfrog, sinc: Sinc) -> Any:
         """A source, with its image if that reaches below the free surface."""
         job = self._job
         position = job["source"][shot]
@@ -73,14 +88,14 @@ class Propagator:
             image = position * [1, -1] + [0, 2 * job["spacing"] * job["surface"]]
             sign = -1
         strength = job["strengths"][shot] if "strengths" in job else 1.0
-        source = self._points("source", np.array([position, image]), run)
+        source = self._points("source", np.array([position, image]), run, sinc)
         source.data[:] = np.outer(run.wavelet(), [1, sign]) * strength / job["spacing"] ** 2
         return source
 
-    def fire(self, shot: int, run: Leapfrog) -> tuple[float, Floats]:
+    def fire(self, shot: int, run: Leapfrog, sinc: Sinc) -> tuple[float, Floats]:
         """The seconds in the compiled operator, and what the receivers have at each tick."""
-        source = self._source(shot, run)
-        receivers = self._points("receivers", self._job["receivers"], run)
+        source = self._source(shot, run, sinc)
+        receivers = self._points("receivers", self._job["receivers"], run, sinc)
         for field in self._operator.input:
             if field.is_TimeFunction:
                 field.data_with_halo[:] = 0
@@ -139,23 +154,38 @@ def _precision(job: Job, steps: int) -> type:
     return np.float32 if job["goal"] >= rounding else np.float64
 
 
-def _measure(
-    job: Job, run: Leapfrog, solving: Propagator, timed: Propagator
-) -> tuple[float, Floats]:
-    """A shot's seconds at best, and all shots' traces."""
-    durations, recorded = zip(
-        *(solving.fire(i, run) for i in range(len(job["source"]))), strict=True
-    )
-    timings = list(durations) if timed is solving else []
-    while len(timings) < _MOST_TIMINGS and sum(timings) < _TIMING_SECONDS:
-        timings.append(timed.fire(0, run)[0])
-    return min(timings), run.traces(np.hstack(recorded), job["times"])
+def _traces(job: Job, run: Leapfrog, solving: Propagator, sinc: Sinc) -> tuple[list[float], Floats]:
+    """Each shot's seconds, and all shots' traces."""
+    shots = [solving.fire(shot, run, sinc) for shot in range(len(job["source"]))]
+    recorded = np.hstack([values for _, values in shots])
+    return [seconds for seconds, _ in shots], run.traces(recorded, job["times"])
+
+
+def _errors(job: Job, traces: Floats) -> Floats:
+    sizes = job.get("sizes", np.linalg.norm(job["reference"], axis=0))
+    return np.linalg.norm(traces - job["reference"], axis=0) / sizes
+
+
+def _best_sinc(job: Job, run: Leapfrog, solving: Propagator, traces: Floats) -> tuple[Sinc, Floats]:
+    """With its traces, given those of the widest sinc.
+
+    A sinc's tails ring at receivers a few nodes from the source. If one of those has the worst
+    trace, a shorter and a smoother sinc are tried too.
+    """
+    radius = int(job["radius"])
+    tried = {Sinc(radius): traces}
+    errors = _errors(job, traces)
+    offsets = np.linalg.norm(job["source"][:, None] - job["receivers"], axis=2).ravel()
+    if errors.max() > job["goal"] and offsets[errors.argmax()] < radius * job["spacing"]:
+        for sinc in (Sinc(radius - 2), Sinc(radius, band=_SMOOTHER_BAND)):
+            tried[sinc] = _traces(job, run, solving, sinc)[1]
+    return min(tried.items(), key=lambda pair: _errors(job, pair[1]).max())
 
 
 def ladder(job: Job) -> list[tuple[int, float, Floats]]:
     """Steps, seconds and traces, until the error is down to the goal or has stopped falling."""
     steps = max(int(job.get("fewest_steps", 0)), int(_duration(job) / _longest_step(job)) + 1)
-    sizes = job.get("sizes", np.linalg.norm(job["reference"], axis=0))
+    sinc = Sinc(int(job["radius"]))
     built: dict[type, tuple[Propagator, Propagator]] = {}
     rungs: list[tuple[int, float, Floats]] = []
     earlier = np.inf
@@ -167,10 +197,17 @@ def ladder(job: Job) -> list[tuple[int, float, Floats]]:
             if "timed_layer" in job:
                 timed = Propagator(_without_boundaries(job), run, dtype)
             built[dtype] = solving, timed
-        seconds, traces = _measure(job, run, *built[dtype])
-        rungs.append((steps, seconds, traces))
-        error = (np.linalg.norm(traces - job["reference"], axis=0) / sizes).max()
-        is_last = is_acoustic(job) or seconds >= job["most_seconds"]
+        solving, timed = built[dtype]
+        durations, traces = _traces(job, run, solving, sinc)
+        if not rungs:
+            sinc, traces = _best_sinc(job, run, solving, traces)
+        timings = durations if timed is solving else []
+        while len(timings) < _MOST_TIMINGS and sum(timings) < _TIMING_SECONDS:
+            timings.append(timed.fire(0, run, sinc)[0])
+        rungs.append((steps, min(timings), traces))
+
+        error = float(_errors(job, traces).max())
+        is_last = is_acoustic(job) or min(timings) >= job["most_seconds"]
         if is_last or not job["goal"] < error < _GAIN * earlier:
             return rungs
         earlier = error

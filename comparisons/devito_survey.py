@@ -13,7 +13,7 @@ from comparisons.runs import call_devito
 from lrnn_fenics.linalg.arrays import Floats
 
 _ORDERS = (8, 12, 16)
-# A lower order is as good as a higher one if its error is within this factor.
+# Within ten times the goal, higher orders are dropped if a lower one comes this near their error.
 _NEARLY = 1.1
 # In the slowest wavelength at the wavelet's peak.
 _NODES_PER_WAVELENGTH = (8, 10, 12, 15, 19, 24, 30, 38, 48, 60)
@@ -122,10 +122,12 @@ def search(
             ]
             least[order] = min(size for *_, size in row["ladder"])
             spent += row["spent"]
-        # Once the rock's error hides an order's gain, it does so on all finer grids too.
-        enough = next(order for order in orders if least[order] <= _NEARLY * min(least.values()))
-        orders = orders[: orders.index(enough) + 1]
+        best = min(least.values())
+        if best <= 10 * goal:
+            # The stencil's error falls faster than the rock's, so they will not gain again.
+            enough = next(order for order in orders if least[order] <= _NEARLY * best)
+            orders = orders[: orders.index(enough) + 1]
         left -= spent
-        if min(least.values()) <= goal or left < spent * len(orders) / len(least):
+        if best <= goal or left < spent * len(orders) / len(least):
             break
     return rungs
