@@ -1,8 +1,8 @@
 """Explicit finite differences in Devito: python -m comparisons.devito_peer JOB.npz RESULT.npz.
 
 It runs in Devito's own environment, so it imports nothing from the package. For one grid it takes
-the longest stable step, and removes that step's dispersion. Viscosity leaves a little of it, so
-there it tries ever shorter steps until that no longer pays.
+the longest stable step, and removes that step's dispersion. Strong viscosity leaves a little of
+it, so ever shorter steps are tried while that pays and a shot takes less than "most_seconds".
 
 Each of the job's sources is a shot, and their traces stand side by side. A job with a "layer" has
 that many nodes of convolutional PML on three sides, and a free surface at the row "surface". With
@@ -207,8 +207,7 @@ def ladder(job: Job) -> list[tuple[int, float, Floats]]:
         rungs.append((steps, min(timings), traces))
 
         error = float(_errors(job, traces).max())
-        is_last = is_acoustic(job) or min(timings) >= job["most_seconds"]
-        if is_last or not job["goal"] < error < _GAIN * earlier:
+        if min(timings) >= job["most_seconds"] or not job["goal"] < error < _GAIN * earlier:
             return rungs
         earlier = error
         steps = int(steps * _STEP_FACTOR)

@@ -114,7 +114,8 @@ def search(
         spent = 0.0
         for order in orders:
             key = {"survey": survey.digest, "solver": "devito", "spacing": spacing, "order": order}
-            job = job_for(survey, spacing, order) | {"goal": goal, "most_seconds": left / 20}
+            # At a survey's viscosity, no step shorter than the longest stable one pays.
+            job = job_for(survey, spacing, order) | {"goal": goal, "most_seconds": 0}
             row = results.measure(key, _timed_job, options.devito, job, reference)
             rungs += [
                 key | {"steps": steps, "seconds": seconds, "error": size}

@@ -11,6 +11,8 @@ from comparisons.records import Row, error, middle, spread
 
 # In peak wavelengths. Nearer to a source, the error is mostly that of its singularity.
 FAR = 1.5
+# Counts of unknowns within this share of each other are shown as one.
+_EQUAL = 0.01
 
 
 def _grouped(rows: list[Row], *names: str) -> dict[tuple[Any, ...], list[Row]]:
@@ -28,7 +30,7 @@ def table(rows: list[Row]) -> str:
         (polynomial,) = spaces.pop(("polynomial",))
         for (space,), networks in spaces.items():
             unknowns = f"{middle(networks, 'unknowns'):,.0f}"
-            if middle(networks, "unknowns") != polynomial["unknowns"]:
+            if abs(middle(networks, "unknowns") / polynomial["unknowns"] - 1) > _EQUAL:
                 unknowns += f" (polynomials: {polynomial['unknowns']:,})"
             line = [rock, degree, unknowns, space]
             for name in ("error", "far_error"):
