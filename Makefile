@@ -46,6 +46,7 @@ comparisons: .venv/installed-tests devito deepwave
 	$(BIN)/python -m pip --version >/dev/null 2>&1 || \
 		{ python=$$(sh scripts/find-python) && "$$python" -m venv --clear .venv; }
 	$(INSTALL) '.[dolfinx]'
+	$(BIN)/python -m compileall -q lrnn_fenics baselines
 	touch $@
 
 .venv/installed-tests: .venv/installed

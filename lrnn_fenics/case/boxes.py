@@ -94,7 +94,8 @@ def generate_box(
         for axis in range(dim):
             breaks[axis], counts[axis] = _on_grid_lines(model, axis, breaks[axis], counts[axis])
             if meshing.is_harmonic:
-                breaks[axis] = _snapped(model, axis, breaks[axis], counts[axis])
+                faces = _in_whole_intervals(model, axis, breaks[axis], counts[axis])
+                breaks[axis] = _snapped(model, axis, faces, breaks[axis])
                 counts[axis] = np.ones(len(breaks[axis]) - 1, dtype=int)
     return box_mesh(list(map(_subdivide, breaks, counts)), simplices and dim > 1)
 
@@ -105,7 +106,7 @@ def halve_box(box: MeshArrays, points: Floats, model: Model, comm: MPI.Comm) -> 
     for axis, faces in enumerate(map(np.unique, box.points.T)):
         counts = np.ones(len(faces) - 1, dtype=int)
         counts[faces.searchsorted(points[:, axis]) - 1] = 2
-        lines.append(np.unique(_snapped(model, axis, faces, counts)))
+        lines.append(np.unique(_snapped(model, axis, _subdivide(faces, counts), faces)))
     require_cells(np.prod([len(faces) - 1.0 for faces in lines]), comm, "loosen the tolerance")
     return box_mesh(lines, box.reference.is_simplex and box.dim > 1)
 
@@ -136,15 +137,32 @@ def _on_grid_lines(model: Model, axis: int, breaks: Floats, counts: Ints) -> tup
     return breaks, counts
 
 
-def _snapped(model: Model, axis: int, breaks: Floats, counts: Ints) -> Floats:
-    """The faces, moved onto a grid's nearest lines, so that quadrature and small cells match it."""
-    faces = _subdivide(breaks, counts)
-    if grids := [field for field in model.material_fields if isinstance(field, Grid)]:
-        grid = min(grids, key=lambda each: each.steps[axis])
-        origin, step = grid.origin[axis], grid.steps[axis]
-        is_free = ~np.isin(faces, breaks) & (np.gradient(faces) > 1.25 * step)
-        faces = np.where(is_free, origin + step * np.round((faces - origin) / step), faces)
-    return faces
+def _finest_grid(model: Model, axis: int) -> Grid | None:
+    grids = [field for field in model.material_fields if isinstance(field, Grid)]
+    return min(grids, key=lambda grid: grid.steps[axis], default=None)
+
+
+def _in_whole_intervals(model: Model, axis: int, breaks: Floats, counts: Ints) -> Floats:
+    """Faces for about so many cells. All but a layer's last are alike, and so set up together."""
+    if (grid := _finest_grid(model, axis)) is None:
+        return _subdivide(breaks, counts)
+    faces = [breaks]
+    for low, high, count in zip(breaks, breaks[1:], counts, strict=False):
+        size = (high - low) / count
+        if size > 4 * grid.steps[axis]:
+            size = grid.steps[axis] * np.round(size / grid.steps[axis])
+        faces.append(np.arange(low, high - size / 4, size))
+    return np.unique(np.concatenate(faces))
+
+
+def _snapped(model: Model, axis: int, faces: Floats, fixed: Floats) -> Floats:
+    """The other faces move onto a grid's nearest lines, where its kinks are."""
+    if (grid := _finest_grid(model, axis)) is None:
+        return faces
+    origin = grid.origin[axis]
+    step = grid.steps[axis]
+    is_free = ~np.isin(faces, fixed) & (np.gradient(faces) > 1.25 * step)
+    return np.where(is_free, origin + step * np.round((faces - origin) / step), faces)
 
 
 def _around_inclusions(

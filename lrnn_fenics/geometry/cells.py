@@ -6,6 +6,7 @@ from functools import cached_property
 import basix
 import numpy as np
 from dolfinx import la
+from dolfinx.geometry import BoundingBoxTree, bb_tree
 from dolfinx.mesh import Mesh
 
 from lrnn_fenics.errors import InputError, format_point
@@ -14,6 +15,8 @@ from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, label_rows
 from lrnn_fenics.machine.parallel import collective
 
 NO_NEIGHBOUR = -1
+# In reference coordinates, so that it does not depend on the units.
+ON_THE_FACET = 1e-8
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,12 @@ class Geometry:
         scale = 2.0 ** np.round(np.log2(self.radii) + 0.123)
         # The odd shift keeps round coordinates away from the edges of the rounding bins.
         return label_rows(scale, np.floor(self._offsets / scale[:, None, None] * 2e9 + 0.377))
+
+    @cached_property
+    def tree(self) -> BoundingBoxTree:
+        """Boxes around the cells. Curved cells bulge beyond their nodes."""
+        margin = 0.25 if self._element.degree > 1 else ON_THE_FACET
+        return bb_tree(self.mesh, self.dim, padding=margin * self.radii.max(initial=0.0))
 
     @cached_property
     def reference_jacobians(self) -> Floats:

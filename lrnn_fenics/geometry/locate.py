@@ -8,12 +8,9 @@ import numpy as np
 from dolfinx import geometry as dolfinx_geometry
 
 from lrnn_fenics.errors import InputError, format_point
-from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.cells import ON_THE_FACET, Geometry
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.fields import padded_to_3d
-
-# In reference coordinates, so that it does not depend on the units.
-_ON_THE_FACET = 1e-8
 
 
 @dataclass(frozen=True)
@@ -39,16 +36,12 @@ class Location:
 
 def search(geometry: Geometry, points: Floats) -> Location:
     """Locate points (n, dim), the same on every rank, that may lie outside. Collective."""
-    padding = _ON_THE_FACET * geometry.radii.max(initial=0.0)
-    if geometry.mesh.geometry.cmaps[0].degree > 1:  # Curved cells bulge beyond their nodes.
-        padding = 0.25 * geometry.radii.max(initial=0.0)
-    tree = dolfinx_geometry.bb_tree(geometry.mesh, geometry.dim, padding=padding)
-    candidates = dolfinx_geometry.compute_collisions_points(tree, padded_to_3d(points))
+    candidates = dolfinx_geometry.compute_collisions_points(geometry.tree, padded_to_3d(points))
     cells = np.asarray(candidates.array, dtype=np.intp)
     index = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
     index, cells = index[cells < geometry.owned], cells[cells < geometry.owned]
     outside = geometry.reference.heights(geometry.pull_back(cells, points[index])).max(axis=1)
-    index, cells = index[outside < _ON_THE_FACET], cells[outside < _ON_THE_FACET]
+    index, cells = index[outside < ON_THE_FACET], cells[outside < ON_THE_FACET]
     holders = geometry.comm.allreduce(np.bincount(index, minlength=len(points)))
     return Location(index, cells, 1.0 / holders[index], holders > 0)
 

@@ -7,7 +7,7 @@ or reported. They decide how often the first try passes, and what it costs.
 
 # Shares of the tolerance. A larger one is cheaper, and fails the check more often.
 POINTWISE = 1.5  # The part of a wave that an edge's network misses.
-DISPERSION = 4.5  # The phase that this loses over the record.
+DISPERSION = 3.0  # The phase that this loses over the record.
 ROUGHNESS = 2.0  # The phase lost to rock that a cell's space cannot follow.
 ROUGH_POINT = 0.5  # The fine detail that such rock gives the field at a source or a receiver.
 CUT = 20.0  # The phase lost to the modes that the reduction drops.
@@ -16,13 +16,11 @@ TRUNCATION = 0.15  # The wavelet's highest frequencies.
 WRAP_AROUND = 1e-3  # What comes after a period. It must stay below the faintest trace.
 CORNER = 15.0  # Scales the degree at a re-entrant corner.
 
-HALVINGS = 2
-SHORTFALL = 1.0
 
 # The check asks this many times more of each of those, and at least one degree more.
 CHECK_MARGIN = 4.0
 # In rough rock, it asks at most this many times the degree.
-CHECK_GROWTH = 1.5
+CHECK_GROWTH = 1.33
 # It solves at this many frequencies, or one for so many of the run's.
 # More would steady the estimate, at the price of time.
 CHECK_FREQUENCIES = 6
@@ -35,7 +33,7 @@ SMALLEST_REDUCED = 70
 
 # By dimension. Beyond these, dense cells cost more than smaller cells would.
 MOST_DEGREE = {1: 160, 2: 40, 3: 14}
-MOST_FOR_ROCK = {1: 60, 2: 14, 3: 8}
+MOST_FOR_ROCK = {1: 60, 2: 12, 3: 8}
 # Radians across a generated cell, at the frequency above which a hundredth of the wavelet lies.
 # Larger cells have fewer unknowns between them, and more inside.
 CELL_PHASE = {1: 16.0, 2: 12.0, 3: 15.0}

@@ -18,7 +18,7 @@ from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.problem.moduli import STIFFNESS
 
 # Entries of one matrix for each cell of a batch. More would leave the processor's cache.
-_ENTRIES_AT_ONCE = 1e5
+_ENTRIES_AT_ONCE = 3e5
 
 
 def rule_on(

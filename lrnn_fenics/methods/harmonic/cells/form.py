@@ -129,22 +129,20 @@ class Form:
         moments, compliance, creep = self._flux_matrices(layering)
         metric = self._metric_of(layering.normals)
         slopes = self._integrals.gram([(weight, i, j) for (i, j), weight in metric.items()])
-        size = terms.shape[2]
+        factors = list(map(Cholesky, compliance))
+        halfway = np.array(list(map(Cholesky.forward, factors, moments)))
 
         def product(left: Floats, right: Floats) -> Floats:
-            return left.reshape(-1, size).T @ right.reshape(-1, size)
+            shape = (len(terms), -1, terms.shape[2])
+            return left.reshape(shape).mT @ right.reshape(shape)
 
-        for cell, (elastic, viscous, _) in enumerate(terms):
-            # Without this, the modes that ψ cannot see would be too soft, and ring near a source.
-            missed = slopes[cell] - product(moments[cell], moments[cell])
-            factor = Cholesky(compliance[cell])
-            halfway = factor.forward(moments[cell])
-            elastic += product(halfway, halfway) + layering.typical[0, cell] * missed
-            if creep is not None:
-                fluxes = factor.backward(halfway)
-                viscous += (
-                    product(fluxes, creep[cell] @ fluxes) + layering.typical[1, cell] * missed
-                )
+        # Without this, the modes that ψ cannot see would be too soft, and ring near a source.
+        missed = slopes - product(moments, moments)
+        stiffness, viscosity = layering.typical[..., None, None]
+        terms[:, 0] += product(halfway, halfway) + stiffness * missed
+        if creep is not None:
+            fluxes = np.array(list(map(Cholesky.backward, factors, halfway)))
+            terms[:, 1] += product(fluxes, creep @ fluxes) + viscosity * missed
 
     def _flux_sensitivities(self, products: Floats, layering: Layering) -> Floats:
         moments, compliance, creep = self._flux_matrices(layering)

@@ -195,6 +195,7 @@ class DenseIntegrals(Integrals):
         return sums.reshape(len(sums), -1) * self.rule.weights
 
 
+@lru_cache(maxsize=64)
 def _interpolation(small: Line, fine: Line) -> Floats:
     """Lagrange's polynomials of the small rule, at the points of the fine one."""
     known, wanted = (

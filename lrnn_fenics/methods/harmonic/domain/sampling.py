@@ -24,7 +24,7 @@ from lrnn_fenics.problem.moduli import MASS, STIFFNESS
 type Sampler = Callable[[Ints, Floats], Floats]
 """The rows of `moduli` at points (cells, n, dim) in cells that this rank owns."""
 
-SAMPLES_AT_ONCE = 5e4
+SAMPLES_AT_ONCE = 1.5e5
 # By dimension: the samples along an axis of a cell, unless a grid has more intervals there.
 _SAMPLES = {1: 400, 2: 40, 3: 16}
 # The same for the pieces of the quadrature, where a formula jumps inside a cell.
@@ -131,7 +131,7 @@ def _grid_intervals(whole: WholeMesh, steps: Floats) -> Ints:
 
 
 def _line(pieces: int, dim: int) -> Line:
-    points = min(-(-_SAMPLES[dim] // pieces), _MOST_POINTS_PER_PIECE)
+    points = min(-(-_SAMPLES[dim] // pieces), 2 * _MOST_POINTS_PER_PIECE)
     # The midpoints of a grid's intervals would all miss a zigzag.
     return composite_gauss(pieces + (points == 1), points)
 

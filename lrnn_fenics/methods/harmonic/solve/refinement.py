@@ -29,6 +29,8 @@ _ACCEPTED = 0.9
 _WORTHWHILE_GAIN = 1.3
 _NEAR_MISS = 3.0
 _MOST_ATTEMPTS = 4
+# Where the rock's roughness alone is expected to miss the tolerance.
+_HALVINGS_BEFORE_SOLVING = 2
 # A part of the error is refined if it takes more than this share of the tolerance.
 _SHARE = 0.4
 # About how many times the work of a run's set-up that of its check is, for the progress bar.
@@ -133,12 +135,9 @@ class _Refinement:
         tolerance = self._settings.tolerance
         band_accuracy = BandAccuracy(truncation=tolerance, wrap_around=tolerance)
         discretisation = self._discretise(tolerance)
-        for _ in range(tuning.HALVINGS):
-            if (
-                self._discretiser.roughness.error(discretisation.skeleton.degrees) / tolerance
-                > tuning.SHORTFALL
-                and self._halve_cells()
-            ):
+        for _ in range(_HALVINGS_BEFORE_SOLVING):
+            expected = self._discretiser.roughness.error(discretisation.skeleton.degrees)
+            if expected > tolerance and self._halve_cells():
                 discretisation = self._discretise(tolerance)
 
         def gain(errors: Floats) -> float:
@@ -160,10 +159,10 @@ class _Refinement:
                 wider = replace(spectrum, ceiling=2 * spectrum.ceiling)
                 self._analysis = replace(self._analysis, spectrum=wider)
             if spatial > _SHARE and not attempt.has_fixed_width:
-                accuracy = discretisation.accuracy / min(3 * spatial, 300)
-                discretisation = self._discretise(
-                    accuracy, coarser=None if self._halve_cells() else discretisation
-                )
+                accuracy = discretisation.accuracy / min(2.5 * spatial, 300)
+                # Higher degrees are the smaller step, and mostly mend a first near miss.
+                is_halved = (number > 1 or spatial > _NEAR_MISS / 2) and self._halve_cells()
+                discretisation = self._discretise(accuracy, None if is_halved else discretisation)
             elif spectral <= _SHARE:
                 return
 

@@ -75,7 +75,8 @@ class Roughness:
         allowed = np.maximum(accuracy, self._at(errors, most))
         degrees = np.zeros_like(most)
         degrees[self._is_rough] = 1 + (errors > allowed[..., None]).sum(axis=2)
-        return degrees
+        # With fewer distinct degrees, more cells are integrated together.
+        return np.minimum(degrees + degrees % 2, most)
 
     def _errors(self, degrees: Ints) -> Floats:
         """Those expected of the phase, on a path through all cells, and at the worst point."""
