@@ -7,7 +7,7 @@ or reported. They decide how often the first try passes, and what it costs.
 
 # Shares of the tolerance. A larger one is cheaper, and fails the check more often.
 POINTWISE = 1.5  # The part of a wave that an edge's network misses.
-DISPERSION = 3.0  # The phase that this loses over the record.
+DISPERSION = 1.5  # The phase that this loses over the record.
 ROUGHNESS = 2.0  # The phase lost to rock that a cell's space cannot follow.
 ROUGH_POINT = 0.5  # The fine detail that such rock gives the field at a source or a receiver.
 CUT = 20.0  # The phase lost to the modes that the reduction drops.

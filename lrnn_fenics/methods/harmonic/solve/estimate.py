@@ -1,7 +1,7 @@
 """Each trace's error, measured.
 
-A richer discretisation is solved at a few frequencies, with damping light enough to see the whole record.
-By Parseval's theorem, its differences there sample the error's energy. What the band leaves out
+Richer spaces are solved in at a few frequencies, with damping light enough to see the whole record.
+By Parseval's theorem, the differences there sample the error's energy. What the band leaves out
 shows in a second synthesis, with a lower taper.
 """
 
@@ -21,6 +21,9 @@ from lrnn_fenics.methods.resolution import TRACE_FLOOR
 
 _TRACES_THAT_STEER = 256
 _SAMPLES_AT_ONCE = 5e4
+# A few samples can be out by a factor of two. Between these multiples of the tolerance that would
+# change the verdict, so more are taken, which costs far less than another attempt.
+_CLOSE_CALL = (0.6, 3.0)
 
 
 @dataclass(frozen=True)
@@ -60,13 +63,33 @@ class Check:
 
 
 def estimate(
-    analysis: Analysis, solver: Solver, check: Check, band: Band, spectra: np.ndarray
+    analysis: Analysis,
+    solver: Solver,
+    check: Check,
+    band: Band,
+    spectra: np.ndarray,
+    tolerance: float,
 ) -> TraceErrors:
     """Collective."""
     end = analysis.domain.problem.end
     damping = tuning.CHECK_DAMPING / end
     step = end / (2 * band.count)
     times = step * (np.arange(2 * band.count) + 0.5)
+    some = spectra.reshape(band.count, -1)[:, :: 1 + spectra[0].size // _TRACES_THAT_STEER]
+    signals = band.synthesise(some, times) * (times * np.exp(-damping * times))[:, None]
+    energy, damped, lowered, last_term = _energies(band, spectra, times, damping)
+
+    def sample(count: int) -> Floats:
+        """The energies of the richer traces, of their differences, and of the uncertain part."""
+        edges = _intervals(analysis.spectrum, band, solver.system.discretisation.accuracy, count)
+        omega, shares = _frequencies(signals, step, edges)
+        exponents = damping + 1j * omega
+        coarse = softened = solver.spectra(exponents)
+        fine = check.solver.spectra(exponents)
+        if check.uncertain_stiffness.any():
+            softened = solver.spectra(exponents, softening=check.uncertain_stiffness)
+        parts = np.abs([fine, (fine - coarse) / check.share_shown, softened - coarse])
+        return np.einsum("f,kf...->k...", shares / np.pi, parts**2)
 
     def relative(errors: Floats, sizes: Floats) -> Floats:
         if not analysis.acquisition.has_receivers:
@@ -74,32 +97,21 @@ def estimate(
         sizes = np.maximum(sizes, TRACE_FLOOR**2 * sizes.max(axis=1, keepdims=True))
         return np.sqrt(errors / np.where(sizes > 0, sizes, 1))
 
-    some = spectra.reshape(band.count, -1)[:, :: 1 + spectra[0].size // _TRACES_THAT_STEER]
-    signals = band.synthesise(some, times) * (times * np.exp(-damping * times))[:, None]
-    edges = _intervals(analysis.spectrum, band, solver.system.discretisation.accuracy)
-    omega, shares = _frequencies(signals, step, edges)
-    exponents = damping + 1j * omega
+    def spatial(sampled: Floats) -> Floats:
+        # The samples include what arrives after the end, in the error and so also in the size.
+        return relative(sampled[1] + sampled[2], np.maximum(damped, sampled[0]))
 
-    def power(values: np.ndarray) -> Floats:
-        return np.tensordot(shares / np.pi, np.abs(values) ** 2, 1)
-
-    energy, damped, lowered, ringing = _energies(band, spectra, times, damping)
-    coarse = solver.spectra(exponents)
-    fine = check.solver.spectra(exponents)
-    # The samples include what arrives after the end, in the error and so also in the size.
-    sampled = power(fine)
-    sizes = np.maximum(damped, sampled)
-    spatial = relative(power(fine - coarse), sizes) / check.share_shown
-    if check.uncertain_stiffness.any():
-        softened = solver.spectra(exponents, softening=check.uncertain_stiffness)
-        spatial = np.hypot(spatial, relative(power(softened - coarse), sizes))
+    count = max(tuning.CHECK_FREQUENCIES, band.count // tuning.FREQUENCIES_PER_CHECK)
+    sampled = sample(count)
+    if _CLOSE_CALL[0] < spatial(sampled).max() / tolerance < _CLOSE_CALL[1]:
+        sampled = (sampled + 2 * sample(2 * count)) / 3
 
     lost = lowered * band.loss_over_difference(analysis.spectrum) ** 2
-    ringing *= np.exp(2 * band.damping * end) / band.damping
-    wrapped = sampled * np.exp(2 * (damping - band.damping) * band.period)
+    ringing = last_term * np.exp(2 * band.damping * end) / band.damping
+    wrapped = sampled[0] * np.exp(2 * (damping - band.damping) * band.period)
     spilt = analysis.spill**2 * np.broadcast_to(energy.max(axis=1, keepdims=True), energy.shape)
     return TraceErrors(
-        spatial=spatial,
+        spatial=spatial(sampled),
         truncation=relative(lost + ringing, energy),
         wrap_around=relative(wrapped, energy),
         spilt=relative(spilt, energy),
@@ -124,7 +136,7 @@ def _energies(band: Band, spectra: np.ndarray, times: Floats, damping: float) ->
     return np.hstack(threaded(of_shots, parts))
 
 
-def _intervals(spectrum: TraceSpectrum, band: Band, accuracy: float) -> Floats:
+def _intervals(spectrum: TraceSpectrum, band: Band, accuracy: float, count: int) -> Floats:
     """Their edges crowd where the spectrum falls, since errors rise as steeply there."""
     level = tuning.TRUNCATION * accuracy
     # The spectrum of initial data is a guess, and the band may have found more.
@@ -132,7 +144,6 @@ def _intervals(spectrum: TraceSpectrum, band: Band, accuracy: float) -> Floats:
     omega = np.linspace(0, min(highest, band.cutoff), 400)
     fall = np.log(np.maximum(spectrum.above(omega), level))
     progress = omega / omega[-1] + fall / min(fall[-1], -1.0)
-    count = max(tuning.CHECK_FREQUENCIES, band.count // tuning.FREQUENCIES_PER_CHECK)
     return np.interp(np.linspace(0, progress[-1], count + 1), progress, omega)
 
 

@@ -195,7 +195,14 @@ class _Refinement:
                         richer.accuracy, richer.skeleton.degrees
                     ),
                 )
-                errors = estimate(analysis, solver, check, band, swept.spectra)
+                errors = estimate(
+                    analysis=analysis,
+                    solver=solver,
+                    check=check,
+                    band=band,
+                    spectra=swept.spectra,
+                    tolerance=self._settings.tolerance,
+                )
         if not np.isfinite(errors.total).all():
             raise SolveError("the results are not finite; rescale the data to moderate sizes")
         return Attempt(
