@@ -17,7 +17,7 @@ from comparisons.marine import Survey, worst_trace
 from comparisons.records import Row
 from comparisons.runs import launch, overrides
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.linalg.frontal import Factors
+from lrnn_fenics.linalg.frontal import Factors, Route
 from lrnn_fenics.machine.threads import blas_threads
 
 
@@ -53,9 +53,9 @@ def solve_ours(
         case = lrnn.load_case(survey.write(Path(folder), shots), overrides(settings))
     factorise, spent = Factors.factorise, []
 
-    def timed(factors: Factors, coefficients: np.ndarray) -> None:
+    def timed(factors: Factors, coefficients: np.ndarray, route: Route | None) -> None:
         start = time.perf_counter()
-        factorise(factors, coefficients)
+        factorise(factors, coefficients, route)
         spent.append((factors._plan.flops, time.perf_counter() - start))
 
     with (

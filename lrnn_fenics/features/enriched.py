@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations
 
 import basix
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from lrnn_fenics.features.base import VALUE, coordinate_axes
 from lrnn_fenics.features.spaces import Basis
 from lrnn_fenics.geometry.reference import ReferenceCell
+from lrnn_fenics.geometry.subdivision import Subdivision
 from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
 
 
@@ -29,7 +29,7 @@ class EnrichedSpace:
 
     @cached_property
     def _piecewise(self) -> "_PiecewiseLagrange":
-        return _PiecewiseLagrange(self.reference, self.pieces, self.enrichment)
+        return _PiecewiseLagrange(Subdivision(self.reference, self.pieces), self.enrichment)
 
     @property
     def size(self) -> int:
@@ -45,39 +45,21 @@ class EnrichedSpace:
 
 
 class _PiecewiseLagrange:
-    """A piece is origin + y @ edges, for y in the reference cell."""
-
-    def __init__(self, reference: ReferenceCell, counts: tuple[int, ...], degree: int) -> None:
-        dim = reference.dim
-        self._is_simplex = reference.is_simplex and dim > 1
-        corners = np.array(list(np.ndindex(counts)), dtype=float)
-        edges = np.tile(np.eye(dim), (len(corners), 1, 1))
-        if self._is_simplex:
-            # Kuhn's simplices fill x₀ ≥ x₁ ≥ …, which a shear turns into the reference cell.
-            paths = np.cumsum(np.eye(dim)[list(permutations(range(dim)))], axis=1)
-            edges = np.tile(paths, (len(corners), 1, 1))
-            corners = corners.repeat(len(paths), axis=0)
-            inside = (np.diff(corners + edges.sum(axis=1) / (dim + 1)) < 0).all(axis=1)
-            shear = np.eye(dim) - np.eye(dim, k=-1)
-            corners = corners[inside] @ shear
-            edges = edges[inside] @ shear
-        self._origins = corners / counts
-        self._inverses = np.linalg.inv(edges / counts)
-        self._element, points = _element_and_nodes(reference, degree)
+    def __init__(self, pieces: Subdivision, degree: int) -> None:
+        self._pieces = pieces
+        self._element, points = _element_and_nodes(pieces.reference, degree)
         self._nodal = np.linalg.inv(self._element.tabulate(0, points)[0, ..., 0])
-        nodes = self._origins[:, None] + points @ (edges / counts)
-        lattice = np.round(nodes * counts * 120).reshape(-1, dim)
-        self._dofs: Ints = label_rows(lattice).reshape(nodes.shape[:2])
+        lattice = np.round(pieces.placed(points) * pieces.counts * 120)
+        self._dofs: Ints = label_rows(lattice.reshape(-1, lattice.shape[2])).reshape(
+            lattice.shape[:2]
+        )
         self.size = int(self._dofs.max()) + 1
 
     def values(self, points: Floats) -> Floats:
-        local = (points - self._origins[:, None]) @ self._inverses
-        reach = local.sum(axis=2) if self._is_simplex else local.max(axis=2)
-        holders = np.minimum(local.min(axis=2), 1 - reach).argmax(axis=0)
-        rows = np.arange(len(points))
-        own = self._element.tabulate(0, local[holders, rows])[0, ..., 0] @ self._nodal
+        holders, local = self._pieces.locate(points)
+        own = self._element.tabulate(0, local)[0, ..., 0] @ self._nodal
         table = np.zeros((len(points), self.size))
-        table[rows[:, None], self._dofs[holders]] = own
+        np.put_along_axis(table, self._dofs[holders], own, axis=1)
         return table
 
 

@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from lrnn_fenics.errors import not_kept
 from lrnn_fenics.features.element import Element
 from lrnn_fenics.features.enriched import EnrichedSpace
 from lrnn_fenics.features.green import fundamental
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.subdivision import Subdivision
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
 
 _POINTS_AT_ONCE = 2000
@@ -31,6 +33,36 @@ def decaying_green(
     r = np.maximum(np.linalg.norm(offsets, axis=2), core)
     value, slope = fundamental(points.shape[1], rates, r)
     return value @ signs, ((slope * signs / r)[..., None] * offsets).sum(axis=2)
+
+
+@dataclass(frozen=True, eq=False)
+class SplitCell:
+    """An element on each piece of a cell. Their functions follow each other."""
+
+    pieces: Subdivision
+    elements: Sequence[Element]
+
+    @property
+    def size(self) -> int:
+        return sum(element.size for element in self.elements)
+
+    def values(self, points: Floats) -> Floats:
+        """(n, size), at points in the reference cell."""
+        holders, local = self.pieces.locate(points)
+        starts = np.cumsum([0, *(element.size for element in self.elements)])
+        table = np.zeros((len(points), starts[-1]))
+        for piece, rows in groups(holders):
+            table[rows, starts[piece] : starts[piece + 1]] = self.elements[piece].values(
+                local[rows]
+            )
+        return table
+
+
+type CellSpace = Element | SplitCell | EnrichedSpace
+
+
+def on_pieces(pieces: Subdivision, elements: Sequence[Element]) -> Element | SplitCell:
+    return elements[0] if len(pieces) == 1 else SplitCell(pieces, elements)
 
 
 @dataclass(frozen=True)
@@ -67,8 +99,8 @@ class HarmonicField:
     """
 
     geometry: Geometry
-    spaces: Sequence[Element | EnrichedSpace]
-    bases: Sequence[Floats | None]
+    spaces: Sequence[CellSpace]
+    bases: Sequence[Floats | sparse.csr_array | None]
     dofs: Sequence[Ints]
     weights: Floats
     exponents: np.ndarray

@@ -9,39 +9,77 @@ import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.mesh_arrays import distribute
+from lrnn_fenics.geometry.subdivision import Subdivision
 from lrnn_fenics.linalg.arrays import Floats, Ints
+
+# Weights are rounded to its inverse. A half, a third and the like must not lie on a tie.
+_FINENESS = 1e9 + 0.2371
 
 
 class WholeMesh:
     """Its numbering does not depend on the partition. Creating it is collective.
 
+    Args:
+        splits: Each cell of `part` is cut into so many pieces along each axis.
+
     Attributes:
         geometry: All cells, on this rank alone.
         vertices: Vertex numbers, (cells, vertices of a cell).
-        owned: The number here of each cell that this rank owns.
-        local: The inverse of `owned`, with −1 for the cells of other ranks.
+        owned: The cells here that this rank's make up, piece by piece.
+        slots: The inverse of `owned`, with −1 for the cells of other ranks.
+        local: The cell of `part` in which each lies, or −1.
     """
 
-    def __init__(self, part: Geometry) -> None:
-        self.comm, mesh, mine = part.comm, part.mesh, slice(part.owned)
-        numbers = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
-        original, numbers, nodes = (
-            np.concatenate(self.comm.allgather(array[mine]))
-            for array in (part.original_index, numbers, part.nodes)
+    def __init__(self, part: Geometry, splits: int = 1) -> None:
+        self.comm = part.comm
+        self.pieces = Subdivision(part.reference, (splits,) * part.dim)
+        cmap = part.mesh.geometry.cmaps[0]
+        shape = cmap.degree, basix.LagrangeVariant(cmap.variant)
+        self._element = basix.create_element(
+            basix.ElementFamily.P, part.reference.cell_type, *shape
         )
-        order, cmap = np.argsort(original), mesh.geometry.cmaps[0]
+        original, numbers, nodes = (
+            np.concatenate(self.comm.allgather(array)) for array in self._cut(part)
+        )
+        order = np.argsort(original)
         _, first, cells = np.unique(numbers[order], return_index=True, return_inverse=True)
         points = nodes[order].reshape(-1, part.dim)[first]
-        shape = (mesh.topology.cell_name(), cmap.degree, basix.LagrangeVariant(cmap.variant))
-        self.geometry = Geometry(distribute(MPI.COMM_SELF, points, cells, *shape))
+        cell_name = part.mesh.topology.cell_name()
+        self.geometry = Geometry(distribute(MPI.COMM_SELF, points, cells, cell_name, *shape))
         self.vertices: Ints = cells[self.geometry.original_index, : len(part.reference.vertices)]
         self._gathered = order[self.geometry.original_index]
-        start = self.comm.scan(part.owned) - part.owned
-        self.owned: Ints = np.argsort(self._gathered)[start : start + part.owned]
-        self.local: Ints = np.full(len(order), -1)
-        self.local[self.owned] = np.arange(part.owned)
-        self._element = basix.create_element(
-            basix.ElementFamily.P, part.reference.cell_type, *shape[1:]
+        count = part.owned * len(self.pieces)
+        start = self.comm.scan(count) - count
+        self.owned: Ints = np.argsort(self._gathered)[start : start + count]
+        self.slots: Ints = np.full(len(order), -1)
+        self.slots[self.owned] = np.arange(count)
+        self.local: Ints = self.slots // len(self.pieces)
+
+    def _cut(self, part: Geometry) -> tuple[Ints, Ints, Floats]:
+        """For the pieces of the owned cells: their own numbers, their nodes' and the nodes."""
+        mesh = part.mesh
+        mine = slice(part.owned)
+        numbers = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]][mine]
+        count = len(self.pieces)
+        if count == 1:
+            return part.original_index[mine], numbers, part.nodes[mine]
+        points = self.pieces.placed(self._element.points).reshape(-1, part.dim)
+        nodes = self.shape_functions(points, 0)[0] @ part.nodes[mine]
+        # A new node is named by its weights in the old vertices, on which neighbours agree exactly.
+        hats = basix.create_element(basix.ElementFamily.P, part.reference.cell_type, 1)
+        weights = np.rint(_FINENESS * hats.tabulate(0, points)[0, ..., 0]).astype(np.int64)
+        largest = self.comm.allreduce(int(numbers.max(initial=0)), MPI.MAX)
+        labels = np.random.default_rng(0).integers(2**63, size=largest + 1)
+        names = labels[numbers[:, : hats.dim]] @ weights.T
+        original = part.original_index[mine, None] * count + np.arange(count)
+        shape = (original.size, self._element.dim)
+        return original.ravel(), names.reshape(shape), nodes.reshape(*shape, part.dim)
+
+    def on_facets(self, values: Ints, inside: int) -> Ints:
+        """From (owned cells of `part`, facets) to (cells, facets). New facets get `inside`."""
+        outer = self.pieces.outer_facets()
+        return self.gather(
+            np.where(outer < 0, inside, values[:, outer]).reshape(-1, outer.shape[1])
         )
 
     def gather(self, values: np.ndarray) -> np.ndarray:

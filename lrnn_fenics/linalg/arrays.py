@@ -1,6 +1,6 @@
 """Array type names, and grouping of equal rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,14 @@ def groups(labels: Ints) -> Iterator[tuple[int, Ints]]:
     order = np.argsort(labels, kind="stable")
     distinct, starts = np.unique(labels[order], return_index=True)
     yield from zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
+
+
+def outer_product(factors: Iterable[Floats]) -> Floats:
+    """Flattened, with the last factor varying fastest. That of no factors is [1]."""
+    product = np.ones(1)
+    for factor in factors:
+        product = np.outer(product, factor).ravel()
+    return product
 
 
 def chunks(indices: Ints, size: float) -> list[Ints]:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from importlib import import_module
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from lrnn_fenics.features.element import Element
 from lrnn_fenics.features.enriched import EnrichedSpace
 from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.features.green import NearField
-from lrnn_fenics.features.harmonic_field import HarmonicField, Singularity
+from lrnn_fenics.features.harmonic_field import HarmonicField, Singularity, SplitCell, on_pieces
 from lrnn_fenics.features.networks import ACTIVATIONS
 from lrnn_fenics.features.polynomials import Polynomials
 from lrnn_fenics.features.spaces import Basis, LocalSpaces
@@ -31,6 +32,7 @@ from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.mesh_arrays import distribute
 from lrnn_fenics.geometry.nodal_field import NodalField
 from lrnn_fenics.geometry.reference import ReferenceCell
+from lrnn_fenics.geometry.subdivision import Subdivision
 from lrnn_fenics.linalg.arrays import Ints
 from lrnn_fenics.machine.atomic import atomic_file
 from lrnn_fenics.machine.parallel import collective
@@ -171,12 +173,7 @@ def _harmonic_tree(field: HarmonicField, whole: Callable[[np.ndarray], np.ndarra
     tree: _Tree = {"exponents": field.exponents, "instants": field.instants}
     if not field.weights.size:
         return tree
-    distinct = {space: index for index, space in enumerate(dict.fromkeys(field.spaces))}
-    with collective(comm):
-        mine = list(map(_space_tree, distinct))
-    first = comm.scan(len(mine)) - len(mine)
-    tree["elements"] = [each for part in comm.allgather(mine) for each in part]
-    tree["element_of_cell"] = whole(first + np.array([distinct[s] for s in field.spaces], int))
+    tree |= _spaces_tree(field, whole)
     with blas_threads(1):
         weights = [field.cell_weights(cell) for cell in cells]
     tree["weights"] = stacked(weights, field.weights.shape[1])
@@ -185,6 +182,22 @@ def _harmonic_tree(field: HarmonicField, whole: Callable[[np.ndarray], np.ndarra
         smooth = [each.smooth.get(cell, np.zeros((0, len(each.rates)))) for cell in cells]
         tree["singularities"].append(vars(each) | {"smooth": stacked(smooth, len(each.rates))})
     return tree
+
+
+def _spaces_tree(field: HarmonicField, whole: Callable[[np.ndarray], np.ndarray | None]) -> _Tree:
+    """The distinct elements, and the one on each piece of each cell. Collective."""
+    comm = field.geometry.comm
+    rows = [space.elements if isinstance(space, SplitCell) else [space] for space in field.spaces]
+    distinct = {each: index for index, each in enumerate(dict.fromkeys(chain(*rows)))}
+    with collective(comm):
+        mine = list(map(_space_tree, distinct))
+    first = comm.scan(len(mine)) - len(mine)
+    pieces = max(comm.allgather(max(map(len, rows), default=1)))
+    index = np.array([distinct[each] for each in chain(*rows)], dtype=int).reshape(-1, pieces)
+    return {
+        "elements": [each for part in comm.allgather(mine) for each in part],
+        "element_of_piece": whole(first + index),
+    }
 
 
 def _space_tree(space: Element | EnrichedSpace) -> _Tree:
@@ -216,7 +229,7 @@ def _spaces_of_format_2(tree: _Tree) -> tuple[list[_Tree], Ints]:
         {"network": tree["networks"][str(row[0])], "enrichment": row[1], "pieces": row[2:]}
         for row in rows
     ]
-    return saved, index
+    return saved, index[:, None]
 
 
 def _harmonic_field(tree: _Tree, geometry: Geometry) -> HarmonicField:
@@ -225,11 +238,13 @@ def _harmonic_field(tree: _Tree, geometry: Geometry) -> HarmonicField:
         return HarmonicField(geometry, [], [], [], np.zeros((0, 0)), *in_time)
     cells = geometry.original_index[: geometry.owned]
     if "elements" in tree:
-        saved, index = _items(tree["elements"]), tree["element_of_cell"]
+        saved, index = _items(tree["elements"]), tree["element_of_piece"]
     else:
         saved, index = _spaces_of_format_2(tree)
-    made = [_space(each, geometry.reference) for each in saved]
-    spaces = [made[number] for number in index[cells]]
+    made: list[Any] = [_space(each, geometry.reference) for each in saved]
+    splits = round(index.shape[1] ** (1 / geometry.dim))
+    pieces = Subdivision(geometry.reference, (splits,) * geometry.dim)
+    spaces = [on_pieces(pieces, [made[number] for number in row]) for row in index[cells]]
     weights = tree["weights"][cells]
     dofs = [cell * weights.shape[1] + np.arange(space.size) for cell, space in enumerate(spaces)]
     singularities = []

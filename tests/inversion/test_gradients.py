@@ -52,6 +52,7 @@ SIMULATIONS = {
     "regions": by_region,
     "grid": lambda: gridded("quadrilateral", 7, "pressure", {"eta": 3e-3}),
     "triangles": lambda: gridded("triangle", 5, "displacement", {"quality": 30.0}),
+    "viscous layers": lambda: gridded("quadrilateral", 31, "displacement", {"eta": 0.2}),
     "fine grid": lambda: gridded("quadrilateral", 201, "displacement", {"eta": 3e-3}),
 }
 

@@ -40,8 +40,8 @@ def test_initial_data_between_walls_go_to_the_causal_method():
 
 
 @pytest.mark.slow
-def test_a_generated_box_over_a_rough_grid_gets_smaller_cells_when_it_misses(tmp_path):
-    rough = trust_grids.draw(13)
+def test_a_generated_box_over_a_rough_grid_gets_smaller_cells_where_they_pay(tmp_path):
+    rough = trust_grids.draw(3)
     solution = rough.solve(tmp_path)
     first = lrnn.load_case(tmp_path / "case.toml").mesh_settings["cell_count"]
     assert solution.mesh.topology.index_map(2).size_global > 2 * first

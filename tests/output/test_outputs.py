@@ -138,6 +138,18 @@ def test_format_1_still_opens(name):
     )
 
 
+@pytest.mark.parametrize("cell_type", ["quadrilateral", "triangle"])
+def test_format_2_gives_the_values_that_it_gave_when_it_was_saved(cell_type, tmp_path):
+    """These files have enriched cells and a near field, and must never be written again."""
+    path = Path(__file__).parents[1] / "stored" / f"format2-harmonic-{cell_type}.h5"
+    points, values = np.hsplit(np.loadtxt(path.with_suffix(".csv"), delimiter=","), 2)
+    solution = lrnn.load_solution(path)
+    assert solution.report.settings["enriched_cells"] > 0
+    lrnn.save_solution(solution, tmp_path / "again.h5")
+    for each in (solution, lrnn.load_solution(tmp_path / "again.h5")):
+        assert each.evaluate([2.0, 2.5], points) == pytest.approx(values.T, rel=1e-9)
+
+
 def test_bad_saved_files_are_refused_and_a_failed_save_spares_the_old_one(tmp_path, monkeypatch):
     path, solution = (
         tmp_path / "a.h5",

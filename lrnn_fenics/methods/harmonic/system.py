@@ -12,7 +12,7 @@ from lrnn_fenics.linalg.frontal import Factors, Leaf, Plan, Route
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.machine.threads import thread_count
 from lrnn_fenics.methods.harmonic.cells.assembly import kind_of
-from lrnn_fenics.methods.harmonic.cells.blocks import make_blocks
+from lrnn_fenics.methods.harmonic.cells.blocks import Block, make_blocks
 from lrnn_fenics.methods.harmonic.domain.domain import Domain
 from lrnn_fenics.methods.harmonic.domain.sides import SideKind
 from lrnn_fenics.methods.harmonic.pml.elements import (
@@ -62,7 +62,7 @@ class System:
         needs_basis = needs_basis | np.isin(np.arange(len(needs_basis)), list(columns))
         anchors = anchor.blocks if anchor else {}
         with collective(whole.comm):
-            self.blocks = make_blocks(
+            self.blocks: dict[int, Block] = make_blocks(
                 domain, discretisation, columns, needs_basis, anchors, progress
             )
             side_terms = self._side_terms()

@@ -10,6 +10,7 @@ POINTWISE = 1.5  # The part of a wave that an edge's network misses.
 DISPERSION = 1.5  # The phase that this loses over the record.
 ROUGHNESS = 2.0  # The phase lost to rock that a cell's space cannot follow.
 ROUGH_POINT = 0.5  # The fine detail that such rock gives the field at a source or a receiver.
+ONE_DIMENSION = 0.04  # It scales those four, since a degree costs next to nothing in 1-D.
 CUT = 20.0  # The phase lost to the modes that the reduction drops.
 ECHO = 0.03  # What a layer reflects. Echoes can outshine a faint trace.
 TRUNCATION = 0.15  # The wavelet's highest frequencies.

@@ -6,6 +6,7 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import basix.ufl
+import h5py
 import numpy as np
 import pytest
 import sympy
@@ -17,7 +18,7 @@ from problems import manufactured, shot, t, two_rocks, x, y, z
 from scipy import special
 
 import lrnn_fenics as lrnn
-from comparisons import exact
+from comparisons import exact, spectral_elements
 from comparisons.runs import misfit
 from lrnn_fenics.methods.harmonic.solve import sweep
 
@@ -186,16 +187,11 @@ def test_fine_layers_act_as_backus_says():
     receivers = np.array([[0.9, 0.5], [0.5, 0.9]])
     mesh, sides = box("quadrilateral", 3), lrnn.Neumann()
     problem = shot(mesh, material, [0.5, 0.5], receivers, 1.3, 2.0, boundaries=sides)
-    # No λ on these cells follows so many beds, so the error stays near 1e-2.
-    with pytest.warns(lrnn.AccuracyWarning, match="use smaller ones"):
-        solution = solve(problem, 1e-2)
-    traces = solution.traces
+    traces = solve(problem, 1e-2).traces
     images = (np.indices((5, 5)).reshape(2, -1).T - 1.5) / [along, across]
     signal = receivers / [along, across], (2.0, 0.75), traces.times
     expected = sum(exact.uniform((1.0, 1.0, 0.0), image, *signal) for image in images)
-    assert misfit(traces.values, expected / (along * across)) < min(
-        3e-2, 2 * solution.report.error_estimate
-    )
+    assert misfit(traces.values, expected / (along * across)) < 1e-2
 
 
 def test_energy_stays_in_a_closed_rod_without_damping():
@@ -282,6 +278,52 @@ def test_other_spaces_meet_the_tolerance(space):
     assert misfit(solution.traces.values, green(solution, [0.3, 0.4], 2.0)) < 1e-3
 
 
+@slow
+@pytest.mark.parametrize("cell_type", ["interval", "quadrilateral"])
+def test_networks_beat_polynomials_with_as_many_unknowns(cell_type):
+    dim, rock = DIMENSION[cell_type], (1.0, 0.0, 0.0)
+    source, receivers = [0.13, 0.52][:dim], np.array([[2.9, 0.4], [2.2, 0.8]])[:, :dim]
+    mesh = box(cell_type, (12, 4)[:dim], (3.0, 1.0)[:dim])
+    problem = shot(mesh, rock, source, receivers, 3.6, 3.0)
+
+    def error(**space):
+        with warnings.catch_warnings(action="ignore", category=lrnn.AccuracyWarning):
+            solution = solve(problem, 1e-4, width=(9, 45)[dim - 1], **space)
+        return misfit(solution.traces.values, green(solution, source, 3.0, rock))
+
+    assert np.median([error(seed=seed) for seed in range(5)]) < error(activation="polynomial") / 3
+
+
+@pytest.mark.parametrize(
+    "cell_type", ["interval", *(pytest.param(c, marks=slow) for c in ("quadrilateral", "triangle"))]
+)
+def test_cells_that_are_too_coarse_for_the_rock_are_cut_and_the_field_survives(cell_type, tmp_path):
+    dim, rng = DIMENSION[cell_type], np.random.default_rng(3)
+    nodes = (200, 12)[dim - 1]
+    rock = [
+        rng.uniform(1, 1.6, (nodes + 1,) * dim),
+        *(np.full((nodes + 1,) * dim, c) for c in (1, 0, 1)),
+    ]
+    source, receivers = np.array([0.21, 0.33][:dim]), np.array([[0.85, 0.6], [0.4, 0.9]])[:, :dim]
+    mesh, material = (
+        scrambled(cell_type, 2, distortion=0),
+        lrnn.Material(lrnn.Grid(rock[0], 1 / nodes), 1.0),
+    )
+    problem = shot(mesh, material, source, receivers, 1.6, 2.0, boundaries=lrnn.Neumann())
+    solution = solve(problem, keep=None)
+    times, wavelet = solution.traces.times, problem.sources[0].wavelet
+    expected = spectral_elements.traces(
+        rock, 1 / nodes, "displacement", [(False, False)] * dim, (source, wavelet), receivers, times
+    )
+    assert misfit(solution.traces.values, expected) < 1e-3
+    assert solution.mesh is mesh
+    lrnn.save_solution(solution, tmp_path / "u.h5")
+    for each in (solution, lrnn.load_solution(tmp_path / "u.h5")):
+        assert misfit(each.evaluate(times, receivers), expected) < 1e-3
+    with h5py.File(tmp_path / "u.h5") as file:
+        assert file["harmonic/element_of_piece"].shape[1] > 1
+
+
 def test_a_network_that_is_too_narrow_is_reported():
     with pytest.warns(lrnn.AccuracyWarning, match="too narrow"):
         solve(shot(box("quadrilateral", 3), ROCK, [0.3, 0.4], [[0.8, 0.7]], 1.5, 3.0), width=10)
@@ -324,3 +366,13 @@ def test_an_interrupted_run_resumes_from_the_frequencies_done(tmp_path, monkeypa
     assert resumed.report.diagnostics["resumed_frequencies"] == len(saved)
     assert np.array_equal(resumed.traces.values, solve(problem, keep=None).traces.values)
     assert not list(tmp_path.iterdir())
+
+
+def test_checkpoints_of_spaces_that_are_gone_are_reported_and_left_alone(tmp_path):
+    old = tmp_path / "harmonic-1-0123456789abcdef-frequency0.npz"
+    np.savez(old, spectra=np.ones((1, 1), complex), unknowns=np.zeros((0, 1), complex))
+    problem = shot(box("interval", 4), ROCK, [0.3], [[0.8]], 1.0)
+    with pytest.warns(UserWarning, match="1 checkpoints .* left alone"):
+        solution = lrnn.solve(problem, lrnn.Harmonic(), checkpoint=tmp_path)
+    assert misfit(solution.traces.values, green(solution, [0.3], 5.0)) < 1e-3
+    assert list(tmp_path.iterdir()) == [old]

@@ -20,6 +20,7 @@ from lrnn_fenics.problem.moduli import FRICTION, MASS, STIFFNESS, VISCOSITY, wav
 _MOST_LOADS = 64
 # A check reduces only its largest cells, once the others take this much.
 _UNREDUCED_BYTES = 8e8
+_LARGEST_UNREDUCED = 700
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def _smallest_reduced(domain: Domain, discretisation: Discretisation) -> float:
     firsts = kinds(domain, discretisation, np.flatnonzero(domain.active))
     elements = [discretisation.skeleton.layout(cell).element for cell in firsts]
     inner, sizes = np.transpose(sorted((each.inner, each.size) for each in elements))
-    is_beyond = np.cumsum(12.0 * sizes**2) > _UNREDUCED_BYTES
+    is_beyond = (np.cumsum(12.0 * sizes**2) > _UNREDUCED_BYTES) | (inner > _LARGEST_UNREDUCED)
     return max(tuning.SMALLEST_REDUCED, inner[is_beyond.argmax()]) if is_beyond.any() else np.inf
 
 
@@ -109,7 +110,7 @@ def _reduce(
             loads=loads,
             frequency=omega,
             cut=cut,
-            is_proportional=max(loss.std() for loss in losses) < cut,
+            is_proportional=all(loss.std() < cut for loss in losses),
         )
     except np.linalg.LinAlgError as error:
         centre = format_point(geometry.centres[cell])

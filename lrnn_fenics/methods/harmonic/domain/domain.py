@@ -15,7 +15,7 @@ from lrnn_fenics.methods.harmonic.domain.sampling import RockSamples, sample_roc
 from lrnn_fenics.methods.harmonic.domain.sides import Outline, SideKind, Sides
 from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.moduli import moduli
-from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.problem import INTERIOR, Problem
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,12 @@ class Domain:
     active: Flags
 
     @classmethod
-    def of(cls, problem: Problem, geometry: Geometry) -> "Domain":
-        """Collective."""
-        whole = WholeMesh(geometry)
+    def of(cls, problem: Problem, geometry: Geometry, splits: int) -> "Domain":
+        """With each cell cut into `splits` along each axis. Collective."""
+        whole = WholeMesh(geometry, splits)
         outline = Outline.of(whole)
-        conditions = whole.gather(problem.condition_of_facet[geometry.facets[: geometry.owned]])
+        given = problem.condition_of_facet[geometry.facets[: geometry.owned]]
+        conditions = whole.on_facets(given, inside=INTERIOR)
         return cls(
             problem=problem,
             whole=whole,

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from lrnn_fenics.features.element import Entity, is_cube
 from lrnn_fenics.geometry.reference import gauss_rule
 from lrnn_fenics.geometry.whole import WholeMesh
-from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Floats, Ints, outer_product
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +68,7 @@ class ProductRule:
         is_simplex = not is_cube(reference.cell_type)
         ends = [1 + axis if is_simplex else 2**axis for axis in range(len(lines))]
         self.axes: Floats = corners[ends] - corners[0]
-        self.weights: Floats = np.ravel(
-            reduce(np.multiply.outer, (line.weights for line in lines), 1.0)
-        )
+        self.weights: Floats = outer_product(line.weights for line in lines)
         cube = np.meshgrid(*(line.nodes for line in lines), indexing="ij")
         local = np.reshape(cube, (len(lines), len(self.weights)))
         for axis in range(len(lines) - 1 if is_simplex else 0, 0, -1):

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from lrnn_fenics.features.element import edges_of, is_cube
 from lrnn_fenics.geometry.whole import WholeMesh
-from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups, label_rows
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups, label_rows, outer_product
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic.domain.quadrature import (
@@ -85,7 +85,7 @@ def sample_rock(whole: WholeMesh, sampler: Sampler, fields: list[Field]) -> Rock
 
     def sample(batch: tuple[_Lattice, Ints]) -> None:
         lattice, cells = batch
-        rows = whole.local[cells]
+        rows = whole.slots[cells]
         rock = sampler(cells, lattice.rule.positions(cells))
         varies = np.ptp(rock, axis=2) > 1e-11 * rock[..., 0]
         uniform[rows] = ~varies.any(axis=0)
@@ -158,8 +158,8 @@ class _Lattice:
 
     def variances(self, values: Floats, count: int) -> Floats:
         """(cells, dim, count), as in `RockSamples`."""
-        roots = reduce(np.multiply.outer, (np.sqrt(line.weights) for line in self.rule.lines))
-        weighted = values.reshape(-1, *self.rule.shape) * roots
+        roots = outer_product(np.sqrt(line.weights) for line in self.rule.lines)
+        weighted = (values * roots).reshape(-1, *self.rule.shape)
         total = (weighted**2).reshape(len(values), -1).sum(axis=1, keepdims=True)
         found = np.zeros((len(values), len(self.rule.lines), count))
         for axis, line in enumerate(self.rule.lines):

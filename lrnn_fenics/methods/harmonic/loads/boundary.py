@@ -42,8 +42,8 @@ class Boundary:
             starts = dofs.shape[1] * np.arange(len(columns) + 1)
             entries = np.tile(values.ravel(), len(cells)), columns.ravel(), starts
             tables.append(sparse.csr_array(entries, shape=(len(columns), skeleton.size)))
-        self.points: Floats = np.vstack([np.vstack(rule.points) for rule in rules])
-        self.normals: Floats = np.vstack([np.vstack(rule.normals) for rule in rules])
+        self.points: Floats = np.vstack([points for rule in rules for points in rule.points])
+        self.normals: Floats = np.vstack([normals for rule in rules for normals in rule.normals])
         self.cells: Ints = all_cells[np.concatenate(places)]
         self.facets: Ints = all_facets[np.concatenate(places)]
         self.is_fixed: Flags = domain.sides.kinds[self.cells, self.facets] == SideKind.FIXED

@@ -78,7 +78,7 @@ def boundary_loads(system: System, data: Sequence[Datum]) -> list[sparse.csr_arr
 
 
 def _factors(domain: Domain, cells: Ints, facets: Ints, points: Floats) -> Floats:
-    """What 1 and s multiply data by. Neumann's and Robin's are slopes, and absorbing ones fluxes."""
+    """What 1 and s multiply data by. Robin's are slopes, and absorbing ones are fluxes."""
     kinds = domain.sides.kinds[cells, facets]
     rock = domain.moduli(cells, domain.whole.geometry.just_inside(cells, points[:, None]))[..., 0]
     conditions = [kinds == SideKind.FIXED, kinds == SideKind.IMPEDANCE]

@@ -104,11 +104,20 @@ class HomogeneousProblem:
         whole = system.domain.whole
         images, signs = self._images[source]
         distances = np.linalg.norm(whole.geometry.centres - images[0], axis=1)
-        smooth = {}
-        for cell in system.blocks:
-            if distances[cell] < self._reach + whole.geometry.radii[cell]:
-                responses = np.column_stack([x[system.dofs[cell], source] for x in self._responses])
-                smooth[int(whole.local[cell])] = system.to_weights(cell) @ responses
+        near = np.flatnonzero(distances < self._reach + whole.geometry.radii)
+        pieces = whole.owned.reshape(-1, len(whole.pieces))
+
+        def weights(cell: int) -> Floats:
+            if cell not in system.blocks:
+                size = system.discretisation.skeleton.layout(cell).element.size
+                return np.zeros((size, len(self._rates)))
+            responses = np.column_stack([x[system.dofs[cell], source] for x in self._responses])
+            return system.to_weights(cell) @ responses
+
+        smooth = {
+            local: np.vstack(list(map(weights, pieces[local].tolist())))
+            for local in set(whole.local[np.intersect1d(near, system.domain.mine)].tolist())
+        }
         return Singularity(images, signs, self._rates, amplitudes, self._reach, self._core, smooth)
 
 

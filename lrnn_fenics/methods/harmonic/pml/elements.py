@@ -7,13 +7,13 @@ wedge between their layers. The rock goes on as it is at the side.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
+from functools import cache, partial
 from itertools import combinations_with_replacement, product
 
 import numpy as np
 
 from lrnn_fenics.features.element import Entity, entities_of
-from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, outer_product
 from lrnn_fenics.linalg.frontal import Leaf, pack
 from lrnn_fenics.methods.harmonic.cells.assembly import layering_of, rule_on
 from lrnn_fenics.methods.harmonic.cells.form import Form, Layering
@@ -131,11 +131,11 @@ class SideForm:
             [_DIFFERENCE if axis == along else _MIDPOINT for axis in range(count)]
             for along in range(-1, count)
         )
-        value, *slopes = (np.ravel(reduce(np.multiply.outer, row, 1.0)) for row in rows)
+        value, *slopes = map(outer_product, rows)
         pairs = np.zeros((count * (count + 1) // 2, len(value), len(value)))
-        # Robin's term has no derivatives.
         for index, (a, b) in enumerate(combinations_with_replacement(range(count), 2)):
             pair = volume * inverse[a, b] * np.outer(slopes[a], slopes[b])
+            # Robin's term has no derivatives.
             pairs[index] = (pair if a == b else pair + pair.T) * (self._kind == SideKind.OPEN)
         return volume * np.outer(value, value), pairs
 

@@ -63,16 +63,21 @@ class Analysis:
 
 
 def analyse(
-    task: Task, tolerance: float, varying: bool = False, spectrum: TraceSpectrum | None = None
+    task: Task,
+    tolerance: float,
+    varying: bool,
+    splits: int = 1,
+    spectrum: TraceSpectrum | None = None,
 ) -> Analysis:
     """Collective.
 
     Args:
         varying: The rock will change, so even where a grid is uniform each of its nodes counts.
+        splits: Each cell is cut into so many along each axis.
         spectrum: That to suit, in place of the one that the task's sources give.
     """
     problem = task.problem
-    domain = Domain.of(problem, task.geometry)
+    domain = Domain.of(problem, task.geometry, splits)
     if varying and any(field.spacing for field in problem.material_fields):
         domain = domain.with_rock_of(problem)
     sources = PointSources.of(task, domain)

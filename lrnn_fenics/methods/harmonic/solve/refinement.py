@@ -30,7 +30,7 @@ _WORTHWHILE_GAIN = 1.3
 _NEAR_MISS = 3.0
 _MOST_ATTEMPTS = 4
 # Where the rock's roughness alone is expected to miss the tolerance.
-_HALVINGS_BEFORE_SOLVING = 2
+_SHRINKINGS_BEFORE_SOLVING = 2
 # A part of the error is refined if it takes more than this share of the tolerance.
 _SHARE = 0.4
 # About how many times the work of a run's set-up that of its check is, for the progress bar.
@@ -105,24 +105,28 @@ class _Refinement:
         self._progress = Progress(task.progress and task.geometry.comm.rank == 0)
         self._analyse(task)
 
-    def _analyse(self, task: Task) -> None:
+    def _analyse(self, task: Task, splits: int = 1) -> None:
         self._task = task
         with task.stopwatch("survey"):
-            analysis = analyse(task, self._settings.tolerance, self._varying)
+            analysis = analyse(task, self._settings.tolerance, self._varying, splits)
             self._analysis = analysis.firing(self._wavelet) if self._wavelet else analysis
             self._discretiser = analysis.discretiser(self._settings)
 
-    def _halve_cells(self) -> bool:
-        """In rough rock they gain more than richer spaces, if the case left their size open."""
+    def _shrink_cells(self) -> bool:
+        """In rough rock that gains more than higher degrees. It returns whether it did."""
         domain = self._analysis.domain
-        is_coarse = ~domain.rock.uniform & (domain.rock.pieces.max(axis=1) > 2)
-        if self._varying or self._discretiser.fixed_degree or not is_coarse.any():
-            return False
-        problem = domain.problem.on_smaller_cells(domain.whole.geometry.centres[is_coarse])
-        if problem is None:
-            return False
         spectrum = self._analysis.spectrum
-        self._analyse(self._task.of(problem))
+        is_coarse = ~domain.rock.uniform & (domain.rock.pieces.max(axis=1) > 2)
+        if self._discretiser.fixed_degree or not is_coarse.any():
+            return False
+        # A generated box is meshed again, only where that is needed and along the grid's lines.
+        centres = domain.whole.geometry.centres[is_coarse]
+        if not self._varying and (problem := domain.problem.on_smaller_cells(centres)):
+            self._analyse(self._task.of(problem))
+        else:
+            # Cuts in thirds may fall on the grid's lines, where halves would not.
+            factor = 3 if np.median(domain.rock.pieces[is_coarse]) % 6 == 3 else 2
+            self._analyse(self._task, splits=factor * domain.whole.pieces.counts[0])
         self._analysis = replace(self._analysis, spectrum=spectrum)
         return True
 
@@ -135,9 +139,9 @@ class _Refinement:
         tolerance = self._settings.tolerance
         band_accuracy = BandAccuracy(truncation=tolerance, wrap_around=tolerance)
         discretisation = self._discretise(tolerance)
-        for _ in range(_HALVINGS_BEFORE_SOLVING):
+        for _ in range(_SHRINKINGS_BEFORE_SOLVING):
             expected = self._discretiser.roughness.error(discretisation.skeleton.degrees)
-            if expected > tolerance and self._halve_cells():
+            if expected > tolerance and self._shrink_cells():
                 discretisation = self._discretise(tolerance)
 
         def gain(errors: Floats) -> float:
@@ -161,8 +165,8 @@ class _Refinement:
             if spatial > _SHARE and not attempt.has_fixed_width:
                 accuracy = discretisation.accuracy / min(2.5 * spatial, 300)
                 # Higher degrees are the smaller step, and mostly mend a first near miss.
-                is_halved = (number > 1 or spatial > _NEAR_MISS / 2) and self._halve_cells()
-                discretisation = self._discretise(accuracy, None if is_halved else discretisation)
+                is_shrunk = (number > 1 or spatial > _NEAR_MISS / 2) and self._shrink_cells()
+                discretisation = self._discretise(accuracy, None if is_shrunk else discretisation)
             elif spectral <= _SHARE:
                 return
 

@@ -3,15 +3,18 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from lrnn_fenics.errors import format_point
-from lrnn_fenics.features.harmonic_field import HarmonicField, Singularity, oscillations
+from lrnn_fenics.features.element import Element
+from lrnn_fenics.features.harmonic_field import HarmonicField, Singularity, on_pieces, oscillations
 from lrnn_fenics.geometry.cells import Rule
 from lrnn_fenics.geometry.reference import time_rule
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.harmonic.cells.assembly import batches
 from lrnn_fenics.methods.harmonic.solve.refinement import Attempt
+from lrnn_fenics.methods.harmonic.solve.solver import Solver
 from lrnn_fenics.methods.norms import ErrorNorms
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report, Solution, Traces
@@ -124,23 +127,30 @@ def _fields(attempt: Attempt, keep: Floats | None) -> list[HarmonicField]:
     if attempt.swept.weights is None:
         empty = HarmonicField(geometry, [], [], [], np.zeros((0, 0)), rates, keep)
         return [empty] * len(solver.acquisition.channels)
-    elements = []
+    whole = system.domain.whole
+    spaces = []
     bases = []
     dofs = []
-    for cell in system.domain.whole.owned.tolist():
-        elements.append(system.discretisation.skeleton.layout(cell).element)
-        if cell in system.blocks:
-            bases.append(system.to_weights(cell))
-            dofs.append(solver.whole_route.rows[system.dofs[cell]])
-        else:  # No wave reaches it.
-            bases.append(np.zeros((elements[-1].size, 0)))
-            dofs.append(np.zeros(0, dtype=int))
+    for cells in whole.owned.reshape(-1, len(whole.pieces)).tolist():
+        elements, matrices, rows = zip(*(_in_cell(solver, cell) for cell in cells), strict=True)
+        spaces.append(on_pieces(whole.pieces, elements))
+        bases.append(sparse.csr_array(sparse.block_diag(matrices)) if cells[1:] else matrices[0])
+        dofs.append(np.concatenate(rows))
     return [
-        HarmonicField(geometry, elements, bases, dofs, weights, rates, keep, singularities)
+        HarmonicField(geometry, spaces, bases, dofs, weights, rates, keep, singularities)
         for weights, singularities in zip(
             attempt.swept.weights, _singularities(attempt, keep), strict=True
         )
     ]
+
+
+def _in_cell(solver: Solver, cell: int) -> tuple[Element, Floats, Ints]:
+    """Its element, and the matrix that gives the element's weights from some rows of a field."""
+    system = solver.system
+    element = system.discretisation.skeleton.layout(cell).element
+    if cell not in system.blocks:  # No wave reaches it.
+        return element, np.zeros((element.size, 0)), np.zeros(0, dtype=int)
+    return element, system.to_weights(cell), solver.whole_route.rows[system.dofs[cell]]
 
 
 def _singularities(attempt: Attempt, keep: Floats | None) -> list[list[Singularity]]:
@@ -173,8 +183,8 @@ def _errors(attempt: Attempt, field: HarmonicField) -> dict[str, float]:
     times = problem.end / slabs * (np.arange(slabs)[:, None] + (nodes + 1) / 2).ravel()
     spans = np.tile(weights * problem.end / slabs / 2, slabs)
     in_time = [
-        (instants, each, *(oscillations(attempt.band.rates, instants, order) for order in (0, 1)))
-        for instants, each in ((times, spans), (np.array([problem.end]), None))
+        (instants, weights, [oscillations(attempt.band.rates, instants, order) for order in (0, 1)])
+        for instants, weights in ((times, spans), (np.array([problem.end]), None))
     ]
     with collective(whole.comm):
         for batch in batches(system.domain, system.discretisation, whole.owned.tolist()):
@@ -183,10 +193,12 @@ def _errors(attempt: Attempt, field: HarmonicField) -> dict[str, float]:
             for cell in batch.cells[:, None]:
                 local = whole.local[cell]
                 patch = rule.on(cell)
+                _, matrix, rows = _in_cell(attempt.solver, cell[0])
+                amplitudes = matrix @ field.weights[rows]
                 placed = Rule(rule.positions(cell), rule.weights * patch.volumes)
-                for instants, time_weights, value, rate in in_time:
-                    u = table @ field.cell_weights(local[0], value)
-                    velocity = table[0] @ field.cell_weights(local[0], rate)
+                for instants, time_weights, (value, rate) in in_time:
+                    u = table @ (amplitudes @ value.T)
+                    velocity = table[0] @ (amplitudes @ rate.T)
                     slopes = (patch.duals[0].mT @ u[1:].swapaxes(0, 1)).swapaxes(0, 1)
                     jet = [part[None] for part in (u[0], velocity, *slopes)]
                     norms.add(local, placed, instants, time_weights, jet)

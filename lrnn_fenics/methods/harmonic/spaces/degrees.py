@@ -113,14 +113,15 @@ class Discretiser:
         fixed = None if is_check else self.fixed_degree
         if is_check and self.fixed_degree:  # Networks of a given width cannot be made richer.
             settings = type(settings)(seed=settings.seed)
-        networks, choices, degrees = self._for_waves(accuracy, settings, fixed)
+        aim = accuracy * (tuning.ONE_DIMENSION if self._domain.problem.dim == 1 else 1)
+        networks, choices, degrees = self._for_waves(aim, settings, fixed)
         if fixed:
             degrees[:] = fixed
         else:
             if degrees.max() > self._most - (coarser is None):
                 self._refuse(*np.unravel_index(degrees.argmax(), degrees.shape))
             earlier = None if coarser is None else coarser.skeleton.degrees
-            wishes = degrees, self._for_corners(accuracy), self.roughness.degrees(accuracy, earlier)
+            wishes = degrees, self._for_corners(accuracy), self.roughness.degrees(aim, earlier)
             most = int(self._most * (_BEYOND_THE_MOST if is_check else 1))
             degrees = np.max(wishes, axis=0).clip(2, most)
             if earlier is not None:

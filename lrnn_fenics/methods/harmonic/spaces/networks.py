@@ -185,4 +185,4 @@ def slopes_along_edges(element: Element, slopes: Floats) -> Floats:
     """From (dim, n, k) to (edges · n, k), whose norm does not depend on the vertices' order."""
     vertices = basix.geometry(element.cell_type)
     edges = [vertices[end] - vertices[start] for start, end in edges_of(element.cell_type)]
-    return np.vstack(np.tensordot(edges, slopes, 1))
+    return np.concatenate(np.tensordot(edges, slopes, 1))

@@ -1,8 +1,8 @@
 """The unknown λ between the cells: a hat at each vertex, and a network on each edge and face.
 
 Each edge has a network and a degree, and faces and cells take the richest of their edges'. A cell's
-trace is the projection of λ onto its own functions. Where both have the same network, u is therefore
-continuous; elsewhere it jumps by what the two spaces do not share.
+trace is the projection of λ onto its own functions, as in a hybrid method. So u is continuous
+where both have the same network, and elsewhere jumps by what the two spaces do not share.
 """
 
 from collections.abc import Sequence
@@ -68,7 +68,7 @@ class CellLayout:
 
 
 class Skeleton:
-    """Each edge takes the highest of the networks and degrees (cells, edges) that its cells ask for.
+    """Each edge takes the highest network and degree (cells, edges) that its cells ask for.
 
     Attributes:
         layouts: The distinct ones; `layout_of` has each cell's index among them.
