@@ -64,7 +64,7 @@ class _Axis:
         return self._pairs[left, right]
 
 
-_axis = lru_cache(maxsize=256)(_Axis)
+_axis = lru_cache(maxsize=48)(_Axis)
 
 
 @lru_cache(maxsize=256)

@@ -44,6 +44,7 @@ class RockSamples:
         pieces: How many along each axis resolve its rock, (cells, dim).
         rough_stiffness: The variance of its logarithm that the first 0, 1, … Legendre polynomials
             along each axis leave, (cells, dim, n); likewise `rough_mass`.
+        steepness: The mean fourth power of those logarithms' changes from sample to sample.
         layering: The mean of n nᵀ over the normals n of the stiffness's level sets,
             (cells, dim, dim). It is 0 where the stiffness is constant.
     """
@@ -54,6 +55,7 @@ class RockSamples:
     pieces: Ints
     rough_stiffness: Floats
     rough_mass: Floats
+    steepness: Floats
     layering: Floats
 
     @property
@@ -81,6 +83,7 @@ def sample_rock(whole: WholeMesh, sampler: Sampler, fields: list[Field]) -> Rock
     uniform = np.zeros(len(whole.owned), dtype=bool)
     extremes = np.zeros((len(uniform), 2, 4))
     variances = np.zeros((len(uniform), 2, dim, 1 if is_constant else _SAMPLES[dim] // 2 + 1))
+    steepness = np.zeros(len(uniform))
     layering = np.zeros((len(uniform), dim, dim))
 
     def sample(batch: tuple[_Lattice, Ints]) -> None:
@@ -96,14 +99,13 @@ def sample_rock(whole: WholeMesh, sampler: Sampler, fields: list[Field]) -> Rock
             if (rough := varies[row]).any():
                 logs = np.log(rock[row, rough] / rock[row, rough, :1])
                 variances[rows[rough], index] = lattice.variances(logs, variances.shape[3])
+                steepness[rows[rough]] += lattice.steepness(logs)
                 if row == STIFFNESS:
                     layering[rows[rough]] = lattice.layering(logs, cells[rough])
 
     with collective(whole.comm):
         threaded(sample, batches)
-    uniform, extremes, variances, layering = map(
-        whole.gather, (uniform, extremes, variances, layering)
-    )
+    uniform, extremes, variances = map(whole.gather, (uniform, extremes, variances))
     if not steps:
         pieces = _pieces_for_formulas(variances, int(pieces.max()), uniform)
     return RockSamples(
@@ -113,7 +115,8 @@ def sample_rock(whole: WholeMesh, sampler: Sampler, fields: list[Field]) -> Rock
         pieces=pieces,
         rough_stiffness=variances[:, 0],
         rough_mass=variances[:, 1],
-        layering=layering,
+        steepness=whole.gather(steepness),
+        layering=whole.gather(layering),
     )
 
 
@@ -168,6 +171,12 @@ class _Lattice:
             parts = parts.reshape(*parts.shape[:2], -1).sum(axis=2)
             found[:, axis, : parts.shape[1]] = total - parts.cumsum(axis=1) + parts
         return found.clip(0)
+
+    def steepness(self, values: Floats) -> Floats:
+        on_axes = values.reshape(-1, *self.rule.shape)
+        squares = (np.diff(on_axes, axis=axis) ** 2 for axis in range(1, on_axes.ndim))
+        flat = (each.reshape(len(values), -1) for each in squares)
+        return np.sum([np.vecdot(each, each) for each in flat], axis=0) / self.size
 
     def layering(self, values: Floats, cells: Ints) -> Floats:
         """The structure tensor, with a trace of 1. A steady trend does not count."""

@@ -140,8 +140,9 @@ class _Refinement:
         band_accuracy = BandAccuracy(truncation=tolerance, wrap_around=tolerance)
         discretisation = self._discretise(tolerance)
         for _ in range(_SHRINKINGS_BEFORE_SOLVING):
-            expected = self._discretiser.roughness.error(discretisation.skeleton.degrees)
-            if expected > tolerance and self._shrink_cells():
+            degrees = discretisation.skeleton.degrees
+            is_too_rough = self._discretiser.roughness.needs_smaller_cells(tolerance, degrees)
+            if is_too_rough and self._shrink_cells():
                 discretisation = self._discretise(tolerance)
 
         def gain(errors: Floats) -> float:

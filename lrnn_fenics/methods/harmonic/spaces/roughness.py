@@ -16,8 +16,13 @@ from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY, wavenumber_squared
 
 # The part of δ² that the flux's space leaves in flat layers.
 _LEFT_IN_LAYERS = 0.1
-# About how much each further Gauss point gains on a piece of a rough grid.
+# Where the phase is expected to be out by less than this many times the accuracy, it often is not.
+_WORTH_A_TRY = 1.6
+# Two Gauss points miss about this part of the steepness, and each further one gains this factor.
+_TWO_POINTS = 1 / 300
 _GAIN_PER_POINT = 30
+# With up to so many pieces along an axis, one more point costs a check next to nothing.
+_FEW_PIECES = 64
 
 
 class Roughness:
@@ -36,7 +41,7 @@ class Roughness:
         self._is_rough = rough = ~rock.uniform
         self._axes = [axes_of(edge)[0] for edge in edges_of(cell_type) if is_cube(cell_type)]
         self._edge_count = lengths.shape[1]
-        self._finest = (rock.rough_stiffness + rock.rough_mass)[..., -1].max(axis=1)
+        self._rock = rock
         self._disorder = 1 - np.linalg.eigvalsh(rock.layering[rough])[:, -1]
         omega = spectrum.limit(0.5)
         self._radians = max(1.0, omega * domain.problem.end)
@@ -83,14 +88,16 @@ class Roughness:
         in_phase = self._at(self._in_phase, degrees).max(axis=1).sum() / len(degrees)
         return np.array([in_phase, self._at(self._at_points, degrees).max(initial=0)])
 
-    def error(self, degrees: Ints) -> float:
-        """The one to expect of these degrees, on the scale of the tolerance."""
-        return float(self._errors(degrees).max())
+    def needs_smaller_cells(self, accuracy: float, degrees: Ints) -> bool:
+        in_phase, at_points = self._errors(degrees)
+        return bool(max(in_phase / _WORTH_A_TRY, at_points) > accuracy)
 
     def share_left(self, accuracy: float, run: Ints, check: Ints) -> float:
         """About how much of the run's error its check has too, if that error matters."""
         before = np.maximum(self._errors(run), accuracy / tuning.CHECK_MARGIN)
-        return min(float((self._errors(check) / before).max()), 1 / tuning.CHECK_GROWTH)
+        # At a jump the variance falls only as 1 / degree. What falls that slowly of the error is
+        # left to `uncertain_stiffness`.
+        return min(float((self._errors(check) / before).max()), tuning.CHECK_GROWTH**-2)
 
     def uncertain_stiffness(self, accuracy: float, check: Ints) -> Floats:
         """For each cell, the part of its stiffness that even the check can only guess.
@@ -110,5 +117,7 @@ class Roughness:
 
     def points_per_piece(self, accuracy: float, is_check: bool) -> Ints:
         """The Gauss points that each cell's finest detail needs. The check shows their error."""
-        excess = np.log1p(self._finest * self._radians / accuracy) / np.log(_GAIN_PER_POINT)
-        return 2 + np.minimum(excess, 3).astype(int) + (is_check & (excess > 0.5))
+        errors = _TWO_POINTS * self._rock.steepness * self._radians
+        more = np.ceil(np.log((4 * errors / accuracy).clip(1)) / np.log(_GAIN_PER_POINT))
+        is_shown = (more > 0) | (self._rock.pieces.max(axis=1) <= _FEW_PIECES)
+        return 2 + more.clip(max=3).astype(int) + (is_check & is_shown)
