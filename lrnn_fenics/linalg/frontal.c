@@ -384,16 +384,3 @@ void pass_up(idx count, const idx (*entries)[3], const idx *parents, const idx *
         }
     }
 }
-
-/* target[index, index] += factor · block, for real square matrices; no index means 0, 1, … */
-void add_block(idx stride, double *target, idx size, const double *block, const double *factor,
-               const idx *index) {
-    for (idx i = 0; i < size; i++, block += size) {
-        double *row = target + (index ? index[i] : i) * stride;
-        const double scale = *factor;
-        if (index)
-            for (idx j = 0; j < size; j++) row[index[j]] += scale * block[j];
-        else
-            for (idx j = 0; j < size; j++) row[j] += scale * block[j];
-    }
-}

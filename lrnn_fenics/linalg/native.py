@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Floats
 
 _name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -87,21 +87,6 @@ def kernel(name: str, /, **arguments: np.ndarray | int) -> None:
             ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a)
             for a in arguments.values()
         )
-    )
-
-
-def add_block(
-    target: Floats, block: Floats, index: Ints | None = None, factor: float = 1.0
-) -> None:
-    """target[index, index] += factor · block, by default in the contiguous target's first rows."""
-    kernel(
-        "add_block",
-        stride=len(target),
-        target=target,
-        size=len(block),
-        block=np.ascontiguousarray(block, dtype=float),
-        factor=np.array(factor, dtype=float),
-        index=0 if index is None else np.ascontiguousarray(index, dtype=np.int64),
     )
 
 

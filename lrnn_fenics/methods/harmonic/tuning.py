@@ -15,7 +15,7 @@ CUT = 20.0  # The phase lost to the modes that the reduction drops.
 ECHO = 0.03  # What a layer reflects. Echoes can outshine a faint trace.
 TRUNCATION = 0.15  # The wavelet's highest frequencies.
 WRAP_AROUND = 1e-3  # What comes after a period. It must stay below the faintest trace.
-CORNER = 15.0  # Scales the degree at a re-entrant corner.
+CORNER = 30.0  # Scales the degree at a re-entrant corner.
 
 
 # The check asks this many times more of each of those, and at least one degree more.
