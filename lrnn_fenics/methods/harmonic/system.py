@@ -7,14 +7,14 @@ from queue import Empty, SimpleQueue
 import numpy as np
 from scipy import sparse
 
+from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.linalg.frontal import Factors, Leaf, Plan, Route
 from lrnn_fenics.machine.parallel import collective, require_memory
 from lrnn_fenics.machine.threads import thread_count
 from lrnn_fenics.methods.harmonic.cells.assembly import kind_of
 from lrnn_fenics.methods.harmonic.cells.blocks import Block, make_blocks
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
-from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.pml.elements import (
     SideForm,
     coefficient_table,

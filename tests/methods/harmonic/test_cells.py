@@ -8,10 +8,10 @@ from meshes import DIMENSION, box, scrambled
 from problems import shot
 
 import lrnn_fenics as lrnn
+from lrnn_fenics.features.integrals import VALUES, DenseIntegrals
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.methods.harmonic.cells.assembly import assemble, batches
-from lrnn_fenics.methods.harmonic.cells.integrals import VALUES, DenseIntegrals
 from lrnn_fenics.methods.harmonic.solve.analysis import analyse
 from lrnn_fenics.methods.solve import checked_task
 

@@ -6,14 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from lrnn_fenics.features.element import Element, Entity, axes_of, is_cube
+from lrnn_fenics.features.element import Element
+from lrnn_fenics.features.integrals import DenseIntegrals, Integrals, TensorIntegrals
+from lrnn_fenics.geometry.entities import Entity, axes_of, is_cube
+from lrnn_fenics.geometry.product_rule import ProductRule, composite_gauss
+from lrnn_fenics.geometry.sampling import SAMPLES_AT_ONCE
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic.cells.form import Form, Layering
-from lrnn_fenics.methods.harmonic.cells.integrals import DenseIntegrals, Integrals, TensorIntegrals
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
-from lrnn_fenics.methods.harmonic.domain.quadrature import ProductRule, composite_gauss
-from lrnn_fenics.methods.harmonic.domain.sampling import SAMPLES_AT_ONCE
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.problem.moduli import STIFFNESS
 

@@ -8,10 +8,10 @@ import numpy as np
 from lrnn_fenics.errors import SolveError, format_point
 from lrnn_fenics.linalg.arrays import Flags, Floats
 from lrnn_fenics.linalg.frontal import pack
+from lrnn_fenics.linalg.reduction import reduce_interior
 from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.harmonic.cells.assembly import assemble, kinds
-from lrnn_fenics.methods.harmonic.cells.reduction import reduce_interior
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.progress import Progress, cell_work
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.problem.moduli import FRICTION, MASS, STIFFNESS, VISCOSITY, wavenumber_squared

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lrnn_fenics.features.integrals import FLUX, VALUES, Integrals
+from lrnn_fenics.geometry.product_rule import Patch
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.native import Cholesky
-from lrnn_fenics.methods.harmonic.cells.integrals import FLUX, VALUES, Integrals
-from lrnn_fenics.methods.harmonic.domain.quadrature import Patch
 from lrnn_fenics.problem.moduli import FRICTION, MASS, STIFFNESS, VISCOSITY
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from lrnn_fenics.geometry.reference import quadrature
+from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups, label_rows
 from lrnn_fenics.linalg.frontal import FIXED
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
-from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.spaces.skeleton import Skeleton
 
 

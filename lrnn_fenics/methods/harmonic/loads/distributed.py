@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
+from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.harmonic.cells.assembly import batches
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
-from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.boundary import Boundary
 from lrnn_fenics.methods.harmonic.loads.data import Datum
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation

@@ -7,10 +7,10 @@ from scipy.spatial import KDTree
 
 from lrnn_fenics.features.harmonic_field import Singularity, decaying_green
 from lrnn_fenics.geometry.locate import search
+from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
 from lrnn_fenics.machine.spread import spread
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
-from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.boundary import Boundary
 from lrnn_fenics.methods.harmonic.loads.points import Points
 from lrnn_fenics.methods.harmonic.progress import Progress

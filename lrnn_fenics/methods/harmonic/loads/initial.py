@@ -8,7 +8,7 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.native import Cholesky
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.harmonic.cells.assembly import assemble, kinds
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.distributed import moments
 from lrnn_fenics.methods.harmonic.pml.elements import SideForm, find_extrusions
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation

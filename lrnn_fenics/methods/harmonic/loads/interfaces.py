@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.points import Points
 from lrnn_fenics.problem.moduli import STIFFNESS
 

@@ -9,7 +9,7 @@ from lrnn_fenics.geometry.locate import Location, search
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, groups
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.spaces.skeleton import Skeleton
 from lrnn_fenics.methods.harmonic.system import Functionals
 

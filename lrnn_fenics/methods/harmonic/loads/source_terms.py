@@ -7,7 +7,7 @@ import numpy as np
 from lrnn_fenics.geometry.support import starts_from_rest
 from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.data import Datum, separate_datum
 from lrnn_fenics.methods.harmonic.loads.points import Points
 from lrnn_fenics.methods.harmonic.spectrum.signals import (

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.geometry.travel import front_speeds
 from lrnn_fenics.linalg.arrays import Flags, Floats
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
-from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.pml.steps import PmlSteps, choose_steps
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum

@@ -12,14 +12,14 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from lrnn_fenics.features.element import Entity, entities_of
+from lrnn_fenics.features.integrals import DenseIntegrals
+from lrnn_fenics.geometry.entities import Entity, entities_of
+from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, outer_product
 from lrnn_fenics.linalg.frontal import Leaf, pack
 from lrnn_fenics.methods.harmonic.cells.assembly import layering_of, rule_on
 from lrnn_fenics.methods.harmonic.cells.form import Form, Layering
-from lrnn_fenics.methods.harmonic.cells.integrals import DenseIntegrals
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
-from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.methods.harmonic.spaces.skeleton import Skeleton
 from lrnn_fenics.problem.moduli import MASS, STIFFNESS

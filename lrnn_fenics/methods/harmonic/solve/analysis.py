@@ -7,8 +7,7 @@ import numpy as np
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
-from lrnn_fenics.methods.harmonic.domain.reach import within_reach
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.data import part_on_facets
 from lrnn_fenics.methods.harmonic.loads.interfaces import Interfaces
 from lrnn_fenics.methods.harmonic.loads.points import Points
@@ -19,6 +18,7 @@ from lrnn_fenics.methods.harmonic.loads.source_terms import (
 )
 from lrnn_fenics.methods.harmonic.pml.echoes import Echoes, fastest_speed
 from lrnn_fenics.methods.harmonic.solve.acquisition import Acquisition
+from lrnn_fenics.methods.harmonic.solve.reach import within_reach
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretiser
 from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, TraceSpectrum
 from lrnn_fenics.methods.settings import NetworkMethod

@@ -12,7 +12,7 @@ from lrnn_fenics.errors import SolveError, TooLargeError
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.progress import Progress, cell_work, frequency_work
 from lrnn_fenics.methods.harmonic.solve.analysis import Analysis, analyse
 from lrnn_fenics.methods.harmonic.solve.estimate import Check, TraceErrors, estimate

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lrnn_fenics.features.element import entities_of
+from lrnn_fenics.geometry.entities import entities_of
+from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
-from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.problem.moduli import STIFFNESS
 
 

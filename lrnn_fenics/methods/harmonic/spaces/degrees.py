@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.errors import TooLargeError, format_point
-from lrnn_fenics.features.element import edges_of
 from lrnn_fenics.features.sizing import degree_of_width
+from lrnn_fenics.geometry.entities import edges_of
 from lrnn_fenics.linalg.arrays import Floats, Ints, groups
 from lrnn_fenics.machine.spread import spread
 from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.spaces.corners import at_junctions, corner_powers
 from lrnn_fenics.methods.harmonic.spaces.networks import Network, Waves, draw_network, own_width
 from lrnn_fenics.methods.harmonic.spaces.roughness import Roughness

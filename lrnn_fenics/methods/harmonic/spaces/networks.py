@@ -9,8 +9,9 @@ import numpy as np
 
 from lrnn_fenics.features.base import VALUE, Features
 from lrnn_fenics.features.bubbles import Bubbles, bubble_count
-from lrnn_fenics.features.element import SIMPLICES, Element, edges_of, is_cube
+from lrnn_fenics.features.element import Element
 from lrnn_fenics.features.networks import SineNetwork
+from lrnn_fenics.geometry.entities import SIMPLICES, edges_of, is_cube
 from lrnn_fenics.geometry.reference import ReferenceCell, gauss_rule, quadrature
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.harmonic import tuning

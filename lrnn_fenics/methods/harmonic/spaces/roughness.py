@@ -7,10 +7,10 @@ goes as δ. Rough inertia does both too, but less: it drives short waves, far fr
 
 import numpy as np
 
-from lrnn_fenics.features.element import axes_of, edges_of, is_cube
+from lrnn_fenics.geometry.entities import axes_of, edges_of, is_cube
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
 from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY, wavenumber_squared
 

@@ -12,18 +12,11 @@ from functools import cache, cached_property
 import basix
 import numpy as np
 
-from lrnn_fenics.features.element import (
-    Element,
-    Entity,
-    axes_of,
-    edges_of,
-    entities_of,
-    is_cube,
-    type_of,
-)
+from lrnn_fenics.features.element import Element
+from lrnn_fenics.geometry.entities import Entity, axes_of, edges_of, entities_of, is_cube, type_of
 from lrnn_fenics.geometry.reference import quadrature
 from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.spaces.networks import Network, slopes_along_edges
 
 

@@ -7,17 +7,17 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from lrnn_fenics.features.element import edges_of, is_cube
-from lrnn_fenics.geometry.whole import WholeMesh
-from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups, label_rows, outer_product
-from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.machine.threads import threaded
-from lrnn_fenics.methods.harmonic.domain.quadrature import (
+from lrnn_fenics.geometry.entities import edges_of, is_cube
+from lrnn_fenics.geometry.product_rule import (
     Line,
     ProductRule,
     along_axis,
     composite_gauss,
 )
+from lrnn_fenics.geometry.whole import WholeMesh
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups, label_rows, outer_product
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.problem.fields import Field
 from lrnn_fenics.problem.moduli import MASS, STIFFNESS
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.methods.harmonic.domain.domain import Domain
-from lrnn_fenics.methods.harmonic.domain.sides import SideKind
+from lrnn_fenics.methods.harmonic.domain import Domain
 
 
 def within_reach(

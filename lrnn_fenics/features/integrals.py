@@ -10,13 +10,13 @@ from numpy.polynomial import legendre
 
 from lrnn_fenics.features.bubbles import Bubbles
 from lrnn_fenics.features.element import Element, is_kept
-from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.harmonic.domain.quadrature import (
+from lrnn_fenics.geometry.product_rule import (
     Line,
     ProductRule,
     along_axis,
     composite_gauss,
 )
+from lrnn_fenics.linalg.arrays import Floats, Ints
 
 VALUES = -1
 FLUX = -2

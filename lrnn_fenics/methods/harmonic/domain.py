@@ -6,13 +6,13 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from lrnn_fenics.features.element import Entity, entities_of
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.entities import Entity, entities_of
+from lrnn_fenics.geometry.product_rule import Line, ProductRule
+from lrnn_fenics.geometry.sampling import RockSamples, sample_rock
+from lrnn_fenics.geometry.sides import Outline, SideKind, Sides
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, label_rows
-from lrnn_fenics.methods.harmonic.domain.quadrature import Line, ProductRule
-from lrnn_fenics.methods.harmonic.domain.sampling import RockSamples, sample_rock
-from lrnn_fenics.methods.harmonic.domain.sides import Outline, SideKind, Sides
 from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.moduli import moduli
 from lrnn_fenics.problem.problem import INTERIOR, Problem

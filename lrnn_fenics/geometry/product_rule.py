@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from lrnn_fenics.features.element import Entity, is_cube
+from lrnn_fenics.geometry.entities import Entity, is_cube
 from lrnn_fenics.geometry.reference import gauss_rule
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints, outer_product

@@ -1,1 +1,0 @@
-"""The rock and the sides on the whole mesh, whatever the spaces."""
