@@ -22,6 +22,12 @@ def oscillations(exponents: np.ndarray, times: Floats, order: int = 0) -> Floats
     return np.conj(exponents**order * np.exp(np.outer(times, exponents))).view(float)
 
 
+def pairs(amplitudes: np.ndarray) -> Floats:
+    """Real and imaginary parts in turn, (2 · count, n), as `oscillations` takes them."""
+    flat = amplitudes.reshape(len(amplitudes), -1)
+    return np.stack([flat.real, flat.imag], axis=1).reshape(2 * len(flat), -1)
+
+
 def decaying_green(
     positions: Floats, signs: Floats, rates: Floats, points: Floats, core: float
 ) -> tuple[Floats, Floats]:

@@ -14,6 +14,8 @@ from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Robi
 # plane still count as on it. Both allow for coordinates that were stored in single precision.
 _SAME_PLANE = 3e-4
 _ON_PLANE = 1e-5
+# A straight facet's centre lies between its corners, to this part of its length.
+_STRAIGHT = 1e-5
 
 
 class SideKind(IntEnum):
@@ -48,6 +50,13 @@ class Outline:
         rules = [geometry.facet_rule(cells[facets == f], f, 1) for f in range(count)]
         centres = np.concatenate([rule.points[:, 0] for rule in rules])
         return cls(cells, facets, centres, np.concatenate([rule.normals[:, 0] for rule in rules]))
+
+    def is_curved(self, whole: WholeMesh) -> Flags:
+        geometry = whole.geometry
+        corners = np.array(geometry.reference.facet_vertices)[self.facets]
+        offsets = geometry.nodes[self.cells[:, None], corners] - self.centres[:, None]
+        heights = np.abs(np.matvec(offsets, self.normals)).max(axis=1)
+        return heights > _STRAIGHT * geometry.radii[self.cells]
 
 
 def _find_planes(whole: WholeMesh, outline: Outline, is_open: Flags) -> tuple[Ints, Floats]:

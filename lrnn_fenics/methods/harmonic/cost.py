@@ -18,7 +18,7 @@ _RUN = {1: 0.06, 2: 0.2, 3: 2.0}
 _FREQUENCY = 6e-4
 _CELL = 3e-4
 _KIND = {1: 2e-3, 2: 3e-3, 3: 0.3}
-_SAMPLE = 5e-8
+_SAMPLE = 1e-7
 _STEPS_PER_DIGIT = 4.0
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.harmonic.solve.refinement import converge
+from lrnn_fenics.methods.harmonic.solve.refinement import Refinement
 from lrnn_fenics.methods.harmonic.solve.results import solutions
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Solution
@@ -30,7 +30,7 @@ class Harmonic(NetworkMethod):
     def run(self, task: Task) -> list[Solution]:
         keep = None if task.problem.exact is not None else task.keep
         with blas_threads(1):
-            best = converge(task, self, keep)
+            best = Refinement(task, self, keep).converge()
             found = solutions(best, self, keep)
         comm = task.geometry.comm
         comm.Barrier()

@@ -11,7 +11,7 @@ from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.solve.adjoint import Cotangent, Deposit, differentiate
 from lrnn_fenics.methods.harmonic.solve.analysis import Analysis, analyse
-from lrnn_fenics.methods.harmonic.solve.refinement import converge
+from lrnn_fenics.methods.harmonic.solve.refinement import Refinement
 from lrnn_fenics.methods.harmonic.solve.results import solutions
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
 from lrnn_fenics.methods.harmonic.spectrum.band import Band
@@ -44,7 +44,7 @@ class Responses:
         """
         signal = None if wavelet is None else _signal(task.problem, wavelet)
         with blas_threads(1):
-            best = converge(task, method, _NO_FIELD, varying=True, wavelet=signal)
+            best = Refinement(task, method, _NO_FIELD, varying=True, wavelet=signal).converge()
             found = solutions(best, method, _NO_FIELD)
         return cls(best.analysis, best.solver), best.band, found
 

@@ -17,7 +17,6 @@ TRUNCATION = 0.15  # The wavelet's highest frequencies.
 WRAP_AROUND = 1e-3  # What comes after a period. It must stay below the faintest trace.
 CORNER = 30.0  # Scales the degree at a re-entrant corner.
 
-
 # The check asks this many times more of each of those, and at least one degree more.
 CHECK_MARGIN = 4.0
 # In rough rock, it asks at most this many times the degree.

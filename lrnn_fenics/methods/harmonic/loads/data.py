@@ -10,8 +10,9 @@ import numpy as np
 
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
+from lrnn_fenics.linalg.cross import separate
 from lrnn_fenics.machine.parallel import collective, require_memory
-from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, continued, fade, separate
+from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, continued, fade
 from lrnn_fenics.problem.fields import Field
 from lrnn_fenics.problem.spectrum import Spectrum
 

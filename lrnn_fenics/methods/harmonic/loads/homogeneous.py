@@ -143,7 +143,8 @@ def _images(
 
     They only keep the data on those sides smooth: with those data, any images are exact.
     """
-    images, signs = position[None], np.ones(1)
+    images = position[None]
+    signs = np.ones(1)
     if boundary is None:
         return images, signs
     distances = np.linalg.norm(boundary.points - position, axis=1)

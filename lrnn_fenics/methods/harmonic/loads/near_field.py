@@ -16,7 +16,8 @@ from lrnn_fenics.methods.harmonic.system import System
 from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY, wavenumber_squared
 
 # The values of κ², over the square of the highest wavenumber that the source's cell resolves.
-_LOWEST, _HIGHEST = 0.06, 0.4
+_LOWEST = 0.06
+_HIGHEST = 0.4
 
 
 class NearField:
@@ -52,15 +53,16 @@ class NearField:
         reach = (np.log(1 / accuracy) + count) / self.rates[0]
         gaps = sources.positions[pairs[:, 0]] - receivers.positions[pairs[:, 1]]
         self.kept = np.flatnonzero(np.linalg.norm(gaps, axis=1) < reach)
-        self.differences, (source, receiver) = np.zeros((count, len(self.kept))), pairs[self.kept].T
+        self.differences = np.zeros((count, len(self.kept)))
+        source, receiver = pairs[self.kept].T
         used = np.arange(len(sources)) if everywhere else np.unique(source)
         if not len(used):
             return
 
         # On its own side of an interface a source has an image. Beyond, it is only scaled.
-        offsets, reflections = receivers.positions[receiver], interfaces.reflections[source]
+        reflections = interfaces.reflections[source]
         own, image = (
-            np.linalg.norm(offsets - x[source], axis=1)
+            np.linalg.norm(receivers.positions[receiver] - x[source], axis=1)
             for x in (sources.positions, interfaces.images)
         )
         sees_image = (reflections != 0) & (own < image)
@@ -88,7 +90,8 @@ class NearField:
 
     def weights(self, rock: Floats, s: np.ndarray) -> np.ndarray:
         """What a unit load at each source makes of each rate's difference, (s, rates, sources)."""
-        s, nodes = s[:, None], self.rates**2
+        s = s[:, None]
+        nodes = self.rates**2
         square = wavenumber_squared(rock, s)
         factors = [
             np.prod([(square - other) / (node - other) for other in nodes if other != node], axis=0)

@@ -13,9 +13,6 @@ from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
 from lrnn_fenics.problem.moduli import MASS, STIFFNESS, coefficients_of
 
-# A straight facet's centre lies between its corners, to this part of its length.
-_STRAIGHT = 1e-5
-
 
 def fastest_speed(domain: Domain, spectrum: TraceSpectrum) -> float:
     return float(front_speeds(coefficients_of(domain.rock.fastest), spectrum.limit(1e-3)).max())
@@ -53,7 +50,7 @@ class Echoes:
             paths += (heights - reach[index]).clip(0)
         is_open = domain.sides.kinds[at] == SideKind.OPEN
         can_arrive = paths <= fastest_speed(domain, spectrum) * domain.problem.end
-        is_leaky = domain.sides.lacks_layer[at] | (is_open & _is_curved(domain))
+        is_leaky = domain.sides.lacks_layer[at] | (is_open & outline.is_curved(domain.whole))
         return cls(is_open, paths, can_arrive, outline.centres[is_leaky & can_arrive], margin)
 
     def steps(
@@ -78,12 +75,3 @@ class Echoes:
             clearance=self.paths[self.is_open].min(),
             finest=(degrees / geometry.radii[cells]).max() * (geometry.dim > 1),
         )
-
-
-def _is_curved(domain: Domain) -> Flags:
-    geometry = domain.whole.geometry
-    outline = domain.outline
-    corners = np.array(geometry.reference.facet_vertices)[outline.facets]
-    offsets = geometry.nodes[outline.cells[:, None], corners] - outline.centres[:, None]
-    heights = np.abs(np.matvec(offsets, outline.normals)).max(axis=1)
-    return heights > _STRAIGHT * geometry.radii[outline.cells]

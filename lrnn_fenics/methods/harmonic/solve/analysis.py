@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.data import part_on_facets
@@ -17,7 +17,6 @@ from lrnn_fenics.methods.harmonic.loads.source_terms import (
     trace_spectrum,
 )
 from lrnn_fenics.methods.harmonic.pml.echoes import Echoes, fastest_speed
-from lrnn_fenics.methods.harmonic.solve.acquisition import Acquisition
 from lrnn_fenics.methods.harmonic.solve.reach import within_reach
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretiser
 from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, TraceSpectrum
@@ -28,6 +27,36 @@ from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY
 _PROBES = 200
 # An echo's derivative by the rock is about its square root, so gradients need fainter ones.
 _ECHO_MARGIN = 0.03
+
+
+@dataclass(frozen=True)
+class Excitation:
+    """One s, with the strengths there of each point source, and of each load of the data."""
+
+    s: complex
+    sources: np.ndarray
+    data: np.ndarray
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """Sources and receivers, located in the whole mesh.
+
+    Attributes:
+        receivers: The problem's, or if it has none, points that probe the field.
+        channels: The indices of the receivers that record each shot, (shots, channels).
+    """
+
+    sources: PointSources
+    data: DistributedSources
+    receivers: Points
+    channels: Ints
+    has_receivers: bool
+    interfaces: Interfaces
+
+    def excitations(self, exponents: np.ndarray) -> list[Excitation]:
+        strengths = self.sources.strengths(exponents), self.data.strengths(exponents)
+        return [Excitation(*row) for row in zip(exponents, *strengths, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.features.harmonic_field import oscillations
+from lrnn_fenics.features.harmonic_field import oscillations, pairs
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic import tuning
+from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.solve.analysis import Analysis
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
-from lrnn_fenics.methods.harmonic.spectrum.band import Band, pairs
+from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation, Discretiser
+from lrnn_fenics.methods.harmonic.spectrum.band import Band
 from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
 from lrnn_fenics.methods.resolution import TRACE_FLOOR
 
@@ -60,6 +62,18 @@ class Check:
     solver: Solver
     share_shown: float
     uncertain_stiffness: Floats
+
+    @classmethod
+    def of(
+        cls, analysis: Analysis, discretiser: Discretiser, run: Discretisation, progress: Progress
+    ) -> "Check":
+        richer = discretiser.check_of(run)
+        uncertain = discretiser.roughness.uncertain_stiffness(
+            richer.accuracy, richer.skeleton.degrees
+        )
+        return cls(
+            Solver(analysis, richer, progress), discretiser.share_shown(run, richer), uncertain
+        )
 
 
 def estimate(

@@ -1,9 +1,7 @@
 """Solve, check, and refine what misses the tolerance while that pays."""
 
-from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +10,6 @@ from lrnn_fenics.errors import SolveError, TooLargeError
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.progress import Progress, cell_work, frequency_work
 from lrnn_fenics.methods.harmonic.solve.analysis import Analysis, analyse
 from lrnn_fenics.methods.harmonic.solve.estimate import Check, TraceErrors, estimate
@@ -31,6 +28,8 @@ _NEAR_MISS = 3.0
 _MOST_ATTEMPTS = 4
 # Where the rock's roughness alone is expected to miss the tolerance.
 _SHRINKINGS_BEFORE_SOLVING = 2
+# By dimension: the most pieces into which a given mesh is cut.
+_MOST_PIECES = {1: 2e5, 2: 5e4, 3: 2e3}
 # A part of the error is refined if it takes more than this share of the tolerance.
 _SHARE = 0.4
 # About how many times the work of a run's set-up that of its check is, for the progress bar.
@@ -62,48 +61,73 @@ class Attempt:
         return float(self.errors.total.max())
 
 
-def converge(
-    task: Task,
-    settings: NetworkMethod,
-    keep: Floats | None,
-    varying: bool = False,
-    wavelet: Signal | None = None,
-) -> Attempt:
-    """The last attempt. Collective.
+class Refinement:
+    """Creating it is collective, and so is `converge`.
 
     Args:
         varying: The rock will change, and the traces' derivatives by it will be wanted.
         wavelet: The samples to fire in place of the sources' own.
     """
-    tolerance = settings.tolerance
-    attempts = _Refinement(task, settings, keep, varying, wavelet).attempts()
-    best = next(attempts)
-    # Where a further attempt is too large, the caller warns of the estimate so far.
-    with suppress(TooLargeError):
-        while best.worst > _ACCEPTED * tolerance and best.number < _MOST_ATTEMPTS:
-            earlier = best.worst
-            best = next(attempts, best)
-            is_promising = best.worst < max(_NEAR_MISS * tolerance, earlier / _WORTHWHILE_GAIN)
-            if best.worst == earlier or not is_promising:
-                break
-    return best
 
+    _analysis: Analysis
 
-class _Refinement:
     def __init__(
         self,
         task: Task,
         settings: NetworkMethod,
         keep: Floats | None,
-        varying: bool,
-        wavelet: Signal | None,
+        varying: bool = False,
+        wavelet: Signal | None = None,
     ) -> None:
         self._settings = settings
         self._keep = keep
         self._varying = varying
         self._wavelet = wavelet
         self._progress = Progress(task.progress and task.geometry.comm.rank == 0)
+        self._band_accuracy = BandAccuracy(settings.tolerance, settings.tolerance)
         self._analyse(task)
+
+    def converge(self) -> Attempt:
+        """The last attempt."""
+        tolerance = self._settings.tolerance
+        spaces = self._discretise(tolerance)
+        for _ in range(_SHRINKINGS_BEFORE_SOLVING):
+            roughness = self._discretiser.roughness
+            if roughness.needs_smaller_cells(tolerance, spaces.skeleton.degrees) and self._shrink():
+                spaces = self._discretise(tolerance)
+        last = self._attempt(spaces, earlier=None)
+        # Where a further attempt is too large, the caller warns of the estimate so far.
+        with suppress(TooLargeError):
+            while last.worst > _ACCEPTED * tolerance and last.number < _MOST_ATTEMPTS:
+                if (refined := self._refined(last)) is None:
+                    break
+                to_beat = max(_NEAR_MISS * tolerance, last.worst / _WORTHWHILE_GAIN)
+                last = self._attempt(refined, earlier=last)
+                if last.worst >= to_beat:
+                    break
+        return last
+
+    def _refined(self, last: Attempt) -> Discretisation | None:
+        """The spaces for the next attempt, if any is worth making. It widens the band too."""
+        errors = last.errors
+        spaces = last.solver.system.discretisation
+
+        def excess(part: Floats) -> float:
+            return float(part.max() / self._settings.tolerance)
+
+        if band_falls_short := excess(errors.spectral) > _SHARE:
+            gains = np.clip([4 * excess(errors.truncation), 4 * excess(errors.wrap_around)], 1, 100)
+            self._band_accuracy = BandAccuracy(*np.divide(self._band_accuracy, gains))
+            spectrum = self._analysis.spectrum
+            wider = replace(spectrum, ceiling=2 * spectrum.ceiling)
+            self._analysis = replace(self._analysis, spectrum=wider)
+        spatial = excess(errors.spatial)
+        if spatial <= _SHARE or last.has_fixed_width:
+            return spaces if band_falls_short else None
+        # Higher degrees are the smaller step, and mostly mend a first near miss.
+        is_shrunk = (last.number > 1 or spatial > _NEAR_MISS / 2) and self._shrink()
+        accuracy = spaces.accuracy / min(2.5 * spatial, 300)
+        return self._discretise(accuracy, coarser=None if is_shrunk else spaces)
 
     def _analyse(self, task: Task, splits: int = 1) -> None:
         self._task = task
@@ -112,21 +136,23 @@ class _Refinement:
             self._analysis = analysis.firing(self._wavelet) if self._wavelet else analysis
             self._discretiser = analysis.discretiser(self._settings)
 
-    def _shrink_cells(self) -> bool:
-        """In rough rock that gains more than higher degrees. It returns whether it did."""
+    def _shrink(self) -> bool:
+        """In rough rock, smaller cells gain more than higher degrees. It tells if it made any."""
         domain = self._analysis.domain
         spectrum = self._analysis.spectrum
         is_coarse = ~domain.rock.uniform & (domain.rock.pieces.max(axis=1) > 2)
         if self._discretiser.fixed_degree or not is_coarse.any():
             return False
+        # Cuts in thirds may fall on the grid's lines, where halves would not.
+        factor = 3 if np.median(domain.rock.pieces[is_coarse]) % 6 == 3 else 2
         # A generated box is meshed again, only where that is needed and along the grid's lines.
         centres = domain.whole.geometry.centres[is_coarse]
         if not self._varying and (problem := domain.problem.on_smaller_cells(centres)):
             self._analyse(self._task.of(problem))
-        else:
-            # Cuts in thirds may fall on the grid's lines, where halves would not.
-            factor = 3 if np.median(domain.rock.pieces[is_coarse]) % 6 == 3 else 2
+        elif len(is_coarse) * factor**domain.problem.dim <= _MOST_PIECES[domain.problem.dim]:
             self._analyse(self._task, splits=factor * domain.whole.pieces.counts[0])
+        else:
+            return False
         self._analysis = replace(self._analysis, spectrum=spectrum)
         return True
 
@@ -134,49 +160,13 @@ class _Refinement:
         with self._task.stopwatch("cells"):
             return self._discretiser.discretise(accuracy, coarser)
 
-    def attempts(self) -> Iterator[Attempt]:
-        """They end when nothing more can be refined."""
-        tolerance = self._settings.tolerance
-        band_accuracy = BandAccuracy(truncation=tolerance, wrap_around=tolerance)
-        discretisation = self._discretise(tolerance)
-        for _ in range(_SHRINKINGS_BEFORE_SOLVING):
-            degrees = discretisation.skeleton.degrees
-            is_too_rough = self._discretiser.roughness.needs_smaller_cells(tolerance, degrees)
-            if is_too_rough and self._shrink_cells():
-                discretisation = self._discretise(tolerance)
-
-        def gain(errors: Floats) -> float:
-            return float(np.clip(4 * errors.max() / tolerance, 1, 100))
-
-        checkpoints: list[Path] = []
-        for number in count(1):
-            attempt = self._attempt(number, discretisation, band_accuracy, checkpoints)
-            checkpoints = attempt.checkpoints
-            spatial = attempt.errors.spatial.max() / tolerance
-            spectral = attempt.errors.spectral.max() / tolerance
-            yield attempt
-            if spectral > _SHARE:
-                band_accuracy = BandAccuracy(
-                    truncation=band_accuracy.truncation / gain(attempt.errors.truncation),
-                    wrap_around=band_accuracy.wrap_around / gain(attempt.errors.wrap_around),
-                )
-                spectrum = self._analysis.spectrum
-                wider = replace(spectrum, ceiling=2 * spectrum.ceiling)
-                self._analysis = replace(self._analysis, spectrum=wider)
-            if spatial > _SHARE and not attempt.has_fixed_width:
-                accuracy = discretisation.accuracy / min(2.5 * spatial, 300)
-                # Higher degrees are the smaller step, and mostly mend a first near miss.
-                is_shrunk = (number > 1 or spatial > _NEAR_MISS / 2) and self._shrink_cells()
-                discretisation = self._discretise(accuracy, None if is_shrunk else discretisation)
-            elif spectral <= _SHARE:
-                return
-
-    def _attempt(
-        self, number: int, run: Discretisation, band_accuracy: BandAccuracy, checkpoints: list[Path]
-    ) -> Attempt:
+    def _attempt(self, run: Discretisation, earlier: Attempt | None) -> Attempt:
         task = self._task
         analysis = self._analysis
-        set_up = _set_up_work(analysis.domain, run)
+        tolerance = self._settings.tolerance
+        # Uniform cells mostly share their set-up.
+        rough = analysis.domain.mine[~analysis.domain.rock.uniform[analysis.domain.mine]]
+        set_up = sum(cell_work(run.skeleton.layout(cell).element.size) for cell in rough)
         with closing(self._progress) as progress:
             with task.stopwatch("cells"):
                 progress.begin("cells", set_up, later=(_RICHER + 1) * set_up)
@@ -185,33 +175,19 @@ class _Refinement:
                     analysis, run, progress, fields=fields, differentiable=self._varying
                 )
             with task.stopwatch("frequencies"):
-                band = Band.covering(analysis.spectrum, task.problem.end, band_accuracy)
+                band = Band.covering(analysis.spectrum, task.problem.end, self._band_accuracy)
                 each = frequency_work(solver.system.plan.flops) / task.geometry.comm.size
                 checking = _RICHER * set_up + (1 + _RICHER) * tuning.CHECK_FREQUENCIES * each
                 progress.begin("frequencies", band.count * each, later=checking)
                 swept = sweep(solver, band, self._keep, task.checkpoint)
             with task.stopwatch("estimate"):
                 progress.begin("check", checking)
-                richer = self._discretiser.check_of(run)
-                check = Check(
-                    solver=Solver(analysis, richer, progress),
-                    share_shown=self._discretiser.share_shown(run, richer),
-                    uncertain_stiffness=self._discretiser.roughness.uncertain_stiffness(
-                        richer.accuracy, richer.skeleton.degrees
-                    ),
-                )
-                errors = estimate(
-                    analysis=analysis,
-                    solver=solver,
-                    check=check,
-                    band=band,
-                    spectra=swept.spectra,
-                    tolerance=self._settings.tolerance,
-                )
+                check = Check.of(analysis, self._discretiser, run, progress)
+                errors = estimate(analysis, solver, check, band, swept.spectra, tolerance)
         if not np.isfinite(errors.total).all():
             raise SolveError("the results are not finite; rescale the data to moderate sizes")
         return Attempt(
-            number=number,
+            number=earlier.number + 1 if earlier else 1,
             task=task,
             analysis=analysis,
             solver=solver,
@@ -219,11 +195,5 @@ class _Refinement:
             swept=swept,
             errors=errors,
             has_fixed_width=bool(self._discretiser.fixed_degree),
-            checkpoints=checkpoints + swept.files,
+            checkpoints=swept.files + (earlier.checkpoints if earlier else []),
         )
-
-
-def _set_up_work(domain: Domain, discretisation: Discretisation) -> float:
-    """Uniform cells mostly share theirs."""
-    rough = domain.mine[~domain.rock.uniform[domain.mine]]
-    return sum(cell_work(discretisation.skeleton.layout(cell).element.size) for cell in rough)

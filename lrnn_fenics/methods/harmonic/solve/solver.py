@@ -14,8 +14,7 @@ from lrnn_fenics.methods.harmonic.loads.distributed import boundary_loads, forci
 from lrnn_fenics.methods.harmonic.loads.initial import INITIAL_ROWS, initial_functionals
 from lrnn_fenics.methods.harmonic.loads.near_field import NearField
 from lrnn_fenics.methods.harmonic.progress import Progress, frequency_work
-from lrnn_fenics.methods.harmonic.solve.acquisition import Excitation
-from lrnn_fenics.methods.harmonic.solve.analysis import Analysis
+from lrnn_fenics.methods.harmonic.solve.analysis import Analysis, Excitation
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.methods.harmonic.system import System
 from lrnn_fenics.problem.moduli import MASS

@@ -6,11 +6,12 @@ taper, whose kernel dies out in the gap between the end of the record and P.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from lrnn_fenics.features.harmonic_field import oscillations
+from lrnn_fenics.features.harmonic_field import oscillations, pairs
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic import tuning
@@ -21,8 +22,7 @@ from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
 _LEAST_WRAP_AROUND = 1e-9
 
 
-@dataclass(frozen=True)
-class BandAccuracy:
+class BandAccuracy(NamedTuple):
     """The two are refined apart, since less wrap-around needlessly magnifies rounding errors."""
 
     truncation: float
@@ -149,12 +149,6 @@ class Band:
         # The spectrum of initial data is a guess, and at worst they have a jump.
         worst = 0.0 if spectrum.starts_from_rest else np.sqrt(self.cutoff / self.width)
         return max(expected, worst)
-
-
-def pairs(amplitudes: np.ndarray) -> Floats:
-    """Real and imaginary parts in turn, (2 · count, n), as `oscillations` takes them."""
-    flat = amplitudes.reshape(len(amplitudes), -1)
-    return np.stack([flat.real, flat.imag], axis=1).reshape(2 * len(flat), -1)
 
 
 def _lost(omega: Floats, cutoff: float, width: float) -> Floats:

@@ -1,12 +1,12 @@
 """What drives the field, as functions of time, and how fast those vary."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, special
 
-from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
+from lrnn_fenics.linalg.arrays import Floats, chunks
 from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.problem.sources import Wavelet
 
@@ -99,27 +99,6 @@ def wavelet_spectrum(signal: Signal, end: float, dim: int) -> Power:
         median = omega[np.searchsorted(np.cumsum(power), power.sum() / 2)] + 1 / end
         power = power * np.clip(omega / median, 1, 3) ** 2
     return omega, power, 0.0
-
-
-def separate(blocks: Iterable[Floats], count: int, floor: float) -> tuple[Ints, Floats, Floats]:
-    """Instants and rows with f(t, x) ≈ Σ f(instant, x) · row(t), by cross approximation.
-
-    It also returns the rows of f that those came from.
-
-    Args:
-        blocks: f at some of the points and at all `count` times, (points, count).
-    """
-    instants, (rows, originals) = list[int](), np.zeros((2, 0, count))
-    for block in blocks:
-        rest = block - block[:, instants] @ rows
-        while (sizes := np.abs(rest)).max(initial=0) > floor:
-            point, instant = np.unravel_index(sizes.argmax(), sizes.shape)
-            row = rest[point] / rest[point, instant]
-            rest -= np.outer(rest[:, instant], row)
-            rows = np.vstack([rows - np.outer(rows[:, instant], row), row])
-            instants.append(int(instant))
-            originals = np.vstack([originals, block[point]])
-    return np.array(instants, dtype=int), rows, originals
 
 
 @dataclass(frozen=True)
