@@ -31,7 +31,7 @@ def rule_on(
     lines = []
     for axis in axes_of(entity) if is_cube(element.cell_type) else range(len(entity) - 1):
         pieces = 1 if domain.rock.uniform[cell] else int(domain.rock.pieces[cell, axis])
-        points = discretisation.quadrature or degrees[axis] + 2
+        points = max(degrees[axis] + 2, discretisation.quadrature or 0)
         points += 2 * (not domain.whole.geometry.is_affine[cell])
         if pieces > 1:
             # A polynomial's zeros crowd at the ends, so the outer pieces hold more than a share.

@@ -40,7 +40,7 @@ class Discretisation:
         frequency: The highest angular frequency that matters.
         cut: Where the reduction of the cells' interiors stops.
         is_check: It serves so few frequencies that a reduction saves only memory.
-        quadrature: Gauss points along each axis of a cell, if the settings fix them.
+        quadrature: The fewest Gauss points along each axis of a cell, if the settings give any.
         fewest_points: For each cell, those that its rock needs on each piece of the quadrature.
         has_viscous_layers: It matters how the viscosity of rough rock is averaged.
     """
