@@ -32,6 +32,8 @@ _PIECES_AT_A_JUMP = {1: 2000, 2: 48, 3: 10}
 _MOST_POINTS_PER_PIECE = 5
 # Rock that has no grid is sampled at about this many points in all, so that little escapes.
 _PROBES = 4e5
+# This part of a slope is not blurred, lest beds that alternate from sample to sample vanish.
+_UNBLURRED = 0.1
 
 
 @dataclass(frozen=True)
@@ -219,4 +221,7 @@ def _local_fit(line: Line) -> tuple[Floats, Floats]:
     kernel = line.weights[:, None] * np.exp(-(((nodes[:, None] - nodes) * len(nodes)) ** 2) / 3)
     kernel /= kernel.sum(axis=0)
     offsets = nodes[:, None] - nodes @ kernel
-    return kernel, kernel * offsets / (kernel * offsets**2).sum(axis=0)
+    slope = kernel * offsets / (kernel * offsets**2).sum(axis=0)
+    differences = np.diff(np.eye(len(nodes)), axis=1) / np.diff(nodes)
+    sharp = np.eye(len(nodes)), np.column_stack([differences, differences[:, -1]])
+    return kernel + _UNBLURRED * (sharp[0] - kernel), slope + _UNBLURRED * (sharp[1] - slope)

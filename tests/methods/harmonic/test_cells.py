@@ -90,6 +90,15 @@ def test_at_any_contrast_only_a_constant_has_no_energy(seed, cell_type, is_layer
     assert energies[1] > 1e-4 * energies[-1]
 
 
+@pytest.mark.parametrize("period", [2, 3, 8])
+def test_fine_beds_are_found_beside_a_smooth_change_along_them(period):
+    x, depth = np.indices((41, 161))
+    speeds = np.where(depth % period, 1.0, 2.0) * (1 + 0.2 * (x / 40 - 0.5) ** 2)
+    material = lrnn.Material(lrnn.Grid(speeds, (1 / 40, 1 / 160)))
+    domain, _ = discretised(box("quadrilateral", 1), material)
+    assert domain.rock.layering[0] == pytest.approx(np.diag([0, 1]), abs=0.01)
+
+
 @pytest.mark.parametrize("splits", [2, 3])
 @pytest.mark.parametrize("cell_type", list(DIMENSION))
 def test_cut_cells_fill_the_mesh_and_meet_each_other(cell_type, splits):

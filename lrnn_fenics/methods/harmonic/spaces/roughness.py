@@ -95,9 +95,8 @@ class Roughness:
     def share_left(self, accuracy: float, run: Ints, check: Ints) -> float:
         """About how much of the run's error its check has too, if that error matters."""
         before = np.maximum(self._errors(run), accuracy / tuning.CHECK_MARGIN)
-        # At a jump the variance falls only as 1 / degree. What falls that slowly of the error is
-        # left to `uncertain_stiffness`.
-        return min(float((self._errors(check) / before).max()), tuning.CHECK_GROWTH**-2)
+        # At a jump the error falls as slowly as 1 / degree.
+        return min(float((self._errors(check) / before).max()), 1 / tuning.CHECK_GROWTH)
 
     def uncertain_stiffness(self, accuracy: float, check: Ints) -> Floats:
         """For each cell, the part of its stiffness that even the check can only guess.
