@@ -113,7 +113,9 @@ def estimate(
 
     def spatial(sampled: Floats) -> Floats:
         # The samples include what arrives after the end, in the error and so also in the size.
-        return relative(sampled[1] + sampled[2], np.maximum(damped, sampled[0]))
+        sizes = np.maximum(damped, sampled[0])
+        # Both parts come from rock that is too stiff or too soft, so they may have one sign.
+        return relative(sampled[1], sizes) + relative(sampled[2], sizes)
 
     count = max(tuning.CHECK_FREQUENCIES, band.count // tuning.FREQUENCIES_PER_CHECK)
     sampled = sample(count)
