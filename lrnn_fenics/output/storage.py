@@ -171,7 +171,7 @@ def _harmonic_tree(field: HarmonicField, whole: Callable[[np.ndarray], np.ndarra
         return whole(np.reshape(padded, (len(blocks), size, columns)))
 
     tree: _Tree = {"exponents": field.exponents, "instants": field.instants}
-    if not field.weights.size:
+    if not comm.allreduce(field.weights.size):
         return tree
     tree |= _spaces_tree(field, whole)
     with blas_threads(1):

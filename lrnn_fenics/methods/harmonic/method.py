@@ -1,6 +1,6 @@
 """The harmonic method's settings and its outline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.machine.threads import blas_threads
@@ -28,10 +28,11 @@ class Harmonic(NetworkMethod):
             raise InputError("the harmonic method has no time slabs; leave slabs out")
 
     def run(self, task: Task) -> list[Solution]:
-        keep = None if task.problem.exact is not None else task.keep
+        if task.problem.exact is not None:  # The errors are those of the whole field.
+            task = replace(task, keep=None)
         with blas_threads(1):
-            best = Refinement(task, self, keep).converge()
-            found = solutions(best, self, keep)
+            best = Refinement(task, self).converge()
+            found = solutions(best, self)
         comm = task.geometry.comm
         comm.Barrier()
         for path in best.checkpoints if comm.rank == 0 else ():

@@ -23,8 +23,6 @@ from lrnn_fenics.problem.sources import Wavelet
 
 __all__ = ["Band", "Cotangent", "Responses"]
 
-_NO_FIELD = np.zeros(0)
-
 
 @dataclass(frozen=True)
 class Responses:
@@ -44,8 +42,8 @@ class Responses:
         """
         signal = None if wavelet is None else _signal(task.problem, wavelet)
         with blas_threads(1):
-            best = Refinement(task, method, _NO_FIELD, varying=True, wavelet=signal).converge()
-            found = solutions(best, method, _NO_FIELD)
+            best = Refinement(task, method, varying=True, wavelet=signal).converge()
+            found = solutions(best, method)
         return cls(best.analysis, best.solver), best.band, found
 
     @classmethod

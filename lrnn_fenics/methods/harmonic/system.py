@@ -179,6 +179,7 @@ class System:
 
     def digest(self) -> bytes:
         digest = hashlib.sha256(self.plan.dofs.tobytes() + self._fixed.tobytes())
-        for terms in {id(leaf.terms): leaf.terms for leaf in self.leaves}.values():
-            digest.update(terms.data)
+        distinct = {id(leaf.terms): leaf.terms for leaf in self.leaves}
+        hashes = {key: hashlib.sha256(terms.data).digest() for key, terms in distinct.items()}
+        digest.update(b"".join(hashes[id(leaf.terms)] for leaf in self.leaves))
         return digest.digest()

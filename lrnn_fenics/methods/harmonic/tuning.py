@@ -1,7 +1,7 @@
 """The harmonic method's tuned constants.
 
-None of them decides whether a run is right: a richer solve checks each run, and a miss is refined
-or reported. They decide how often the first try passes, and what it costs.
+Those of the check decide how sharp an estimate is. The others cannot make a run wrong, since a
+miss is refined or reported. They decide how often the first try passes, and what it costs.
 `python -m comparisons.trust` shows the first, and `python -m comparisons.survey` the second.
 """
 
@@ -19,7 +19,7 @@ CORNER = 30.0  # Scales the degree at a re-entrant corner.
 
 # The check asks this many times more of each of those, and at least one degree more.
 CHECK_MARGIN = 4.0
-# In rough rock, it asks at most this many times the degree.
+# In rough rock it, like a refinement, asks at most this many times the degree.
 CHECK_GROWTH = 1.33
 # It solves at this many frequencies, or one for so many of the run's.
 # More would steady the estimate, at the price of time.

@@ -1,7 +1,9 @@
 """The harmonic method, against exact solutions and the causal method."""
 
+import re
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -20,6 +22,7 @@ from scipy import special
 import lrnn_fenics as lrnn
 from comparisons import exact, spectral_elements
 from comparisons.runs import misfit
+from lrnn_fenics.methods.harmonic import system
 from lrnn_fenics.methods.harmonic.solve import sweep
 
 pytestmark = pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
@@ -366,6 +369,30 @@ def test_an_interrupted_run_resumes_from_the_frequencies_done(tmp_path, monkeypa
     assert resumed.report.diagnostics["resumed_frequencies"] == len(saved)
     assert np.array_equal(resumed.traces.values, solve(problem, keep=None).traces.values)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_checkpoint_does_not_serve_the_same_rocks_in_other_places(tmp_path, monkeypatch):
+    def with_bed(top):
+        speed = lrnn.Material(lambda x: np.where((x[0] > top) & (x[0] < top + 0.1), 1.02, 1.0))
+        return shot(box("interval", 10), speed, [0.05], [[0.15]], 2.0, 3.0)
+
+    method = lrnn.Harmonic(width=9)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "unlink", lambda *_, **__: None)
+        lrnn.solve(with_bed(0.5), method, checkpoint=tmp_path)
+    resumed = [lrnn.solve(with_bed(top), method, checkpoint=tmp_path) for top in (0.6, 0.5)]
+    assert [each.report.diagnostics["resumed_frequencies"] > 0 for each in resumed] == [False, True]
+
+
+def test_where_smaller_cells_do_not_fit_the_given_ones_are_used(monkeypatch):
+    def refuse_cut_cells(size, what, remedy):
+        if int(re.search(r"of ([\d,]+) unknowns", what)[1].replace(",", "")) > 200:
+            raise lrnn.errors.TooLargeError(remedy)
+
+    monkeypatch.setattr(system, "require_memory", refuse_cut_cells)
+    speeds = lrnn.Grid(np.random.default_rng(3).uniform(1, 1.6, 201), 1 / 200)
+    with pytest.warns(lrnn.AccuracyWarning, match="use smaller ones"):
+        solve(shot(box("interval", 2), lrnn.Material(speeds), [0.2], [[0.85]], 1.6, 2.0), 1e-4)
 
 
 def test_checkpoints_of_spaces_that_are_gone_are_reported_and_left_alone(tmp_path):

@@ -114,7 +114,4 @@ def _reduce(
         )
     except np.linalg.LinAlgError as error:
         centre = format_point(geometry.centres[cell])
-        raise SolveError(
-            f"the cell at {centre} is too distorted, or its quadrature is too coarse; mend the "
-            "mesh there, or leave quadrature out"
-        ) from error
+        raise SolveError(f"the cell at {centre} is too distorted; mend the mesh there") from error

@@ -108,7 +108,7 @@ def analyse(
     problem = task.problem
     domain = Domain.of(problem, task.geometry, splits)
     if varying and any(field.spacing for field in problem.material_fields):
-        domain = domain.with_rock_of(problem)
+        domain = domain.with_rock_of(problem)  # In which no cell counts as uniform.
     sources = PointSources.of(task, domain)
     data = DistributedSources.of(task, domain, tolerance)
     spectrum = spectrum or trace_spectrum(domain, sources, data)

@@ -75,12 +75,10 @@ class Refinement:
         self,
         task: Task,
         settings: NetworkMethod,
-        keep: Floats | None,
         varying: bool = False,
         wavelet: Signal | None = None,
     ) -> None:
         self._settings = settings
-        self._keep = keep
         self._varying = varying
         self._wavelet = wavelet
         self._progress = Progress(task.progress and task.geometry.comm.rank == 0)
@@ -90,12 +88,15 @@ class Refinement:
     def converge(self) -> Attempt:
         """The last attempt."""
         tolerance = self._settings.tolerance
-        spaces = self._discretise(tolerance)
-        for _ in range(_SHRINKINGS_BEFORE_SOLVING):
-            roughness = self._discretiser.roughness
-            if roughness.needs_smaller_cells(tolerance, spaces.skeleton.degrees) and self._shrink():
-                spaces = self._discretise(tolerance)
-        last = self._attempt(spaces, earlier=None)
+        task = self._task
+        analysis = self._analysis
+        try:
+            last = self._attempt(self._first_spaces(), earlier=None)
+        except TooLargeError:  # The given cells may still fit, and then the run warns.
+            if self._analysis is analysis:
+                raise
+            self._analyse(task)
+            last = self._attempt(self._discretise(tolerance), earlier=None)
         # Where a further attempt is too large, the caller warns of the estimate so far.
         with suppress(TooLargeError):
             while last.worst > _ACCEPTED * tolerance and last.number < _MOST_ATTEMPTS:
@@ -106,6 +107,15 @@ class Refinement:
                 if last.worst >= to_beat:
                     break
         return last
+
+    def _first_spaces(self) -> Discretisation:
+        tolerance = self._settings.tolerance
+        spaces = self._discretise(tolerance)
+        for _ in range(_SHRINKINGS_BEFORE_SOLVING):
+            roughness = self._discretiser.roughness
+            if roughness.needs_smaller_cells(tolerance, spaces.skeleton.degrees) and self._shrink():
+                spaces = self._discretise(tolerance)
+        return spaces
 
     def _refined(self, last: Attempt) -> Discretisation | None:
         """The spaces for the next attempt, if any is worth making. It widens the band too."""
@@ -170,7 +180,7 @@ class Refinement:
         with closing(self._progress) as progress:
             with task.stopwatch("cells"):
                 progress.begin("cells", set_up, later=(_RICHER + 1) * set_up)
-                fields = self._keep is None or len(self._keep) > 0
+                fields = task.keep is None or len(task.keep) > 0
                 solver = Solver(
                     analysis, run, progress, fields=fields, differentiable=self._varying
                 )
@@ -179,7 +189,7 @@ class Refinement:
                 each = frequency_work(solver.system.plan.flops) / task.geometry.comm.size
                 checking = _RICHER * set_up + (1 + _RICHER) * tuning.CHECK_FREQUENCIES * each
                 progress.begin("frequencies", band.count * each, later=checking)
-                swept = sweep(solver, band, self._keep, task.checkpoint)
+                swept = sweep(solver, band, task.keep, task.checkpoint)
             with task.stopwatch("estimate"):
                 progress.begin("check", checking)
                 check = Check.of(analysis, self._discretiser, run, progress)

@@ -15,6 +15,7 @@ from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.harmonic.cells.assembly import batches
 from lrnn_fenics.methods.harmonic.solve.refinement import Attempt
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
+from lrnn_fenics.methods.harmonic.spaces.networks import own_width
 from lrnn_fenics.methods.norms import ErrorNorms
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report, Solution, Traces
@@ -24,12 +25,12 @@ from lrnn_fenics.problem.moduli import MASS
 _BARE_ECHO = 0.1
 
 
-def solutions(attempt: Attempt, settings: NetworkMethod, keep: Floats | None) -> list[Solution]:
+def solutions(attempt: Attempt, settings: NetworkMethod) -> list[Solution]:
     """Collective."""
     task = attempt.task
     receivers = task.problem.receivers
     with task.stopwatch("synthesis"):
-        fields = _fields(attempt, keep)
+        fields = _fields(attempt, task.keep)
         traces: list[Traces | None] = [None] * len(fields)
         if receivers is not None:
             times = receivers.times(task.problem.end)
@@ -102,6 +103,7 @@ def _verdict(attempt: Attempt, tolerance: float) -> tuple[Floats, dict[str, Any]
 def _chosen_settings(attempt: Attempt, settings: NetworkMethod) -> dict[str, Any]:
     system = attempt.solver.system
     skeleton = system.discretisation.skeleton
+    widest = max(layout.element.size for layout in skeleton.layouts)
     has_layers = any(each.planes for each in system.extrusions)
     return {
         "name": "harmonic",
@@ -109,7 +111,7 @@ def _chosen_settings(attempt: Attempt, settings: NetworkMethod) -> dict[str, Any
         "activation": "network" if settings.network is not None else settings.activation or "sine",
         "depth": settings.depth,
         "seed": settings.seed,
-        "width": max(layout.element.size for layout in skeleton.layouts),
+        "width": own_width(settings, system.domain.problem.dim) or widest,
         "enriched_cells": 0,  # Released programs may read it.
         "facet_degree": int(skeleton.degrees.max()),
         "layer_steps": len(system.steps.slopes) if has_layers else 0,

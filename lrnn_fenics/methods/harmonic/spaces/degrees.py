@@ -118,7 +118,7 @@ class Discretiser:
         if fixed:
             degrees[:] = fixed
         else:
-            if degrees.max() > self._most - (coarser is None):
+            if degrees.max() > self._most - (coarser is None) and not is_check:
                 self._refuse(*np.unravel_index(degrees.argmax(), degrees.shape))
             earlier = None if coarser is None else coarser.skeleton.degrees
             wishes = degrees, self._for_corners(accuracy), self.roughness.degrees(aim, earlier)
@@ -211,5 +211,5 @@ class Discretiser:
         raise TooLargeError(
             f"too few cells per wavelength for the harmonic method: the cell at "
             f"{format_point(geometry.centres[cell])} is {length:.3g} across, and would need a "
-            f"degree above {self._most}; use cells of about {size:.2g}"
+            f"degree of {self._most} or more; use cells of about {size:.2g}"
         )
