@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from lrnn_fenics.geometry.entities import entities_of
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Robin
@@ -50,6 +51,21 @@ class Outline:
         rules = [geometry.facet_rule(cells[facets == f], f, 1) for f in range(count)]
         centres = np.concatenate([rule.points[:, 0] for rule in rules])
         return cls(cells, facets, centres, np.concatenate([rule.normals[:, 0] for rule in rules]))
+
+    def adjoining(self, whole: WholeMesh) -> tuple[Ints, Ints]:
+        """Pairs of these facets that meet in a vertex in 2-D, or in an edge in 3-D."""
+        reference = whole.geometry.reference
+        entities = list(enumerate(map(set, entities_of(reference.cell_type))))
+        bounds = [
+            [i for i, each in entities if len(each) == reference.dim - 1 and each < set(facet)]
+            for facet in reference.facet_vertices
+        ]
+        index = np.array(bounds, dtype=int)[self.facets]
+        ridges = whole.entities[self.cells[:, None], index].ravel()
+        order = np.argsort(ridges, kind="stable")
+        paired = np.flatnonzero(np.diff(ridges[order]) == 0)
+        facets = order // max(1, index.shape[1])
+        return facets[paired], facets[paired + 1]
 
     def is_curved(self, whole: WholeMesh) -> Flags:
         geometry = whole.geometry

@@ -1,6 +1,7 @@
 """A copy of the whole mesh on each rank, for methods whose ranks share out something else."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -8,9 +9,10 @@ import basix
 import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.entities import entities_of
 from lrnn_fenics.geometry.mesh_arrays import distribute
 from lrnn_fenics.geometry.subdivision import Subdivision
-from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
 
 # Weights are rounded to its inverse. A half, a third and the like must not lie on a tie.
 _FINENESS = 1e9 + 0.2371
@@ -74,6 +76,15 @@ class WholeMesh:
         original = part.original_index[mine, None] * count + np.arange(count)
         shape = (original.size, self._element.dim)
         return original.ravel(), names.reshape(shape), nodes.reshape(*shape, part.dim)
+
+    @cached_property
+    def entities(self) -> Ints:
+        """A number for each of `entities_of` each cell, which its neighbours share."""
+        entities = entities_of(self.geometry.reference.cell_type)
+        rows = np.full((len(self.vertices), len(entities), len(entities[-1])), -1)
+        for index, entity in enumerate(entities):
+            rows[:, index, : len(entity)] = np.sort(self.vertices[:, entity], axis=1)
+        return label_rows(rows.reshape(-1, rows.shape[2])).reshape(rows.shape[:2])
 
     def on_facets(self, values: Ints, inside: int) -> Ints:
         """From (owned cells of `part`, facets) to (cells, facets). New facets get `inside`."""

@@ -86,17 +86,18 @@ class Grid(Field):
                 first += node
         return first.astype(np.intp), fractions
 
-    def _interpolate(self, values: np.ndarray, first: Ints, fractions: list[Floats]) -> Floats:
-        def along(axis: int, offset: int) -> Floats:
-            if axis == values.ndim:
-                return values.reshape(-1)[offset:].take(first).astype(float, copy=False)
-            low = along(axis + 1, offset)
-            high = along(axis + 1, offset + values.strides[axis] // values.itemsize)
-            high -= low
-            high *= fractions[axis]
-            return np.add(low, high, out=low)
-
-        return along(0, 0)
+    def _interpolate(
+        self, values: np.ndarray, first: Ints, fractions: list[Floats], offset: int = 0
+    ) -> Floats:
+        """Along the last axes, for which there are `fractions`, from nodes `offset` further on."""
+        if not fractions:
+            return values.reshape(-1)[offset:].take(first).astype(float, copy=False)
+        stride = values.strides[-len(fractions)] // values.itemsize
+        low = self._interpolate(values, first, fractions[1:], offset)
+        high = self._interpolate(values, first, fractions[1:], offset + stride)
+        high -= low
+        high *= fractions[0]
+        return np.add(low, high, out=low)
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         if x.shape[-1] != self.values.ndim:

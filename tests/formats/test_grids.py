@@ -1,5 +1,7 @@
 """Velocity grids."""
 
+import gc
+
 import numpy as np
 import pytest
 import segyio
@@ -109,3 +111,11 @@ def test_detail_inside_a_cell_is_not_averaged_away(case_file, tmp_path):
     reference = exact.layered([(speed, 0, 0) for speed in steps], edges, *arguments)
     assert misfit(reference, exact.uniform((1.5, 0, 0), *arguments)) > 0.1
     assert misfit(traces.values, reference) < 1e-3
+
+
+def test_sampling_a_grid_leaves_nothing_for_the_garbage_collector():
+    """A command collects seldom, so arrays in a cycle would pile up while a fine grid is read."""
+    grid, points = lrnn.Grid(np.ones((4, 4)), 1.0), np.ones((10, 2))
+    gc.collect()
+    grid(0.0, points, np.zeros(10, dtype=int))
+    assert gc.collect() == 0

@@ -7,12 +7,12 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.geometry.entities import Entity, entities_of
+from lrnn_fenics.geometry.entities import Entity
 from lrnn_fenics.geometry.product_rule import Line, ProductRule
 from lrnn_fenics.geometry.sampling import RockSamples, sample_rock
 from lrnn_fenics.geometry.sides import Outline, SideKind, Sides
 from lrnn_fenics.geometry.whole import WholeMesh
-from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, label_rows
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.moduli import moduli
 from lrnn_fenics.problem.problem import INTERIOR, Problem
@@ -23,13 +23,11 @@ class Domain:
     """What the cells' matrices depend on, besides the spaces.
 
     Attributes:
-        entities: A number for each of `entities_of` each cell, which its neighbours share.
         active: The cells that take part.
     """
 
     problem: Problem
     whole: WholeMesh
-    entities: Ints
     outline: Outline
     sides: Sides
     rock: RockSamples
@@ -45,7 +43,6 @@ class Domain:
         return cls(
             problem=problem,
             whole=whole,
-            entities=_number_entities(whole),
             outline=outline,
             sides=Sides.of(whole, outline, problem.conditions, conditions),
             rock=sample_rock(whole, partial(_sample, problem, whole), problem.material_fields),
@@ -85,11 +82,3 @@ class Domain:
 
 def _sample(problem: Problem, whole: WholeMesh, cells: Ints, points: Floats) -> Floats:
     return moduli(problem.coefficients(points, whole.local[cells]), problem.field)
-
-
-def _number_entities(whole: WholeMesh) -> Ints:
-    entities = entities_of(whole.geometry.reference.cell_type)
-    rows = np.full((len(whole.vertices), len(entities), len(entities[-1])), -1)
-    for index, entity in enumerate(entities):
-        rows[:, index, : len(entity)] = np.sort(whole.vertices[:, entity], axis=1)
-    return label_rows(rows.reshape(-1, rows.shape[2])).reshape(rows.shape[:2])

@@ -22,7 +22,8 @@ class Progress:
     """Counts this rank's work. Stages that have not begun are allowed for by a guess."""
 
     def __init__(self, shown: bool) -> None:
-        self._shown, self._lock = shown, threading.Lock()
+        self._shown = shown
+        self._lock = threading.Lock()
         self._bar: tqdm | None = None
 
     def begin(self, stage: str, work: float, later: float = 0.0) -> None:
@@ -30,8 +31,12 @@ class Progress:
             pace = 0.1 if sys.stderr.isatty() else _LOG_INTERVAL
             self._bar = tqdm(
                 bar_format="{l_bar}{bar}| {elapsed}, {remaining} left",
-                **{"total": 1.0, "delay": 3, "smoothing": 0, "disable": not self._shown},
-                **{"mininterval": pace, "maxinterval": pace},
+                total=1.0,
+                delay=3,
+                smoothing=0,
+                disable=not self._shown,
+                mininterval=pace,
+                maxinterval=pace,
             )
         self._bar.total = self._bar.n + (work + later) * (1 + 1e-9) + 1e-9
         self._bar.set_description_str(stage, refresh=False)

@@ -51,7 +51,7 @@ def find_extrusions(domain: Domain) -> list[Extrusion]:
         kind = SideKind(domain.sides.kinds[cell, facet])
         for index, entity in enumerate(entities):
             if set(entity) <= set(reference.facet_vertices[facet]):
-                number = int(domain.entities[cell, index])
+                number = int(domain.whole.entities[cell, index])
                 holders.setdefault((number, kind), (cell, facet, entity))
                 if kind == SideKind.OPEN:
                     planes.setdefault(number, set()).add(int(domain.sides.planes[cell, facet]))

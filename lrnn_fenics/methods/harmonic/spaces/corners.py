@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from lrnn_fenics.geometry.entities import entities_of
 from lrnn_fenics.geometry.sides import SideKind
-from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
+from lrnn_fenics.linalg.arrays import Flags, Floats
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.problem.moduli import STIFFNESS
 
@@ -14,7 +13,7 @@ def corner_powers(domain: Domain) -> Floats:
     outline = domain.outline
     whole = domain.whole
     kinds = domain.sides.kinds[outline.cells, outline.facets]
-    one, other = _adjoining(domain)
+    one, other = outline.adjoining(whole)
     turn = np.arccos(np.vecdot(outline.normals[one], outline.normals[other]).clip(-1, 1))
     bend = np.vecdot(outline.centres[other] - outline.centres[one], outline.normals[one])
     is_mixed = (kinds[one] == SideKind.FIXED) != (kinds[other] == SideKind.FIXED)
@@ -26,22 +25,6 @@ def corner_powers(domain: Domain) -> Floats:
     for pair in np.flatnonzero(is_singular):
         np.minimum.at(powers, np.intersect1d(*vertices[[one[pair], other[pair]]]), power[pair])
     return powers
-
-
-def _adjoining(domain: Domain) -> tuple[Ints, Ints]:
-    """Pairs of outer facets that meet in a vertex in 2-D, or in an edge in 3-D."""
-    reference = domain.whole.geometry.reference
-    entities = entities_of(reference.cell_type)
-    bounds = [
-        [i for i, e in enumerate(entities) if len(e) == reference.dim - 1 and set(e) < set(facet)]
-        for facet in reference.facet_vertices
-    ]
-    index = np.array(bounds, dtype=int)[domain.outline.facets]
-    ridges = domain.entities[domain.outline.cells[:, None], index].ravel()
-    order = np.argsort(ridges, kind="stable")
-    paired = np.flatnonzero(np.diff(ridges[order]) == 0)
-    facets = order // max(1, index.shape[1])
-    return facets[paired], facets[paired + 1]
 
 
 def at_junctions(domain: Domain) -> Flags:

@@ -83,11 +83,11 @@ class Skeleton:
             for cell in np.unique(self.layout_of, return_index=True)[1]
         ]
         counts = np.array([layout.counts for layout in self.layouts])[self.layout_of]
-        sizes = np.zeros(domain.entities.max() + 1, dtype=int)
-        sizes[domain.entities] = counts
+        sizes = np.zeros(domain.whole.entities.max() + 1, dtype=int)
+        sizes[domain.whole.entities] = counts
         self.size = int(sizes.sum())
         flat = counts.ravel()
-        shifts = (sizes.cumsum() - sizes)[domain.entities].ravel() - (flat.cumsum() - flat)
+        shifts = (sizes.cumsum() - sizes)[domain.whole.entities].ravel() - (flat.cumsum() - flat)
         dofs = np.arange(flat.sum()) + shifts.repeat(flat)
         self.dofs: list[Ints] = np.split(dofs, counts.sum(axis=1).cumsum()[:-1])
 
@@ -134,7 +134,7 @@ def _highest_on_edges(domain: Domain, wishes: Ints) -> Ints:
     if domain.whole.geometry.dim == 1:
         return wishes
     first = domain.whole.vertices.shape[1]
-    numbers = domain.entities[:, first : first + wishes.shape[1]]
+    numbers = domain.whole.entities[:, first : first + wishes.shape[1]]
     highest = np.zeros(numbers.max() + 1, dtype=int)
     np.maximum.at(highest, numbers, wishes)
     return highest[numbers]
