@@ -12,8 +12,22 @@ from lrnn_fenics.formats.text import read_text
 
 FORMAT = 1
 _KEYS = (
-    *("format", "title", "field", "exact", "forcing", "initial", "mesh", "material", "boundary"),
-    *("time", "source", "receivers", "method", "baseline", "output", "inversion"),
+    "format",
+    "title",
+    "field",
+    "exact",
+    "forcing",
+    "initial",
+    "mesh",
+    "material",
+    "boundary",
+    "time",
+    "source",
+    "receivers",
+    "method",
+    "baseline",
+    "output",
+    "inversion",
 )
 
 
@@ -22,8 +36,10 @@ def read_document(path: Path, overrides: Iterable[str]) -> Section:
     try:
         table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        line = re.search(r"line (\d+)", str(error))
-        shown = f": {text.split('\n')[int(line[1]) - 1].strip()[:80]!r}" if line else ""
+        shown = ""
+        if number := re.search(r"line (\d+)", str(error)):
+            line = text.split("\n")[int(number[1]) - 1]
+            shown = f": {line.strip()[:80]!r}"
         raise InputError(
             f"not valid TOML ({error}){shown}; use straight quotes round text, decimal points, "
             "and plain spaces"

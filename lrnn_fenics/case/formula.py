@@ -19,13 +19,30 @@ from lrnn_fenics.problem.fields import Field
 MOST_CHARACTERS, MOST_DEPTH = 4000, 100
 AXES = ("x", "y", "z")
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
+_NUMPY_FUNCTIONS = (
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "acosh",
+    "atanh",
+    "exp",
+    "log",
+    "log10",
+    "sqrt",
+    "abs",
+    "sign",
+    "floor",
+    "ceil",
+)
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
-    **{name: (1, getattr(np, name)) for name in ("sin", "cos", "tan", "asin", "acos", "atan")},
-    **{
-        name: (1, getattr(np, name)) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
-    },
-    **{name: (1, getattr(np, name)) for name in ("exp", "log", "log10", "sqrt")},
-    **{name: (1, getattr(np, name)) for name in ("abs", "sign", "floor", "ceil")},
+    **{name: (1, getattr(np, name)) for name in _NUMPY_FUNCTIONS},
     "erf": (1, special.erf),
     "erfc": (1, special.erfc),
     "atan2": (2, np.atan2),
@@ -69,7 +86,8 @@ class Formula(Field):
         self, text: str, name: str, variables: tuple[str, ...], *, derived: bool = False
     ) -> None:
         shown = text if len(text) <= 60 else text[:57] + "..."
-        self.name, self._variables = name if derived else f'{name} = "{shown}"', variables
+        self.name = name if derived else f'{name} = "{shown}"'
+        self._variables = variables
         if not derived and len(text) > MOST_CHARACTERS:
             raise self.error(f"has {len(text):,} characters; shorten it to {MOST_CHARACTERS:,}")
         try:
@@ -82,9 +100,14 @@ class Formula(Field):
             raise self.error(f"is nested too deeply; use at most {MOST_DEPTH} levels") from None
         # Steps are (function, operand steps), or (None, a variable or a number); equal ones merge.
         self._steps: dict[tuple[Any, Any], int] = {}
-        self._compile(self.tree, -4 * MOST_DEPTH if derived else 0)
-        self._last_use = {i: s for (f, args), s in self._steps.items() if f for i in args}
-        self.used = {leaf for f, leaf in self._steps if not f and isinstance(leaf, str)}
+        self._compile(self.tree, depth=-4 * MOST_DEPTH if derived else 0)
+        self._last_use: dict[int, int] = {}
+        self.used: set[str] = set()
+        for (function, operands), step in self._steps.items():
+            if function is not None:
+                self._last_use |= dict.fromkeys(operands, step)
+            elif isinstance(operands, str):
+                self.used.add(operands)
         with np.errstate(all="ignore"):
             if not self.used:
                 self.constant = float(self.at({}))
@@ -119,7 +142,8 @@ class Formula(Field):
                     ranges.append(variables[operands])
                 else:
                     ranges.append((np.float64(operands),) * 2)
-        return np.broadcast_to(ranges[-1][0], len(low)), np.broadcast_to(ranges[-1][1], len(low))
+        lowest, highest = ranges[-1]
+        return np.broadcast_to(lowest, len(low)), np.broadcast_to(highest, len(low))
 
     def _step(self, function: Callable[..., Any] | None, operands: Any) -> int:
         return self._steps.setdefault((function, operands), len(self._steps))
@@ -179,9 +203,8 @@ class Formula(Field):
         nodes = list(ast.walk(self.tree))
         numbers = [float(leaf) for f, leaf in self._steps if not f and not isinstance(leaf, str)]
         # Thin beds lie between any fixed samples, but on or around the formula's own numbers.
-        samples = np.union1d(
-            np.linspace(low, high, 2001), np.outer([-1, 1], numbers).clip(low, high)
-        )
+        own_numbers = np.outer([-1, 1], numbers).clip(low, high)
+        samples = np.union1d(np.linspace(low, high, 2001), own_numbers)
         found: list[float] = []
         for node in nodes:
             if isinstance(node, ast.Compare):

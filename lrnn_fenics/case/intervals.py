@@ -48,18 +48,19 @@ def _size(a: Range) -> Range:
 def _power(base: Range, exponent: Range) -> Range:
     whole = (exponent[0] == exponent[1]) & (exponent[0] % 1 == 0)
     even = whole & (exponent[0] % 2 == 0)
-    low, high = (np.where(even, size, end) for size, end in zip(_size(base), base, strict=True))
+    smallest, largest = _size(base)
+    low = np.where(even, smallest, base[0])
+    high = np.where(even, largest, base[1])
     pole = (low < 0) & (~whole | ((high >= 0) & (exponent[0] < 0)))
     return _unless(pole, _at_corners(np.power, (low, high), exponent))
 
 
 def _cosine(a: Range) -> Range:
+    def holds(angle: float) -> Any:
+        return np.floor((a[1] - angle) / (2 * np.pi)) >= np.ceil((a[0] - angle) / (2 * np.pi))
+
     low, high = _hull(*map(np.cos, a))
-    trough, crest = (
-        np.floor((a[1] - at) / (2 * np.pi)) >= np.ceil((a[0] - at) / (2 * np.pi))
-        for at in (np.pi, 0)
-    )
-    return np.where(trough, -1.0, low), np.where(crest, 1.0, high)
+    return np.where(holds(np.pi), -1.0, low), np.where(holds(0), 1.0, high)
 
 
 def _tangent(a: Range) -> Range:
@@ -97,13 +98,29 @@ def _choice(condition: Range, a: Range, b: Range) -> Range:
 
 
 def _rising(function: Callable[..., Any], *operands: Range) -> Range:
-    return function(*(a[0] for a in operands)), function(*(a[1] for a in operands))
+    lows, highs = zip(*operands, strict=True)
+    return function(*lows), function(*highs)
 
 
 _MONOTONE = {
-    *(np.negative, np.positive, np.exp, np.log, np.log10, np.sign, np.floor, np.ceil),
-    *(np.asin, np.acos, np.atan, np.sinh, np.tanh, np.asinh, np.acosh, np.atanh),
-    *(special.erf, special.erfc),
+    np.negative,
+    np.positive,
+    np.exp,
+    np.log,
+    np.log10,
+    np.sign,
+    np.floor,
+    np.ceil,
+    np.asin,
+    np.acos,
+    np.atan,
+    np.sinh,
+    np.tanh,
+    np.asinh,
+    np.acosh,
+    np.atanh,
+    special.erf,
+    special.erfc,
 }
 _RULES: dict[Any, Callable[..., Range]] = {
     np.add: lambda a, b: _rising(np.add, a, b),
@@ -128,8 +145,8 @@ _RULES: dict[Any, Callable[..., Range]] = {
     np.logical_or: lambda a, b: _rising(np.maximum, _truth(a), _truth(b)),
     np.equal: lambda a, b: _not(_minus(a, b)),
     np.not_equal: lambda a, b: _truth(_minus(a, b)),
-    **{
-        compare: lambda a, b, compare=compare: _at_corners(compare, a, b)
-        for compare in (np.less, np.less_equal, np.greater, np.greater_equal)
-    },
+    np.less: lambda a, b: _at_corners(np.less, a, b),
+    np.less_equal: lambda a, b: _at_corners(np.less_equal, a, b),
+    np.greater: lambda a, b: _at_corners(np.greater, a, b),
+    np.greater_equal: lambda a, b: _at_corners(np.greater_equal, a, b),
 }

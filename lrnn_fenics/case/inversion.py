@@ -56,7 +56,8 @@ def _read_fixed(section: Section, problem: Problem, names: list[str]) -> dict[st
 def _flags(section: Section, key: str, problem: Problem, name: str) -> Flags:
     """From a condition on a grid's nodes, or from the numbers of [[material]] entries."""
     given = section.get(key)
-    if (grid := grid_of(problem, name)) is not None:
+    grid = grid_of(problem, name)
+    if grid is not None:
         if not isinstance(given, str):
             raise section.error(
                 key, f'does not fit the grid of {name}; give a condition, such as "x < 100"'

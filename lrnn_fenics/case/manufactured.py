@@ -59,7 +59,9 @@ class Manufactured:
         self._laplacian_rate = self._derivative(self._laplacian, self._t)
         self._slope_rates = [self._field(self._derivative(slope, self._t)) for slope in slopes]
         self.solution = ExactSolution(
-            exact, self._field(self._rate), list(map(self._field, slopes))
+            u=exact,
+            velocity=self._field(self._rate),
+            gradient=[self._field(slope) for slope in slopes],
         )
 
     def uniform_forcing(self, speed: float, gamma: float, eta: float) -> Field:
@@ -117,7 +119,8 @@ class Manufactured:
         return Formula(text, name, self._variables, derived=True)
 
     def _derivative(self, expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
-        if _sizes(expression, variable)[1] > MOST_DERIVATIVE_TERMS:
+        _, derivative_size = _sizes(expression, variable)
+        if derivative_size > MOST_DERIVATIVE_TERMS:
             raise self._exact.error(
                 f"has derivatives of over {MOST_DERIVATIVE_TERMS:,} terms; simplify it, or give "
                 "forcing, initial and boundary data instead"

@@ -36,8 +36,9 @@ class Overlay(Material):
 
     @property
     def fields(self) -> tuple[Field, ...]:
-        conditions = (entry.where for entry in self._entries if entry.where)
-        return (*conditions, *(field for e in self._entries for field in e.material.fields))
+        conditions = [entry.where for entry in self._entries if entry.where]
+        coefficients = [field for entry in self._entries for field in entry.material.fields]
+        return (*conditions, *coefficients)
 
     @property
     def regions(self) -> Sequence[Material]:
@@ -54,7 +55,8 @@ class Overlay(Material):
         # Axis by axis, since NumPy is slow on rows of two or three numbers.
         for axis, line in enumerate(np.moveaxis(x, -1, 0)):
             if line.min(initial=np.inf) < low[axis] or line.max(initial=-np.inf) > high[axis]:
-                inside = x.astype(float) if inside is x else inside
+                if inside is x:
+                    inside = x.astype(float)
                 np.clip(line, low[axis], high[axis], out=inside[..., axis])
         return inside
 
@@ -113,7 +115,8 @@ def _coefficient(section: Section, key: str, dim: int) -> Field:
     with grid.blame():
         file = read_grid(grid.file("file"), _hints(grid, dim))
     name = f"{grid.name} ({grid.text('file')})"
-    return Grid(file.values, file.spacing, file.origin, name, key in ("gamma", "eta"))
+    may_vanish = key in ("gamma", "eta")
+    return Grid(file.values, file.spacing, file.origin, name, may_vanish=may_vanish)
 
 
 def _hints(grid: Section, dim: int) -> Hints:
@@ -124,35 +127,36 @@ def _hints(grid: Section, dim: int) -> Hints:
             raise grid.error("spacing", "is not valid; give distances above 0")
     orders = ["".join(order) for order in permutations("xyz", dim)]
     return Hints(
-        dim,
-        grid.counts("shape", dim) if "shape" in grid else None,
-        spacing,
-        grid.point("origin", dim) if "origin" in grid else None,
-        grid.choice("axes", orders) if "axes" in grid else None,
-        grid.text("variable") if "variable" in grid else None,
-        grid.choice("format", FORMATS) if "format" in grid else None,
+        dim=dim,
+        shape=grid.counts("shape", dim) if "shape" in grid else None,
+        spacing=spacing,
+        origin=grid.point("origin", dim) if "origin" in grid else None,
+        axes=grid.choice("axes", orders) if "axes" in grid else None,
+        variable=grid.text("variable") if "variable" in grid else None,
+        format=grid.choice("format", FORMATS) if "format" in grid else None,
     )
 
 
 def named(section: Section, known: Groups, kind: str) -> list[tuple[str | int, Ints]]:
     """The groups that `on` names."""
-    wanted = section.get("on") if isinstance(section.get("on"), list) else [section.get("on")]
+    given = section.get("on")
+    wanted = given if isinstance(given, list) else [given]
     if not wanted:
         raise section.error("on", "is empty; name something, or delete the entry")
     for key in wanted:
         if type(key) not in (str, int) or key not in known:
-            if len(sets := [name for name in known if str(name).endswith(f":{key}")]) > 1:
+            sets = [name for name in known if str(name).endswith(f":{key}")]
+            if len(sets) > 1:
                 raise section.error(
                     "on",
                     f"names {key!r}, which several sets of tags use for different {kind}s; write "
                     f"{' or '.join(map(repr, sets))}, or list them all",
                 )
             choices = sorted(map(str, known), key=lambda name: (name.isdigit(), name))
-            hint = (
-                "write tags without quotes"
-                if str(key) in choices
-                else suggestion(str(key), choices)
-            )
+            if str(key) in choices:
+                hint = "write tags without quotes"
+            else:
+                hint = suggestion(str(key), choices)
             raise section.error("on", f"names {key!r}, which is no {kind} of the mesh; {hint}")
     return [(key, known[key]) for key in wanted]
 
@@ -165,7 +169,8 @@ def assign_materials(entries: Sequence[Entry], mesh: MeshArrays) -> tuple[list[M
         if "on" in entry.section:
             groups = named(entry.section, everything | mesh.regions, "region")
             column[:] = np.isin(everything["all"], np.concatenate([cells for _, cells in groups]))
-    if (bare := ~applies.any(axis=1)).any():
+    bare = ~applies.any(axis=1)
+    if bare.any():
         regions = [key for key, cells in mesh.regions.items() if bare[cells].any()]
         where = format_point(mesh.points[mesh.cells[bare][0]].mean(axis=0))
         raise InputError(

@@ -35,7 +35,12 @@ def read_mesh_file(section: Section, comm: MPI.Comm) -> MeshArrays | None:
         file = read_mesh(path, section.file("facet_file") if "facet_file" in section else None)
         require_cells(len(file.cells), comm, "use a coarser mesh: one cell per wavelength will do")
         mesh = MeshArrays(
-            file.points, file.cells, file.cell_type, file.regions, file.surfaces, file.degree
+            points=file.points,
+            cells=file.cells,
+            cell_type=file.cell_type,
+            regions=file.regions,
+            surfaces=file.surfaces,
+            degree=file.degree,
         )
         if not section.flag("cracks"):
             mesh = _joined(path, mesh, file.tolerance)
@@ -51,7 +56,8 @@ def _joined(path: Path, mesh: MeshArrays, tolerance: float) -> MeshArrays:
         raise InputError(f"{path} has cells that lie on top of each other. {_GLUE}")
     # Finding the boundary also checks the topology, before DOLFINx is given it.
     closed = (len(mesh.boundary[0]) - len(welded.boundary[0])) // 2
-    if len(points := contacts(welded)):
+    points = contacts(welded)
+    if len(points):
         raise InputError(
             f"{path} has regions that touch or overlap near {format_point(points[0])}, but share "
             f"no nodes there, so waves could not cross. {_GLUE}"
@@ -73,8 +79,10 @@ def _without_loose_facets(path: Path, mesh: MeshArrays) -> MeshArrays:
         nearby = facets[np.isin(facets, rows).all(axis=1)]
         fits = rows.shape[1] == facets.shape[1]
         kept = rows[find_rows(rows, nearby) >= 0] if fits else rows[:0]
-        loose += [repr(key)] * (len(kept) < len(rows))
-        surfaces |= {key: kept} if len(kept) else {}
+        if len(kept) < len(rows):
+            loose.append(repr(key))
+        if len(kept):
+            surfaces[key] = kept
     if loose:
         warn(
             f"{path} has elements under {', '.join(loose)} that are no facet of any cell, and are "

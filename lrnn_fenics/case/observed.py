@@ -26,11 +26,15 @@ def read_observed(path: str | PathLike[str], case: Case) -> Observed:
     Traces are matched by the coordinates that the data give, and where those do not decide, by
     their shot and channel numbers.
     """
-    if (receivers := case.problem.receivers) is None:
+    receivers = case.problem.receivers
+    if receivers is None:
         raise InputError("the case has no [receivers] to compare the data at; add them")
     data = read_gathers(Path(path))
-    faults = {"flagged dead": data.dead, "not finite": ~np.isfinite(data.values).all(axis=1)}
-    faults["all zero"] = ~data.values.any(axis=1)
+    faults = {
+        "flagged dead": data.dead,
+        "not finite": ~np.isfinite(data.values).all(axis=1),
+        "all zero": ~data.values.any(axis=1),
+    }
     usable = ~np.any(list(faults.values()), axis=0)
     if not usable.any():
         raise InputError(f"all {len(usable)} traces of {path} are dead, zero or NaN; check it")
@@ -46,19 +50,26 @@ def read_observed(path: str | PathLike[str], case: Case) -> Observed:
     live[shots[usable], channels[usable]] = True
     values[shots[usable], :, channels[usable]] = traces.T
     if not live.all():
-        explained, counts = live.copy(), {}
-        for name, faulty in faults.items():
-            before, placed = explained.sum(), faulty & (channels != _UNMATCHED)
-            explained[shots[placed], channels[placed]] = True
-            counts[name] = explained.sum() - before
-        counts["missing"] = (~explained).sum()
-        causes = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
-        lost = (~live.any(axis=1)).sum()
-        remarks.append(
-            f"{(~live).sum()} of {live.size} observed traces are left out: {causes}"
-            + (f"; {lost} of {len(live)} shots have none left" if lost else "")
-        )
+        remarks.append(_left_out(live, faults, shots, channels))
     return Observed(values, live, remarks)
+
+
+def _left_out(live: Flags, faults: dict[str, Flags], shots: Ints, channels: Ints) -> str:
+    """How many traces are not `live`, and why. Each counts under its first fault."""
+    explained = live.copy()
+    counts = {}
+    for name, faulty in faults.items():
+        before = explained.sum()
+        placed = faulty & (channels != _UNMATCHED)
+        explained[shots[placed], channels[placed]] = True
+        counts[name] = explained.sum() - before
+    counts["missing"] = (~explained).sum()
+    causes = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+    remark = f"{(~live).sum()} of {live.size} observed traces are left out: {causes}"
+    lost = (~live.any(axis=1)).sum()
+    if lost:
+        remark += f"; {lost} of {len(live)} shots have none left"
+    return remark
 
 
 def _slots(
@@ -76,7 +87,8 @@ def _slots(
     points = _in_model(data.receivers, stations.positions, usable, margins)
 
     which = _match(sources, origins, margins, _shots_by_number(data.shots, numbers))
-    if (lost := usable & (which == _UNMATCHED)).any():
+    lost = usable & (which == _UNMATCHED)
+    if lost.any():
         trace = lost.argmax()
         mismatch = _mismatch(sources[trace], origins, margins[trace], "shots")
         raise InputError(f"its shot {data.shots[trace]} {mismatch}")
@@ -89,11 +101,13 @@ def _slots(
         numbered = data.channels[rows] - 1 if data.channels[rows].any() else in_order
         channels[rows] = _match(points[rows], expected, margins[rows], numbered)
         rows = rows[usable[rows]]
-        if (lost := channels[rows] == _UNMATCHED).any():
+        lost = channels[rows] == _UNMATCHED
+        if lost.any():
             trace = rows[lost][0]
             mismatch = _mismatch(points[trace], expected, margins[trace], "receivers")
             raise InputError(f"{_name(data, trace)} {mismatch}")
-        if (repeats := np.bincount(channels[rows], minlength=1) > 1).any():
+        repeats = np.bincount(channels[rows], minlength=1) > 1
+        if repeats.any():
             one, other = rows[channels[rows] == repeats.argmax()][:2]
             raise InputError(
                 f"{_name(data, one)} and {_name(data, other)} both belong to the receiver at "
@@ -123,7 +137,8 @@ def _in_model(points: Floats, expected: Floats, usable: Flags, margins: Floats) 
         result[:, 1] = points[:, 1] if (beyond <= margins[:, 0])[usable].all() else np.nan
     if dim > 1 and (np.outer(_span(result[usable, -1]), _span(levels)) <= 0).all():
         result[:, -1] *= -1  # One of the two measures height, and the other depth.
-    return np.where(np.isnan(result).any(axis=0) | np.isnan(expected).any(axis=0), np.nan, result)
+    is_unknown = np.isnan(result).any(axis=0) | np.isnan(expected).any(axis=0)
+    return np.where(is_unknown, np.nan, result)
 
 
 def _span(values: Floats) -> Floats:
@@ -154,7 +169,8 @@ def _match(points: Floats, expected: Floats, margins: Floats, numbered: Ints) ->
 
 
 def _mismatch(point: Floats, expected: Floats, margins: Floats, what: str) -> str:
-    if not (known := ~np.isnan(point)).any():
+    known = ~np.isnan(point)
+    if not known.any():
         return (
             f"has no coordinates, and its number is not among the case's {len(expected)} {what}; "
             f"give the case the data's {what}"
@@ -189,9 +205,8 @@ def _on_times(
     for start in np.unique(starts):
         positions = (times - start) / data.interval
         recorded, together = positions > -1e-6, starts == start
-        result[np.ix_(recorded, together)] = resample(
-            values[:, together], positions[recorded], step
-        )
+        resampled = resample(values[:, together], positions[recorded], step)
+        result[np.ix_(recorded, together)] = resampled
     if abs(step - 1) > 1e-6:
         remarks.append(
             f"the data were resampled from an interval of {data.interval:g} to the case's "

@@ -15,7 +15,8 @@ from lrnn_fenics.problem.sources import finite_array
 
 def suggestion(word: str, known: Collection[str]) -> str:
     nearest = difflib.get_close_matches(word.lower(), list(known), 1)
-    return (f"did you mean {nearest[0]}? " if nearest else "") + f"Choose from {', '.join(known)}"
+    choices = f"Choose from {', '.join(known)}"
+    return f"did you mean {nearest[0]}? {choices}" if nearest else choices
 
 
 class Section:
@@ -86,7 +87,8 @@ class Section:
 
     def counts(self, key: str, length: int) -> tuple[int, ...]:
         """One whole number for each axis, or one for all."""
-        values = self.get(key) if isinstance(self.get(key), list) else [self.get(key)] * length
+        given = self.get(key)
+        values = given if isinstance(given, list) else [given] * length
         if len(values) != length:
             raise self.error(key, f"has {len(values)} entries; give one for each of {length} axes")
         for value in values:
@@ -95,11 +97,9 @@ class Section:
 
     def array(self, key: str) -> Floats:
         def is_numeric(value: Any) -> bool:
-            return (
-                all(map(is_numeric, value))
-                if isinstance(value, list)
-                else type(value) in (int, float)
-            )
+            if isinstance(value, list):
+                return all(map(is_numeric, value))
+            return type(value) in (int, float)
 
         if not is_numeric(self.get(key)):
             raise self.error(key, "is not made of numbers; write them without quotes")

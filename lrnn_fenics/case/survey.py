@@ -60,7 +60,10 @@ class Survey:
     @property
     def stations(self) -> Receivers | None:
         """Fixed receivers at every position that some shot uses."""
-        return self.receivers and self.receivers.laid_out(list(self.shots.values()))[0]
+        if not self.receivers:
+            return None
+        stations, _ = self.receivers.laid_out(list(self.shots.values()))
+        return stations
 
 
 def read_survey(document: Section, dim: int) -> Survey:
@@ -73,13 +76,22 @@ def read_survey(document: Section, dim: int) -> Survey:
         shots = _numbered_shots(sections, groups)
     depths = [_depth(section, dim) for section in sections]
     buried = [(depth, group) for depth, group in zip(depths, groups, strict=True) if depth]
-    if "receivers" not in document:
-        return Survey(shots, None, from_points, buried, None)
-    section = document.section("receivers", _RECEIVER_KEYS)
-    points, interval = _points(section, dim, "receivers"), section.number("interval", above=0)
-    with section.blame():
-        receivers = Receivers(points, interval, relative=section.flag("relative"))
-    return Survey(shots, receivers, from_points, buried, _depth(section, dim))
+    receivers = None
+    receiver_depth = None
+    if "receivers" in document:
+        section = document.section("receivers", _RECEIVER_KEYS)
+        points = _points(section, dim, "receivers")
+        interval = section.number("interval", above=0)
+        with section.blame():
+            receivers = Receivers(points, interval, relative=section.flag("relative"))
+        receiver_depth = _depth(section, dim)
+    return Survey(
+        shots=shots,
+        receivers=receivers,
+        from_points=from_points,
+        source_depths=buried,
+        receiver_depth=receiver_depth,
+    )
 
 
 def _numbered_shots(sections: Sequence[Section], groups: Sequence[list[PointSource]]) -> Shots:
@@ -134,14 +146,16 @@ def _depth(section: Section, dim: int) -> Depth | None:
     if dim == 1:
         raise section.error("depth", "has no meaning in 1-D; give the coordinate itself")
     low, high = AXES[dim - 1] + "min", AXES[dim - 1] + "max"
-    upward = section.choice("surface", (low, high)) == high if "surface" in section else None
+    upward = None
+    if "surface" in section:
+        upward = section.choice("surface", (low, high)) == high
     return Depth(section.number("depth", at_least=0), upward)
 
 
 def _points(section: Section, dim: int, what: str) -> Floats:
     """Those of `positions`, a list or a file, and then those of each `line`."""
     depth = _depth(section, dim)
-    width = dim - bool(depth)
+    width = dim - 1 if depth else dim
     parts = [np.zeros((0, width))]
     if isinstance(section.table.get("positions"), str | dict):
         parts.append(_table(section, "positions", _COORDINATES[dim][:width]))
@@ -154,9 +168,11 @@ def _points(section: Section, dim: int, what: str) -> Floats:
     for line in section.sections("line", ("start", "end", "count")):
         count = line.count("count")
         require_memory(2e4 * count, f"{line.path('count')} = {count:,}", f"use fewer {what}")
-        start, end = (_point(line, key, dim, depth) for key in ("start", "end"))
+        start = _point(line, "start", dim, depth)
+        end = _point(line, "end", dim, depth)
         parts.append(np.linspace(start, end, count))
-    if not len(points := np.vstack(parts)):
+    points = np.vstack(parts)
+    if not len(points):
         raise InputError(f"{section.name} has no points; give `positions` or a `line`")
     return _completed(points, depth)
 
@@ -164,7 +180,7 @@ def _points(section: Section, dim: int, what: str) -> Floats:
 def _point(section: Section, key: str, dim: int, depth: Depth | None) -> Floats:
     if depth and section.array(key).size != dim - 1:
         raise section.error(key, _only_horizontal(dim))
-    return section.point(key, dim - bool(depth))
+    return section.point(key, dim - 1 if depth else dim)
 
 
 def _only_horizontal(dim: int) -> str:

@@ -47,11 +47,11 @@ def run_gradient(options: argparse.Namespace) -> None:
     report: Report = max(found.recording.reports, key=lambda each: each.error_estimate or 0.0)
     _write(
         request,
-        {f"gradient_{name}": values for name, values in found.gradients.items()},
-        lambda: plot_gradients(request.case.title, request.simulation, found.gradients),
-        {"method": report.settings},
-        {"misfit": found.value, "error_estimate": report.error_estimate},
-        f"misfit {found.value:.6g}",
+        arrays={f"gradient_{name}": values for name, values in found.gradients.items()},
+        draw=lambda: plot_gradients(request.case.title, request.simulation, found.gradients),
+        settings={"method": report.settings},
+        results={"misfit": found.value, "error_estimate": report.error_estimate},
+        verdict=f"misfit {found.value:.6g}",
     )
 
 
@@ -66,17 +66,17 @@ def run_inversion(options: argparse.Namespace) -> None:
     used = {key: value for key, value in asdict(settings).items() if key != "fixed"}
     _write(
         request,
-        result.parameters,
-        lambda: plot_inversion(request.case.title, simulation, result),
-        {"inversion": used | {"frequencies": frequencies}},
-        {
+        arrays=result.parameters,
+        draw=lambda: plot_inversion(request.case.title, simulation, result),
+        settings={"inversion": used | {"frequencies": frequencies}},
+        results={
             "initial_misfit": before,
             "misfit": result.misfit,
             "iterations": iterations,
             "resumed_iterations": result.resumed,
             "history": [asdict(step) for step in result.history],
         },
-        f"misfit from {before:.3g} to {result.misfit:.3g} after {iterations} iterations",
+        verdict=f"misfit from {before:.3g} to {result.misfit:.3g} after {iterations} iterations",
     )
 
 
@@ -91,11 +91,20 @@ def _read(options: argparse.Namespace, overrides: list[str], progress: bool) -> 
                 "lost; give another with --out"
             )
         require_writable(folder)
-    for remark in (*case.remarks, *observed.remarks) if world.rank == 0 else ():
-        print(f"note: {remark}", file=sys.stderr)
-    shots, speaks = list(case.shots.values()), progress and world.rank == 0
-    simulation = Simulation(case.problem, shots, case.method, progress=speaks)
-    return _Request(options.command, case, settings, simulation, observed, folder, began)
+    if world.rank == 0:
+        for remark in (*case.remarks, *observed.remarks):
+            print(f"note: {remark}", file=sys.stderr)
+    shots = list(case.shots.values())
+    simulation = Simulation(case.problem, shots, case.method, progress=progress and world.rank == 0)
+    return _Request(
+        command=options.command,
+        case=case,
+        settings=settings,
+        simulation=simulation,
+        observed=observed,
+        folder=folder,
+        began=began,
+    )
 
 
 def _write(

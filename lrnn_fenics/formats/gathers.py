@@ -1,6 +1,7 @@
 """Recorded surveys: a SEG-Y file, or a folder of CSV files as a run writes it."""
 
 import json
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +18,17 @@ from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 _BYTE_ORDERS: tuple[Literal[">", "<"], ...] = (">", "<")
 _IBM_FLOAT = 1
 _SAMPLE_TYPES = {
-    **{_IBM_FLOAT: "u4", 2: "i4", 3: "i2", 5: "f4", 6: "f8", 8: "i1"},
-    **{9: "i8", 10: "u4", 11: "u2", 12: "u8", 16: "u1"},
+    _IBM_FLOAT: "u4",
+    2: "i4",
+    3: "i2",
+    5: "f4",
+    6: "f8",
+    8: "i1",
+    9: "i8",
+    10: "u4",
+    11: "u2",
+    12: "u8",
+    16: "u1",
 }
 # Dead and dummy traces, and then auxiliary ones, such as the time break and the sweep.
 _NOT_SEISMIC = range(2, 11)
@@ -55,7 +65,9 @@ def read_gathers(path: Path) -> Gathers:
     try:
         if path.is_dir():
             return _read_folder(path)
-        return _read_tables({0: path}, {}) if path.suffix.lower() == ".csv" else _read_segy(path)
+        if path.suffix.lower() == ".csv":
+            return _read_tables({0: path}, places={})
+        return _read_segy(path)
     except OSError as error:
         raise InputError(
             f"cannot read {error.filename} ({error.strerror}); give a SEG-Y file, or a folder as "
@@ -66,7 +78,8 @@ def read_gathers(path: Path) -> Gathers:
 def _read_segy(path: Path) -> Gathers:
     header, traces = _segy_records(path)
     microseconds = _interval(path, int(header["interval"]), traces["interval"])
-    if (angles := np.isin(traces["coordinate_unit"], _ANGLE_UNITS)).any():
+    angles = np.isin(traces["coordinate_unit"], _ANGLE_UNITS)
+    if angles.any():
         raise InputError(
             f"{path}: trace {angles.argmax() + 1} has its coordinates in degrees or seconds of "
             "arc; project them to the model's coordinates"
@@ -83,16 +96,16 @@ def _read_segy(path: Path) -> Gathers:
     with np.errstate(invalid="ignore"):
         values = _from_ibm(traces["values"]) if is_ibm else traces["values"].astype(float)
     return Gathers(
-        values,
-        1e-6 * microseconds,
-        time_unit * traces["delay"],
-        traces["record"].astype(int),
-        traces["channel"].astype(int),
+        values=values,
+        interval=1e-6 * microseconds,
+        starts=time_unit * traces["delay"],
+        shots=traces["record"].astype(int),
+        channels=traces["channel"].astype(int),
         # A field that is 0 throughout was not filled in.
-        np.where(sources.any(axis=0), sources * resolution, np.nan),
-        np.where(receivers.any(axis=0), receivers * resolution, np.nan),
-        resolution,
-        np.isin(traces["kind"], _NOT_SEISMIC),
+        sources=np.where(sources.any(axis=0), sources * resolution, np.nan),
+        receivers=np.where(receivers.any(axis=0), receivers * resolution, np.nan),
+        resolution=resolution,
+        dead=np.isin(traces["kind"], _NOT_SEISMIC),
     )
 
 
@@ -109,8 +122,9 @@ def _segy_records(path: Path) -> tuple[np.void, np.ndarray]:
                 "writes it"
             )
         header = headers[order]
-        kind, texts = _SAMPLE_TYPES[header["format"]], int(header["extended_texts"])
-        file.seek(_EXTENDED_TEXT_BYTES * max(texts, 0) if header["revision"] else 0, 1)
+        kind = _SAMPLE_TYPES[header["format"]]
+        extended_texts = max(int(header["extended_texts"]), 0) if header["revision"] else 0
+        file.seek(_EXTENDED_TEXT_BYTES * extended_texts, os.SEEK_CUR)
         data = file.read()
     bare = trace_type(0, kind).newbyteorder(order)
     first = np.frombuffer(data[: bare.itemsize].ljust(bare.itemsize, b"\0"), bare)[0]
@@ -142,7 +156,9 @@ def _unit(scalars: Ints) -> Floats:
 
 def _from_ibm(words: Ints) -> Floats:
     """A sign, a power of 16 with 64 added, and a fraction of 24 bits."""
-    sizes = np.ldexp((words & 0xFFFFFF).astype(float), 4 * (words >> 24 & 0x7F).astype(int) - 280)
+    fractions = (words & 0xFFFFFF).astype(float)
+    exponents = ((words >> 24) & 0x7F).astype(int)
+    sizes = np.ldexp(fractions, 4 * (exponents - 64) - 24)
     return np.where(words >> 31, -sizes, sizes)
 
 
@@ -157,7 +173,8 @@ def _read_folder(folder: Path) -> Gathers:
         if (match := re.fullmatch(r"shot-(\d{1,9})", path.parent.name))
     }
     places = _read_places(folder / "summary.json")
-    if (folder / "traces.csv").exists() and not (places and places.keys() <= files.keys() - {0}):
+    has_all_shots = places and places.keys() <= files.keys() - {0}
+    if (folder / "traces.csv").exists() and not has_all_shots:
         files = {next(iter(places), 0): folder / "traces.csv"}
     elif places:  # Shots that the summary does not list are left over from another run.
         files = {number: path for number, path in files.items() if number in places}
@@ -207,27 +224,44 @@ def _read_tables(files: dict[int, Path], places: _Places) -> Gathers:
                 f"{files[number]} has {len(table)} rows and {files[first]} has {len(times)}; one "
                 "is cut short, or from another run"
             )
-        if (uneven := ~(np.abs(table[:, 0] - even) < 0.02 * interval)).any():
+        uneven = ~(np.abs(table[:, 0] - even) < 0.02 * interval)
+        if uneven.any():
             raise InputError(
                 f"{files[number]} has t = {table[uneven][0, 0]:g} in row {uneven.argmax() + 1}; "
                 "give every shot the same times, at least two, which rise in equal steps"
             )
-        source, receivers = places.get(number) or (_in_space([]), _in_space([]))
-        listed = np.vstack([receivers, _in_space([])])[np.minimum(channels - 1, len(receivers))]
+        unknown = _in_space([])
+        source, receivers = places.get(number) or (unknown, unknown)
+        listed = np.vstack([receivers, unknown])[np.minimum(channels - 1, len(receivers))]
         shots = np.full(len(channels), number)
         parts.append((table[:, 1:].T, shots, channels, source.repeat(len(channels), 0), listed))
     values, shots, channels, sources, receivers = map(np.concatenate, zip(*parts, strict=True))
-    starts, dead = np.full(len(values), times[0]), np.zeros(len(values), dtype=bool)
     return Gathers(
-        values, interval, starts, shots, channels, sources, receivers, np.zeros_like(sources), dead
+        values=values,
+        interval=interval,
+        starts=np.full(len(values), times[0]),
+        shots=shots,
+        channels=channels,
+        sources=sources,
+        receivers=receivers,
+        resolution=np.zeros_like(sources),
+        dead=np.zeros(len(values), dtype=bool),
     )
+
+
+def _find_header(lines: list[str]) -> tuple[int, list[str]]:
+    """The first line that names the time and a trace, and the names in it."""
+    for index, line in enumerate(lines):
+        names = re.findall(r"\b(?:t|r\d{1,9})\b", line.lower())
+        if "t" in names and len(names) > 1:
+            return index, names
+    return 0, []
 
 
 def _read_traces(path: Path) -> tuple[Ints, Floats]:
     """The channel of each trace, and the table, with the times first."""
     lines = read_text(path, words_matter=False).split("\n")
-    headers = (re.findall(r"\b(?:t|r\d{1,9})\b", line.lower()) for line in lines)
-    at, names = next(((i, n) for i, n in enumerate(headers) if "t" in n and len(n) > 1), (0, []))
+    at, names = _find_header(lines)
     if names.count("t") != 1:
         raise InputError(f"{path} has no header t,r0,r1,... over its traces; add one")
     try:
@@ -240,4 +274,5 @@ def _read_traces(path: Path) -> tuple[Ints, Floats]:
         # Much slower, but it knows what spreadsheets write, and names the line that is at fault.
         table = read_table(path, [(name,) for name in names])
     traces = [index for index, name in enumerate(names) if name != "t"]
-    return np.array([int(names[i][1:]) + 1 for i in traces]), table[:, [names.index("t"), *traces]]
+    channels = np.array([int(names[index][1:]) + 1 for index in traces])
+    return channels, table[:, [names.index("t"), *traces]]

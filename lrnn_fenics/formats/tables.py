@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -56,16 +57,21 @@ def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Flo
     _refuse_summaries(path, body)
     filled = {index for _, cells in body for index, cell in enumerate(cells) if cell}
     if header:
-        candidates, width = _filled_columns(path, header[1], columns, filled), len(header[1])
+        candidates = _filled_columns(path, header[1], columns, filled)
+        width = len(header[1])
     else:
         body = [(n, [cell for i, cell in enumerate(cells) if i in filled]) for n, cells in body]
         body = [(number, _without_remark(cells, len(columns))) for number, cells in body]
-        candidates, width = _in_order(path, body[0], columns), len(body[0][1])
-    _report_titles(path, [row for row in above if not header or row[0] > header[0]], len(columns))
+        candidates = _in_order(path, body[0], columns)
+        width = len(body[0][1])
+    titles = [row for row in above if not header or row[0] > header[0]]
+    _report_titles(path, titles, len(columns))
 
-    used, data = [index for indices in candidates for index in indices], []
+    used = [index for indices in candidates for index in indices]
+    data = []
     for number, cells in body:
-        cells = _without_remark(cells, max(used) + 1) if len(cells) >= width else cells
+        if len(cells) >= width:
+            cells = _without_remark(cells, max(used) + 1)
         if len(cells) > width or len(cells) <= max(used):
             raise InputError(
                 f"{path}, line {number} has {len(cells)} values, {cells}, and not {width}; "
@@ -82,14 +88,14 @@ def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Flo
     if not header and len(used) > len(columns):
         _check_unnamed_section(path, body[0], list(values.values()), columns)
     names = header[1] if header else ["x", "y", "z"]
-    return np.column_stack(
-        [
-            _in_section(path, [names[i] for i in indices], [values[i] for i in indices])
-            if len(indices) > 1
-            else values[indices[0]]
-            for indices in candidates
-        ]
-    )
+    chosen = []
+    for indices in candidates:
+        options = [values[i] for i in indices]
+        if len(options) > 1:
+            chosen.append(_in_section(path, [names[i] for i in indices], options))
+        else:
+            chosen.append(options[0])
+    return np.column_stack(chosen)
 
 
 def _read_rows(path: Path, width: int) -> tuple[list[_Row], list[_Row], list[int], str | None]:
@@ -139,15 +145,13 @@ def _delimiter(lines: list[str], width: int) -> str | None:
         if is_common(pattern) and 2 * against < len(sample):
             return delimiter
     # "1,5 2,5" is two numbers; a lone "1,5" is two values unless it is quoted.
-    return (
-        None
-        if not is_common(",") or (width > 1 and is_common(r"^\s*[-+\d,eE]+\d +[-+\d]"))
-        else ","
-    )
+    has_decimal_commas = width > 1 and is_common(r"^\s*[-+\d,eE]+\d +[-+\d]")
+    return "," if is_common(",") and not has_decimal_commas else None
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
-    line = line if delimiter else " ".join(line.split())
+    if not delimiter:
+        line = " ".join(line.split())
     try:
         cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
     except csv.Error:
@@ -176,7 +180,9 @@ def _without_remark(cells: list[str], count: int) -> list[str]:
     """A row without the words that follow its first `count` cells and any further numbers."""
     words = (i for i in range(count, len(cells)) if not _STARTS_AS_NUMBER.fullmatch(cells[i]))
     kept = cells[: next(words, None)]
-    return [*kept[:-1], *(_REMARK_AFTER_NUMBER.sub("", last) for last in kept[-1:])]
+    if kept:
+        kept[-1] = _REMARK_AFTER_NUMBER.sub("", kept[-1])
+    return kept
 
 
 def _first_data_row(rows: list[_Row], columns: _Columns) -> int | None:
@@ -189,11 +195,11 @@ def _first_data_row(rows: list[_Row], columns: _Columns) -> int | None:
             wanted = [cells[i] for i, *_ in _find(above[header], columns) if i < len(cells)]
             if len(wanted) == len(columns) and any(map(_STARTS_AS_NUMBER.fullmatch, wanted)):
                 return index
-        # Many a title starts with one number, but hardly any with two.
-        elif len(cells) >= len(columns) > 1 and all(
-            map(_NUMBER.fullmatch, _without_remark(cells, len(columns))[: len(columns)])
-        ):
-            return index
+        elif len(cells) >= len(columns) > 1:
+            # Many a title starts with one number, but hardly any with two.
+            leading = _without_remark(cells, len(columns))[: len(columns)]
+            if all(map(_NUMBER.fullmatch, leading)):
+                return index
     return plain
 
 
@@ -219,8 +225,9 @@ def _filled_columns(
     for indices in candidates:
         if not filled.intersection(indices):
             raise InputError(f"{path} has no values under {header[indices[0]]!r}; fill them in")
-    for index in (index for indices in candidates for index in indices if index not in filled):
-        warn(f"{path} has no values under {header[index]!r}, so that column is ignored")
+    for index in chain.from_iterable(candidates):
+        if index not in filled:
+            warn(f"{path} has no values under {header[index]!r}, so that column is ignored")
     return [[index for index in indices if index in filled] for indices in candidates]
 
 
@@ -271,7 +278,8 @@ def _wrong_width(path: Path, first: _Row, columns: _Columns) -> InputError:
 def _check_unnamed_section(path: Path, first: _Row, xyz: list[Floats], columns: _Columns) -> None:
     """Three unnamed columns may also be a row number and two coordinates."""
     x, y, z = xyz
-    if (y.any() and z.any()) or (x[0] in (0, 1) and len(x) > 1 and (np.diff(x) == 1).all()):
+    counts_rows = x[0] in (0, 1) and len(x) > 1 and (np.diff(x) == 1).all()
+    if counts_rows or (y.any() and z.any()):
         raise _wrong_width(path, first, columns)
     warn(f"{path} has three columns, which are taken for x, y and z; name them in a header")
 
@@ -325,7 +333,8 @@ def _numbers(path: Path, rows: list[_Row], delimiter: str | None, decimal: str |
     marked = {mark: [(n, cell) for n, cell in cells if mark in cell] for mark in ".,"}
     used = [mark for mark in ".," if marked[mark]]
     if len(used) == 2 or (used and decimal not in (None, *used)):
-        number, cell = marked["," if decimal == "." else "." if decimal else ","][0]
+        wrong_mark = "." if decimal and decimal != "." else ","
+        number, cell = marked[wrong_mark][0]
         raise InputError(
             f"{path}, line {number}: {cell!r} has another decimal mark than the rest; "
             "use one mark, and no thousands separators"

@@ -39,7 +39,8 @@ class _Variable:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.data.shape[:: -1 if self.transposed else 1])
+        shape = tuple(self.data.shape)
+        return shape[::-1] if self.transposed else shape
 
     @property
     def rank(self) -> int:
@@ -56,12 +57,11 @@ class _Variable:
             fills.append(np.array([_NETCDF_FILL]))
         missing = np.isin(values, np.concatenate(fills).astype(values.dtype))
         if {"scale_factor", "add_offset"} & set(self.attributes):
-            scale, offset = (
-                self.attributes.get("scale_factor", 1),
-                self.attributes.get("add_offset", 0),
-            )
+            scale = self.attributes.get("scale_factor", 1)
+            offset = self.attributes.get("add_offset", 0)
             values = values * float(np.ravel(scale)[0]) + float(np.ravel(offset)[0])
-        values = np.where(missing, np.nan, values) if missing.any() else values
+        if missing.any():
+            values = np.where(missing, np.nan, values)
         return values.T if self.transposed else values
 
 
@@ -95,7 +95,8 @@ def read_matlab(path: Path, hints: Hints) -> StoredGrid:
                 yield prefix + name, _Variable(np.asarray(value))
 
     require_room(path, [path.stat().st_size], 1)
-    return _choose(path, dict(members(loadmat(path, simplify_cells=True), "")), {}, hints)
+    variables = dict(members(loadmat(path, simplify_cells=True), prefix=""))
+    return _choose(path, variables, {}, hints)
 
 
 def read_hdf5(path: Path, hints: Hints, matlab: bool = False) -> StoredGrid:
@@ -185,9 +186,8 @@ def _choose(
     if hints.axes and len(hints.axes) == len(axes):
         axes = [replace(axis, name=name) for axis, name in zip(axes, hints.axes, strict=True)]
     small = {name: v.data[...] for name, v in beside.items() if np.prod(v.shape) <= 3}
-    return StoredGrid(
-        grid.read(path), _with_steps(axes, grid, [grid.attributes, small, attributes])
-    )
+    values = grid.read(path)
+    return StoredGrid(values, _with_steps(axes, grid, [grid.attributes, small, attributes]))
 
 
 def _named_axis(path: Path, label: str, coordinates: _Variable | None) -> Axis:
@@ -202,7 +202,11 @@ def _matching_axes(
 ) -> list[Axis]:
     """Axes from arrays called x, z and the like, which only their lengths tie to the grid's."""
     axes = [Axis()] * len(shape)
-    named = [(name, v) for label, v in beside.items() if (name := axis_name(label)) and v.rank]
+    named = []
+    for label, variable in beside.items():
+        name = axis_name(label)
+        if name and variable.rank:
+            named.append((name, variable))
     for name, variable in sorted(named, key=lambda item: item[0]):
         if name in (axis.name for axis in axes):
             continue
@@ -237,12 +241,20 @@ def _with_steps(axes: list[Axis], grid: _Variable, tables: list[Mapping[str, Any
         return None
 
     for position, index in enumerate(used[:3]):
-        if (axis := axes[index]).step is None:
-            letters = axis.name or ("zy" if (len(used), position) == (2, 1) else "xyz"[position])
-            starts = [name for letter in letters for name in (f"{letter}0", f"o{letter}")]
-            filled[index] = replace(
-                axis,
-                start=lookup(position, [*starts, "origin"]),
-                step=lookup(position, [*(f"d{letter}" for letter in letters), "spacing"]),
-            )
+        axis = axes[index]
+        if axis.step is not None:
+            continue
+        if axis.name:
+            letters = axis.name
+        elif len(used) == 2 and position == 1:
+            letters = "zy"
+        else:
+            letters = "xyz"[position]
+        starts = [name for letter in letters for name in (f"{letter}0", f"o{letter}")]
+        steps = [f"d{letter}" for letter in letters]
+        filled[index] = replace(
+            axis,
+            start=lookup(position, [*starts, "origin"]),
+            step=lookup(position, [*steps, "spacing"]),
+        )
     return filled

@@ -81,7 +81,8 @@ def axis_through(name: str | None, coordinates: Floats, rounding: float = 0.0) -
     start, end = float(str(coordinates[0])), float(str(coordinates[-1]))
     step = (end - start) / (len(coordinates) - 1)
     gap = np.abs(coordinates - np.linspace(start, end, len(coordinates))).max()
-    return Axis(name, start, step or None, bool(gap <= max(rounding, 0.05 * abs(step))))
+    is_even = bool(gap <= max(rounding, 0.05 * abs(step)))
+    return Axis(name, start, step or None, is_even)
 
 
 def require_room(path: Path, shape: Sequence[int], itemsize: int) -> None:

@@ -32,11 +32,13 @@ def read_rsf(path: Path, hints: Hints) -> StoredGrid:
 
     # Axis 1 is the fastest.
     numbers = [i for i in range(9, 0, -1) if int(header.get(f"n{i}", 1)) != 1]
-    shape, dtype = [int(header[f"n{i}"]) for i in numbers], np.dtype(_ORDERS[form] + _TYPES[number])
+    shape = [int(header[f"n{i}"]) for i in numbers]
+    dtype = np.dtype(_ORDERS[form] + _TYPES[number])
     if min(shape, default=0) < 1:
         raise ValueError(f"its axes have {shape} samples")
     require_room(path, shape, dtype.itemsize)
-    source, offset = (path, len(text + end)) if end else (_data_file(path, header["in"]), 0)
+    source = path if end else _data_file(path, header["in"])
+    offset = len(text + end) if end else 0
     if form == "ascii":
         values = np.array(source.read_bytes()[offset:].split(), dtype=dtype)
     else:
@@ -55,8 +57,11 @@ def _axes(header: dict[str, str], numbers: list[int]) -> list[Axis]:
     usual = [name for name in "yxz"[-len(numbers) :] if name not in labelled]
     axes = []
     for i, name in zip(numbers, labelled, strict=True):
-        start, step = (float(header[key]) if key in header else None for key in (f"o{i}", f"d{i}"))
-        axes.append(Axis(name or (usual.pop(0) if usual else None), start, step))
+        start = float(header[f"o{i}"]) if f"o{i}" in header else None
+        step = float(header[f"d{i}"]) if f"d{i}" in header else None
+        if not name and usual:
+            name = usual.pop(0)
+        axes.append(Axis(name, start, step))
     return axes
 
 

@@ -60,7 +60,7 @@ def check_stripes(path: Path, values: np.ndarray) -> None:
             means = values[..., :: 1 + fast // 8].mean(axis=-1).reshape(-1)
         trials.append((means, slow[1], slow[0]))
     for sequence, given, other in trials:
-        if 1 < other != given > 1 and _rows_are_rather(sequence, other, given):
+        if min(other, given) > 1 and other != given and _rows_are_rather(sequence, other, given):
             warn(
                 f"{path} looks like stripes in the shape that is given, and like a model with the "
                 f"axes of {given} and {other} nodes swapped; check the order of `shape`, in which "
@@ -90,7 +90,8 @@ def _rows_are_rather(values: Floats, length: int, given: int) -> bool:
 
     anywhere = _some(count)
     spread = change(anywhere, np.random.default_rng(1).permutation(anywhere) - anywhere)
-    rough, rough_as_given = (change(_some(count - rows), rows) for rows in (length, given))
+    rough = change(_some(count - length), length)
+    rough_as_given = change(_some(count - given), given)
     if rough >= 0.5 * spread:
         return False
     if has_seams(length, given):

@@ -25,13 +25,33 @@ class _Format:
 
 FORMATS = {
     "numpy": _Format(
-        "a NumPy array", containers.read_numpy, (".npy", ".npz"), (b"\x93NUMPY",), True
+        title="a NumPy array",
+        read=containers.read_numpy,
+        suffixes=(".npy", ".npz"),
+        signatures=(b"\x93NUMPY",),
+        has_variables=True,
     ),
-    "matlab": _Format("a MATLAB file", containers.read_matlab, (".mat",), (b"MATLAB ",), True),
+    "matlab": _Format(
+        title="a MATLAB file",
+        read=containers.read_matlab,
+        suffixes=(".mat",),
+        signatures=(b"MATLAB ",),
+        has_variables=True,
+    ),
     "hdf5": _Format(
-        "HDF5", containers.read_hdf5, (".h5", ".hdf5", ".he5"), (b"\x89HDF\r\n\x1a\n",), True
+        title="HDF5",
+        read=containers.read_hdf5,
+        suffixes=(".h5", ".hdf5", ".he5"),
+        signatures=(b"\x89HDF\r\n\x1a\n",),
+        has_variables=True,
     ),
-    "netcdf": _Format("NetCDF", containers.read_netcdf, (".nc", ".nc4", ".cdf"), (b"CDF",), True),
+    "netcdf": _Format(
+        title="NetCDF",
+        read=containers.read_netcdf,
+        suffixes=(".nc", ".nc4", ".cdf"),
+        signatures=(b"CDF",),
+        has_variables=True,
+    ),
     "segy": _Format("SEG-Y", traces.read_segy, (".segy", ".sgy")),
     "su": _Format("Seismic Unix", traces.read_su, (".su",)),
     "rsf": _Format("Madagascar's RSF", madagascar.read_rsf, (".rsf",)),
@@ -60,8 +80,9 @@ def read_grid(path: Path, hints: Hints) -> GridFile:
         stored = kind.read(path, hints)
     values, axes = _x_first(path, stored, hints)
     if hints.shape is not None and values.shape != hints.shape:
-        turned = hints.axes is None and sorted(values.shape) == sorted(hints.shape)
-        advice = ', or give its order of axes, such as axes = "zx" if depth comes first' * turned
+        advice = ""
+        if hints.axes is None and sorted(values.shape) == sorted(hints.shape):
+            advice = ', or give its order of axes, such as axes = "zx" if depth comes first'
         raise InputError(
             f"{path} holds {list(values.shape)} values; correct shape = {list(hints.shape)}{advice}"
         )
@@ -151,6 +172,7 @@ def _spacing(path: Path, axes: Sequence[Axis], hints: Hints) -> Floats:
     if hints.spacing is not None:
         return hints.spacing
     spacing = np.abs([axis.step or np.nan for axis in axes])
-    if not np.isfinite([*spacing, *(axis.start or 0.0 for axis in axes)]).all():
+    starts = [axis.start or 0.0 for axis in axes]
+    if not np.isfinite([*spacing, *starts]).all():
         raise InputError(f"{path} does not say how far apart its nodes are; give `spacing`")
     return spacing

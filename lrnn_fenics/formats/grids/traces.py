@@ -20,26 +20,33 @@ _SEGY_FORMATS = (1, 2, 3, 5, 6, 8, 9, 10, 11, 12, 16)
 _HEADER_BYTES = 240
 # The first byte of each field in a trace's header, counted from 1 as in the standard, and its type.
 _COMMON_FIELDS = {
-    **{"record": (9, "i4"), "cdp": (21, "i4"), "scalar": (71, "i2"), "samples": (115, "u2")},
-    **{
-        "source_x": (73, "i4"),
-        "source_y": (77, "i4"),
-        "group_x": (81, "i4"),
-        "group_y": (85, "i4"),
-    },
+    "record": (9, "i4"),
+    "cdp": (21, "i4"),
+    "scalar": (71, "i2"),
+    "samples": (115, "u2"),
+    "source_x": (73, "i4"),
+    "source_y": (77, "i4"),
+    "group_x": (81, "i4"),
+    "group_y": (85, "i4"),
 }
 _SEGY_FIELDS = _COMMON_FIELDS | {
-    **{"cdp_x": (181, "i4"), "cdp_y": (185, "i4"), "inline": (189, "i4"), "crossline": (193, "i4")},
+    "cdp_x": (181, "i4"),
+    "cdp_y": (185, "i4"),
+    "inline": (189, "i4"),
+    "crossline": (193, "i4"),
 }
 _SU_FIELDS = _COMMON_FIELDS | {
-    **{"d1": (181, "f4"), "f1": (185, "f4"), "d2": (189, "f4"), "f2": (193, "f4")},
+    "d1": (181, "f4"),
+    "f1": (185, "f4"),
+    "d2": (189, "f4"),
+    "f2": (193, "f4"),
 }
 
 type _Headers = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _TraceLayout:
     """The trace at each node of the surface, and the surface's axes."""
 
     traces: Ints
@@ -71,7 +78,8 @@ def read_segy(path: Path, hints: Hints) -> StoredGrid:
                 f"{path} is taken to start at 0, though its headers put its first trace at "
                 f"{', '.join(f'{axis.start or 0:g}' for axis in axes)}; give `origin`"
             )
-        return StoredGrid(values, [*(replace(axis, start=None) for axis in axes), Axis()])
+        from_zero = [replace(axis, start=None) for axis in axes]
+        return StoredGrid(values, [*from_zero, Axis()])
     step = interval % 2**16 / 1000
     if step and all(axis.step for axis in axes):
         warn(
@@ -109,7 +117,8 @@ def _su_records(path: Path) -> np.ndarray:
 
 
 def _su_axis(headers: _Headers, number: int) -> Axis:
-    start, step = (float(str(headers[f"{name}{number}"][0])) for name in "fd")
+    start = float(str(headers[f"f{number}"][0]))
+    step = float(str(headers[f"d{number}"][0]))
     # Files converted from SEG-Y keep integers in these bytes, which read as minute floats.
     return Axis(None, start, step) if 1e-20 < abs(step) < 1e20 else Axis()
 
@@ -133,7 +142,7 @@ def _arrange(
         return values, [Axis(), Axis()]
     line = _line(path, headers, places, rounding)
     is_sorted = (np.diff(line.traces) == 1).all()
-    return values if is_sorted else values[line.traces], line.axes
+    return (values if is_sorted else values[line.traces]), line.axes
 
 
 def _places(headers: _Headers) -> tuple[Floats, float]:
@@ -147,12 +156,15 @@ def _places(headers: _Headers) -> tuple[Floats, float]:
     ]
     best = max(pairs, key=lambda pair: len(np.unique(pair, axis=0)))
     places = best * np.maximum(scalars, 1)[:, None] / np.maximum(-scalars, 1)[:, None]
-    return places if np.ptp(places, axis=0).any() else 0 * places, float(units.max())
+    if not np.ptp(places, axis=0).any():
+        places = 0 * places
+    return places, float(units.max())
 
 
 def _lattice(first: np.ndarray, second: np.ndarray) -> Ints | None:
     """The trace at each pair of values, if each pair occurs once and both values vary."""
-    (rows, i), (columns, j) = (np.unique(key, return_inverse=True) for key in (first, second))
+    rows, i = np.unique(first, return_inverse=True)
+    columns, j = np.unique(second, return_inverse=True)
     if min(len(rows), len(columns)) < 2 or len(rows) * len(columns) != len(i):
         return None
     traces = np.full((len(rows), len(columns)), -1)
@@ -160,29 +172,33 @@ def _lattice(first: np.ndarray, second: np.ndarray) -> Ints | None:
     return traces if traces.min() >= 0 else None
 
 
-def _cube(headers: _Headers, places: Floats, rounding: float, hints: Hints) -> _Plan | None:
+def _cube(headers: _Headers, places: Floats, rounding: float, hints: Hints) -> _TraceLayout | None:
     keys = [tuple(places.T)]
-    keys += [(headers["inline"], headers["crossline"])] if "inline" in headers else []
-    # Before SEG-Y had fields for them, line numbers went here.
-    keys += [(headers["record"], headers["cdp"])] if hints.dim == 3 else []
-    traces = next((found for pair in keys if (found := _lattice(*pair)) is not None), None)
-    if traces is None:
+    if "inline" in headers:
+        keys.append((headers["inline"], headers["crossline"]))
+    if hints.dim == 3:  # Before SEG-Y had fields for them, line numbers went here.
+        keys.append((headers["record"], headers["cdp"]))
+    for first, second in keys:
+        traces = _lattice(first, second)
+        if traces is not None:
+            break
+    else:
         return None
     # How far each axis of the lattice runs along x and y.
     spans = places[[traces[-1, 0], traces[0, -1]]] - places[traces[0, 0]]
     if not spans.any(axis=1).all():
-        swapped = (
-            hints.stored_shape and hints.stored_shape[:2] == traces.shape[::-1] != traces.shape
-        )
-        return _Plan(traces.T if swapped else traces, [Axis(), Axis()])
+        shape = hints.stored_shape
+        if shape and shape[:2] != traces.shape and shape[:2] == traces.shape[::-1]:
+            traces = traces.T
+        return _TraceLayout(traces, [Axis(), Axis()])
     if abs(spans[0, 0] * spans[1, 1]) < abs(spans[0, 1] * spans[1, 0]):
         traces, spans = traces.T, spans[::-1]
     traces = np.flip(traces, tuple(np.flatnonzero(spans.diagonal() < 0).tolist()))
     edges = places[traces[:, 0]], places[traces[0]]
-    return _Plan(traces, [_axis_along(edge, rounding) for edge in edges])
+    return _TraceLayout(traces, [_axis_along(edge, rounding) for edge in edges])
 
 
-def _line(path: Path, headers: _Headers, places: Floats, rounding: float) -> _Plan:
+def _line(path: Path, headers: _Headers, places: Floats, rounding: float) -> _TraceLayout:
     """Traces by their coordinate if the line runs along an axis, and else by their number."""
 
     def is_distinct(key: np.ndarray) -> bool:
@@ -199,11 +215,11 @@ def _line(path: Path, headers: _Headers, places: Floats, rounding: float) -> _Pl
                 f"the headers of {path} repeat positions, so the order of its traces is taken from "
                 "the file, though their coordinates do not rise; check that it is one section"
             )
-        return _Plan(np.arange(len(places)), [Axis()])
+        return _TraceLayout(np.arange(len(places)), [Axis()])
     traces = np.argsort(key)
     if is_distinct(along):
-        return _Plan(traces, [_axis_along(places[traces], rounding)])
-    return _Plan(traces, [Axis(even=axis_through(None, key[traces]).even)])
+        return _TraceLayout(traces, [_axis_along(places[traces], rounding)])
+    return _TraceLayout(traces, [Axis(even=axis_through(None, key[traces]).even)])
 
 
 def _axis_along(places: Floats, rounding: float) -> Axis:

@@ -10,12 +10,20 @@ from dolfinx import cpp
 from lrnn_fenics.linalg.arrays import Floats, Ints, groups
 
 DIMENSION = {
-    **{"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2},
-    **{"tetrahedron": 3, "hexahedron": 3},
+    "point": 0,
+    "interval": 1,
+    "triangle": 2,
+    "quadrilateral": 2,
+    "tetrahedron": 3,
+    "hexahedron": 3,
 }
 NODE_COUNTS = {
-    **{"point": (1,), "interval": (2, 3, 4), "triangle": (3, 6, 10), "quadrilateral": (4, 9, 16)},
-    **{"tetrahedron": (4, 10, 20), "hexahedron": (8, 27, 64)},
+    "point": (1,),
+    "interval": (2, 3, 4),
+    "triangle": (3, 6, 10),
+    "quadrilateral": (4, 9, 16),
+    "tetrahedron": (4, 10, 20),
+    "hexahedron": (8, 27, 64),
 }
 """By Basix's name of the cell, for the degrees from 1 up."""
 
@@ -37,7 +45,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Block:
+class CellBlock:
     """Elements of one type, as rows of indices into `points` (n, 3), in Basix's order."""
 
     cell_type: str

@@ -11,15 +11,19 @@ import numpy as np
 from dolfinx import cpp
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.formats.meshes.elements import DIMENSION, NODE_COUNTS, USABLE, Block, Group
+from lrnn_fenics.formats.meshes.elements import DIMENSION, NODE_COUNTS, USABLE, CellBlock, Group
 from lrnn_fenics.formats.meshes.streams import BinaryStream, Stream, TextStream
 from lrnn_fenics.formats.text import decode, warn
 from lrnn_fenics.linalg.arrays import Floats, Ints
 
 # Gmsh's numbers for the degrees from 1 up.
 _TYPE_NUMBERS = {
-    **{"point": (15,), "interval": (1, 8, 26), "triangle": (2, 9, 21)},
-    **{"quadrilateral": (3, 10, 36), "tetrahedron": (4, 11, 29), "hexahedron": (5, 12)},
+    "point": (15,),
+    "interval": (1, 8, 26),
+    "triangle": (2, 9, 21),
+    "quadrilateral": (3, 10, 36),
+    "tetrahedron": (4, 11, 29),
+    "hexahedron": (5, 12),
 }
 _TYPES = {
     number: (name, count)
@@ -36,7 +40,7 @@ _FORMAT = re.compile(rb"\$MeshFormat\s+(\d)(\.\d)?[ \t]+([01])[ \t]+([48])[ \t\r
 _NAME = re.compile(r'(?m)^[ \t]*(\d)[ \t]+-?(\d+)[ \t]+"?(.*?)"?[ \t\r]*$')
 
 
-def read_gmsh(path: Path) -> list[Block]:
+def read_gmsh(path: Path) -> list[CellBlock]:
     data = path.read_bytes()
     header = _FORMAT.search(data)
     if header is None or header[3] == b"0":  # An editor may have changed the encoding.
@@ -66,23 +70,23 @@ class _Parser:
         # The type, the physical tags and the node tags of each block.
         self._elements: list[tuple[int, Sequence[int], Ints]] = []
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[CellBlock]:
         self._read_sections()
         if not self._nodes or not self._elements:
             raise InputError(
                 f"{self._path} has no elements; mesh the model before saving it, and put its "
                 "surfaces or volumes in physical groups"
             )
-        tags, points = (np.concatenate(parts) for parts in zip(*self._nodes, strict=True))
+        tags = np.concatenate([tags for tags, _ in self._nodes])
+        points = np.concatenate([points for _, points in self._nodes])
         by_tag = np.argsort(tags, kind="stable")
         blocks = []
         for number, physical, nodes in self._elements:
             name, count = _TYPES[number]
             index = by_tag[np.searchsorted(tags, nodes, sorter=by_tag).clip(max=len(tags) - 1)]
-            if (tags[index] != nodes).any():
-                raise ValueError(
-                    f"an element has the unknown node {nodes[tags[index] != nodes][0]}"
-                )
+            is_unknown = tags[index] != nodes
+            if is_unknown.any():
+                raise ValueError(f"an element has the unknown node {nodes[is_unknown][0]}")
             order = cpp.io.perm_gmsh(cpp.mesh.to_type(name), count) if count > 2 else range(count)
             # The sign of a physical tag is only the entity's orientation in the group.
             numbers = {abs(tag) for tag in physical} - {0}
@@ -90,7 +94,7 @@ class _Parser:
             rows = np.arange(len(nodes))
             groups = [Group(tag, rows) for tag in sorted(numbers)]
             groups += [Group(text, rows) for text in sorted(names)]
-            blocks.append(Block(name, index[:, list(order)], points, groups))
+            blocks.append(CellBlock(name, index[:, list(order)], points, groups))
         if self._legacy and self._names and not any(block.groups for block in blocks):
             warn(
                 f"{self._path} names physical groups, but no element is in one: with Mesh.SaveAll, "
@@ -99,11 +103,19 @@ class _Parser:
         return blocks
 
     def _read_sections(self) -> None:
-        readers = {"Nodes": self._read_nodes, "Elements": self._read_elements}
-        readers |= {"Entities": self._read_entities, "PartitionedEntities": self._read_partitions}
         if self._legacy:
-            readers = {"Nodes": self._read_legacy_nodes, "Elements": self._read_legacy_elements}
-            readers |= {"ParametricNodes": self._read_parametric_nodes}
+            readers = {
+                "Nodes": self._read_legacy_nodes,
+                "Elements": self._read_legacy_elements,
+                "ParametricNodes": self._read_parametric_nodes,
+            }
+        else:
+            readers = {
+                "Nodes": self._read_nodes,
+                "Elements": self._read_elements,
+                "Entities": self._read_entities,
+                "PartitionedEntities": self._read_partitions,
+            }
         data, position = self._data, self._start
         while section := _SECTION.search(data, position):
             name, end = section[1].decode(), data.find(b"$End" + section[1], section.end())
@@ -123,8 +135,8 @@ class _Parser:
             return TextStream(body)
         return BinaryStream(body, self._order, self._size_bytes)
 
-    def _type(self, number: int) -> int:
-        """The number of nodes of an element."""
+    def _node_count(self, number: int) -> int:
+        """That of an element of Gmsh's type `number`."""
         if number not in _TYPES:
             what = _OTHER_TYPES.get(number, f"elements of Gmsh's type {number}")
             raise InputError(f"{self._path} has {what}; {USABLE}")
@@ -152,7 +164,9 @@ class _Parser:
     def _block_header(self, stream: Stream) -> tuple[int, int, int, int]:
         """The entity's dimension and tag, the kind of the block, and its length."""
         dim, tag, kind = stream.integers(3).tolist()
-        return (tag, dim, kind, stream.size()) if self._is_40 else (dim, tag, kind, stream.size())
+        if self._is_40:
+            dim, tag = tag, dim
+        return dim, tag, kind, stream.size()
 
     def _read_nodes(self, stream: Stream) -> None:
         for _ in range(stream.sizes(2 if self._is_40 else 4)[0]):
@@ -167,8 +181,9 @@ class _Parser:
     def _read_elements(self, stream: Stream) -> None:
         for _ in range(stream.sizes(2 if self._is_40 else 4)[0]):
             dim, tag, number, count = self._block_header(stream)
-            width = 1 + self._type(number)
-            rows = (stream.integers if self._is_40 else stream.sizes)(count * width)
+            width = 1 + self._node_count(number)
+            read = stream.integers if self._is_40 else stream.sizes
+            rows = read(count * width)
             physical = self._physical.get((dim, tag), [])
             self._elements.append((number, physical, rows.reshape(count, width)[:, 1:]))
 
@@ -183,20 +198,27 @@ class _Parser:
 
     def _read_legacy_elements(self, stream: Stream) -> None:
         """Each element has its own type and tags, of which the first is the physical one."""
-        remaining, words, at = stream.count_line(), stream.remaining_integers().tolist(), 0
+        remaining = stream.count_line()
+        words = stream.remaining_integers().tolist()
+        at = 0
         found = defaultdict(list)
         while remaining > 0:
             if self._order is None:
-                number, count, tag_count, at = words[at + 1], 1, words[at + 2], at + 2
+                number = words[at + 1]
+                count = 1
+                tag_count = words[at + 2]
+                at += 2
             else:
-                (number, count, tag_count), at = words[at : at + 3], at + 3
-            width = 1 + tag_count + self._type(number)
+                number, count, tag_count = words[at : at + 3]
+                at += 3
+            width = 1 + tag_count + self._node_count(number)
             if count < 1 or tag_count < 0 or at + count * width > len(words):
                 raise ValueError("its elements end too soon")
             for start in range(at, at + count * width, width):
                 physical = words[start + 1] if tag_count else 0
                 found[number, physical].append(words[start + 1 + tag_count : start + width])
-            remaining, at = remaining - count, at + count * width
+            remaining -= count
+            at += count * width
         if at < len(words):
             raise ValueError("it has more elements than it declares")
         self._elements += [(n, [tag], np.array(rows)) for (n, tag), rows in found.items()]

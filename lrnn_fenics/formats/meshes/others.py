@@ -7,7 +7,7 @@ import numpy as np
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.formats.meshes.elements import (
     USABLE,
-    Block,
+    CellBlock,
     from_vtk_order,
     is_tag_set,
     is_whole,
@@ -16,15 +16,21 @@ from lrnn_fenics.formats.meshes.elements import (
 
 READERS = {".vtu": "vtu", ".vtk": "vtk", ".mesh": "medit", ".meshb": "medit"}
 _CELL_TYPES = {
-    **{"vertex": "point", "line": "interval", "line3": "interval"},
-    **{"triangle": "triangle", "triangle6": "triangle"},
-    **{"quad": "quadrilateral", "quad9": "quadrilateral"},
-    **{"tetra": "tetrahedron", "tetra10": "tetrahedron"},
-    **{"hexahedron": "hexahedron", "hexahedron27": "hexahedron"},
+    "vertex": "point",
+    "line": "interval",
+    "line3": "interval",
+    "triangle": "triangle",
+    "triangle6": "triangle",
+    "quad": "quadrilateral",
+    "quad9": "quadrilateral",
+    "tetra": "tetrahedron",
+    "tetra10": "tetrahedron",
+    "hexahedron": "hexahedron",
+    "hexahedron27": "hexahedron",
 }
 
 
-def read_with_meshio(path: Path) -> list[Block]:
+def read_with_meshio(path: Path) -> list[CellBlock]:
     import meshio  # It is slow to import.
 
     # meshio.read would end the process on a damaged file.
@@ -42,5 +48,5 @@ def read_with_meshio(path: Path) -> list[Block]:
             for group in tag_groups(name, parts[index].ravel(), name)
         ]
         nodes = from_vtk_order(cell_type, cells.data.astype(np.int64), len(points))
-        blocks.append(Block(cell_type, nodes, points, members))
+        blocks.append(CellBlock(cell_type, nodes, points, members))
     return blocks

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.formats.meshes import others
-from lrnn_fenics.formats.meshes.elements import USABLE, Block
+from lrnn_fenics.formats.meshes.elements import USABLE, CellBlock
 from lrnn_fenics.formats.meshes.gmsh import read_gmsh
 from lrnn_fenics.formats.meshes.xdmf import read_xdmf
 from lrnn_fenics.formats.text import reading, require_file, warn
@@ -68,7 +68,8 @@ def read_mesh(path: Path, facet_path: Path | None = None) -> MeshFile:
     extra = [] if facet_path is None else _read(facet_path, source)
     surfaces = _surfaces(path, nodes, blocks, dim - 1)
     if facet_path is not None:
-        if not (given := _surfaces(facet_path, nodes, extra, dim - 1)):
+        given = _surfaces(facet_path, nodes, extra, dim - 1)
+        if not given:
             raise InputError(f"{facet_path} has no tags on {dim - 1}-D facets; check the file")
         if not any((rows >= 0).all(axis=1).any() for rows in given.values()):
             raise InputError(f"{facet_path} has other nodes than {path}; write both from one mesh")
@@ -77,18 +78,18 @@ def read_mesh(path: Path, facet_path: Path | None = None) -> MeshFile:
     regions = _groups(zip(bodies, _cell_numbers(path, nodes, bodies, cells), strict=True))
     axes = _axes(path, nodes.points, dim)
     return MeshFile(
-        nodes.points[:, axes],
-        "".join("xyz"[axis] for axis in axes),
-        cells,
-        bodies[0].cell_type,
-        bodies[0].degree,
-        regions,
-        surfaces,
-        nodes.tolerance,
+        points=nodes.points[:, axes],
+        axes="".join("xyz"[axis] for axis in axes),
+        cells=cells,
+        cell_type=bodies[0].cell_type,
+        degree=bodies[0].degree,
+        regions=regions,
+        surfaces=surfaces,
+        tolerance=nodes.tolerance,
     )
 
 
-def _read(path: Path, points: Floats | None = None) -> list[Block]:
+def _read(path: Path, points: Floats | None = None) -> list[CellBlock]:
     require_file(path)
     suffix = path.suffix.lower()
     kind = _FORMATS.get(suffix) or others.READERS.get(suffix)
@@ -101,15 +102,17 @@ def _read(path: Path, points: Floats | None = None) -> list[Block]:
     with reading(path, kind):
         if kind == "XDMF":
             blocks = read_xdmf(path, points)
+        elif kind == "Gmsh":
+            blocks = read_gmsh(path)
         else:
-            blocks = read_gmsh(path) if kind == "Gmsh" else others.read_with_meshio(path)
+            blocks = others.read_with_meshio(path)
     return [block for block in blocks if len(block.nodes)]
 
 
 class _Nodes:
     """The nodes that cells use. Construction points and lines have others."""
 
-    def __init__(self, path: Path, source: Floats, bodies: Sequence[Block]) -> None:
+    def __init__(self, path: Path, source: Floats, bodies: Sequence[CellBlock]) -> None:
         self._path, self._source = path, source
         self._used = np.unique(np.concatenate([block.nodes.ravel() for block in bodies]))
         self.points: Floats = self._checked(source)[self._used]
@@ -118,7 +121,7 @@ class _Nodes:
         self.tolerance = _SAME_PLACE * float(min(lengths))
         self._numbers: dict[int, Ints] = {}
 
-    def numbers(self, block: Block) -> Ints:
+    def numbers(self, block: CellBlock) -> Ints:
         """For each of a block's points, the node in the same place, or −1."""
         if id(block.points) not in self._numbers:
             self._numbers[id(block.points)] = self._match(self._checked(block.points))
@@ -128,9 +131,10 @@ class _Nodes:
         numbers = np.full(len(points), -1)
         if np.array_equal(points, self._source):
             numbers[self._used] = np.arange(len(self._used))
-        if len(others := np.flatnonzero(numbers < 0)):
-            distances, nearest = KDTree(self.points).query(points[others])
-            numbers[others] = np.where(distances <= self.tolerance, nearest, -1)
+        unmatched = np.flatnonzero(numbers < 0)
+        if len(unmatched):
+            distances, nearest = KDTree(self.points).query(points[unmatched])
+            numbers[unmatched] = np.where(distances <= self.tolerance, nearest, -1)
         return numbers
 
     def _checked(self, points: Floats) -> Floats:
@@ -139,14 +143,16 @@ class _Nodes:
         return points
 
 
-def _surfaces(path: Path, nodes: _Nodes, blocks: Sequence[Block], dim: int) -> Groups:
+def _surfaces(path: Path, nodes: _Nodes, blocks: Sequence[CellBlock], dim: int) -> Groups:
     sides = [block for block in blocks if block.dim == dim and block.groups]
     if len({block.cell_type for block in sides}) > 1:
         raise InputError(f"{path} has both triangles and quadrilaterals as facets; {USABLE}")
     return _groups((block, nodes.numbers(block)[block.vertices]) for block in sides)
 
 
-def _cell_numbers(path: Path, nodes: _Nodes, bodies: Sequence[Block], cells: Ints) -> list[Ints]:
+def _cell_numbers(
+    path: Path, nodes: _Nodes, bodies: Sequence[CellBlock], cells: Ints
+) -> list[Ints]:
     """For each block, where its elements are among `cells`."""
     rows = [nodes.numbers(block)[block.vertices] for block in bodies]
     if len({block.cell_type for block in bodies}) == 1:
@@ -158,23 +164,21 @@ def _cell_numbers(path: Path, nodes: _Nodes, bodies: Sequence[Block], cells: Int
     )
 
 
-def _groups(blocks: Iterable[tuple[Block, Ints]]) -> Groups:
+def _groups(blocks: Iterable[tuple[CellBlock, Ints]]) -> Groups:
     """The members of each name and tag, from blocks with an entry for each of their elements."""
     parts: dict[str | int, dict[str, list[Ints]]] = defaultdict(lambda: defaultdict(list))
     for block, entries in blocks:
         for group in block.groups:
             if len(group.rows):
                 parts[group.key][group.tag_set].append(entries[group.rows])
-    several = (
-        len({name for key, sets in parts.items() if isinstance(key, int) for name in sets}) > 1
-    )
+    tag_sets = {name for key, sets in parts.items() if isinstance(key, int) for name in sets}
     found: Groups = {}
     for key, sets in parts.items():
         members = {name: distinct_rows(np.concatenate(rows)) for name, rows in sets.items()}
         everything = distinct_rows(np.concatenate(list(members.values())))
         if all(len(rows) == len(everything) for rows in members.values()):
             found[key] = everything
-        if several and isinstance(key, int):
+        if len(tag_sets) > 1 and isinstance(key, int):
             found |= {f"{name or 'physical'}:{key}": rows for name, rows in members.items()}
     return found
 

@@ -114,6 +114,7 @@ class BinaryStream(Stream):
 
 
 def _whole(numbers: Floats) -> Ints:
-    if not (good := (np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))).all():
+    good = (np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))
+    if not good.all():
         raise ValueError(f"it has {numbers[~good][0]:g} where a whole number belongs")
     return numbers.astype(np.int64)

@@ -16,7 +16,7 @@ from lrnn_fenics.formats.meshes.elements import (
     DIMENSION,
     NODE_COUNTS,
     USABLE,
-    Block,
+    CellBlock,
     Group,
     from_vtk_order,
     is_tag_set,
@@ -28,19 +28,33 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import require_memory
 
 _SHAPES = {
-    **{"polyvertex": "point", "polyline": "interval", "edge": "interval", "tri": "triangle"},
-    **{"quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"},
+    "polyvertex": "point",
+    "polyline": "interval",
+    "edge": "interval",
+    "tri": "triangle",
+    "quad": "quadrilateral",
+    "tet": "tetrahedron",
+    "hex": "hexahedron",
     **{name: name for name in DIMENSION},
 }
 # In a mixed topology, each element starts with one of these codes.
 _CODES = {
-    **{1: "Polyvertex", 2: "Polyline", 4: "Tri", 5: "Quad", 6: "Tet", 9: "Hex", 34: "Edge_3"},
-    **{35: "Quad_9", 36: "Tri_6", 38: "Tet_10", 50: "Hex_27"},
+    1: "Polyvertex",
+    2: "Polyline",
+    4: "Tri",
+    5: "Quad",
+    6: "Tet",
+    9: "Hex",
+    34: "Edge_3",
+    35: "Quad_9",
+    36: "Tri_6",
+    38: "Tet_10",
+    50: "Hex_27",
 }
 _INCLUDES = "{*}include"
 
 
-def read_xdmf(path: Path, points: Floats | None = None) -> list[Block]:
+def read_xdmf(path: Path, points: Floats | None = None) -> list[CellBlock]:
     """The elements of every grid. Those that have no geometry here use `points`."""
     return _Document(path, points).blocks()
 
@@ -53,7 +67,7 @@ class _Document:
         self._geometries: dict[Element, Floats] = {}
         self._set_names: Counter[tuple[int, str]] = Counter()
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[CellBlock]:
         grids = self._root.findall("Domain/Grid[Topology]")
         # Else the mesh is the first step of a series.
         grids = grids or self._root.findall(".//Grid[@CollectionType='Spatial']/Grid[Topology]")
@@ -70,7 +84,7 @@ class _Document:
             )
         return [block for grid in grids for block in self._blocks(grid, grid is grids[0])]
 
-    def _blocks(self, grid: Element, is_first: bool) -> Iterator[Block]:
+    def _blocks(self, grid: Element, is_first: bool) -> Iterator[CellBlock]:
         points = self._geometry(grid)
         parts = list(self._topology(grid.findall("Topology")[0]))
         count = sum(len(rows) for _, _, rows in parts)
@@ -80,23 +94,28 @@ class _Document:
             for name, values in tag_sets:
                 # DOLFINx calls every set "mesh_tags" unless it is told otherwise.
                 self._set_names[dim, name] += 1
-                label = name + str(n if (n := self._set_names[dim, name]) > 1 else "")
+                occurrence = self._set_names[dim, name]
+                label = f"{name}{occurrence}" if occurrence > 1 else name
                 tagged = tag_groups(name, values[rows], label)
                 names = self._names(dim)
                 members += tagged + [Group(names[g.key], g.rows) for g in tagged if g.key in names]
             if tag_sets and grid.get("Name") and (self._points is not None or not is_first):
                 members.append(Group(grid.attrib["Name"], np.arange(len(rows))))
             members += [Group(key, np.flatnonzero(np.isin(rows, s))) for key, s in named.items()]
-            yield Block(cell_type, from_vtk_order(cell_type, nodes, len(points)), points, members)
+            yield CellBlock(
+                cell_type, from_vtk_order(cell_type, nodes, len(points)), points, members
+            )
 
     def _geometry(self, grid: Element) -> Floats:
         """The grid's own, the one that it points to, or else the first."""
         pointers = " ".join(link.get("xpointer", "") for link in grid.findall(_INCLUDES))
         names = re.findall(r"@Name=['\"](.*?)['\"]", pointers)
         owners = self._root.findall(".//Grid[Geometry]")
-        owners = [grid, *(owner for owner in owners if owner.get("Name") in names), *owners]
-        found = (g for owner in owners for g in owner.findall("Geometry[DataItem]"))
-        if (geometry := next(found, None)) is None:
+        linked = [owner for owner in owners if owner.get("Name") in names]
+        candidates = [grid, *linked, *owners]
+        found = (each for owner in candidates for each in owner.findall("Geometry[DataItem]"))
+        geometry = next(found, None)
+        if geometry is None:
             if self._points is None:
                 raise InputError(f"{self._path} has tags but no nodes; give it as the facet_file")
             return self._points
@@ -127,8 +146,9 @@ class _Document:
         found: dict[tuple[str, int], list[list[int]]] = {}
         while at < len(words):
             cell_type, count = self._cell_type(_CODES.get(words[at], f"{words[at]}"))
-            start = at + (2 if words[at] < 3 else 1)  # Those two give their length.
-            if start > at + 1 and words[at + 1] != count:
+            gives_length = words[at] < 3  # Polyvertex and Polyline.
+            start = at + (2 if gives_length else 1)
+            if gives_length and words[at + 1] != count:
                 raise InputError(f"{self._path} has polylines of several segments; {USABLE}")
             found.setdefault((cell_type, count), []).append([place, *words[start : start + count]])
             at, place = start + count, place + 1
@@ -174,7 +194,8 @@ class _Document:
             target = (item.text or "").strip() if reference == "XML" else reference
             item = self._root.findall(target.removeprefix("/Xdmf/"))[0]
         text, form = (item.text or "").strip(), item.get("Format", "XML").upper()
-        if (kind := item.get("ItemType", "Uniform")).lower() != "uniform":
+        kind = item.get("ItemType", "Uniform")
+        if kind.lower() != "uniform":
             raise InputError(f"{self._path} has data of type {kind}; write plain arrays")
         count = prod(int(n) for n in item.attrib["Dimensions"].split())
         if form == "HDF":
