@@ -73,14 +73,16 @@ def _polynomial_bubbles(hats: np.ndarray, degree: int) -> np.ndarray:
     if spare < 0:
         return np.zeros((hats.shape[1], 0))
     if corners == 2:
-        return np.transpose(4 * hats[0] * hats[1] * _jacobi(spare, 1, 1, hats[1] - hats[0], 1.0))
+        jacobi = _jacobi(spare, a=1, b=1, x=hats[1] - hats[0], scale=1.0)
+        return np.transpose(4 * hats[0] * hats[1] * jacobi)
     terms = [(0, corners**corners * hats.prod(axis=0))]
     for level in range(1, corners):
         total = hats[: level + 1].sum(axis=0) if level < corners - 1 else 1.0
         along = 2 * hats[level] - total
+        degrees_used = range(1 + spare) if level > 1 else range(1)
         factors = [
-            _jacobi(spare - used, 2 * used + 3 * level - 1, 2, along, total)
-            for used in range(1 + spare * (level > 1))
+            _jacobi(spare - used, a=2 * used + 3 * level - 1, b=2, x=along, scale=total)
+            for used in degrees_used
         ]
         terms = [
             (used + order, term * factor)

@@ -77,24 +77,28 @@ class Element:
         if is_cube(self.cell_type):
             lines = map(Bubbles.on_line, self.bubbles, points.T, self.degrees)
             factors = [line[..., order] for line, order in zip(lines, self.orders.T, strict=True)]
-            products = [
-                reduce(np.multiply, (f[int(axis == along)] for axis, f in enumerate(factors)))
-                for along in range(-1, dim * slopes)
-            ]
+            products = [reduce(np.multiply, (factor[0] for factor in factors))]
+            if slopes:
+                for along in range(dim):
+                    terms = (factor[int(axis == along)] for axis, factor in enumerate(factors))
+                    products.append(reduce(np.multiply, terms))
             return np.stack(products)
         if not slopes:
             return self._on_simplex(points)[None]
         stepped = [self._on_simplex(points + 1j * _COMPLEX_STEP * axis) for axis in np.eye(dim)]
-        return np.stack([stepped[0].real, *(table.imag / _COMPLEX_STEP for table in stepped)])
+        derivatives = [table.imag / _COMPLEX_STEP for table in stepped]
+        return np.stack([stepped[0].real, *derivatives])
 
     def _on_simplex(self, points: np.ndarray) -> np.ndarray:
         hats = np.vstack([1 - points.sum(axis=1), points.T])
-        parts = [
-            self.bubbles[len(entity) - 2].tabulate(hats[list(entity)], self.degrees[0])
-            if len(entity) > 1
-            else hats[list(entity)].T
-            for entity in (tuple(range(len(hats))), *entities_of(self.cell_type))
-        ]
+        whole = tuple(range(len(hats)))
+        parts = []
+        for entity in (whole, *entities_of(self.cell_type)):
+            corner_hats = hats[list(entity)]
+            if len(entity) == 1:
+                parts.append(corner_hats.T)
+            else:
+                parts.append(self.bubbles[len(entity) - 2].tabulate(corner_hats, self.degrees[0]))
         return np.hstack(parts)
 
 
@@ -118,6 +122,5 @@ def _orders_on_cube(entity: Entity, degrees: tuple[int, ...]) -> Ints:
 def _orders_on_simplex(entity: Entity, degrees: tuple[int, ...]) -> Ints:
     corners = len(entity)
     totals = [bubble_count(corners, degree) for degree in range(1, degrees[0] + 1)]
-    return (
-        1 + np.searchsorted(totals, np.arange(bubble_count(corners, degrees[0])), "right")[:, None]
-    )
+    numbers = np.arange(bubble_count(corners, degrees[0]))
+    return 1 + np.searchsorted(totals, numbers, side="right")[:, None]

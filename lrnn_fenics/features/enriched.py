@@ -50,9 +50,8 @@ class _PiecewiseLagrange:
         self._element, points = _element_and_nodes(pieces.reference, degree)
         self._nodal = np.linalg.inv(self._element.tabulate(0, points)[0, ..., 0])
         lattice = np.round(pieces.placed(points) * pieces.counts * 120)
-        self._dofs: Ints = label_rows(lattice.reshape(-1, lattice.shape[2])).reshape(
-            lattice.shape[:2]
-        )
+        labels = label_rows(lattice.reshape(-1, lattice.shape[2]))
+        self._dofs: Ints = labels.reshape(lattice.shape[:2])
         self.size = int(self._dofs.max()) + 1
 
     def values(self, points: Floats) -> Floats:

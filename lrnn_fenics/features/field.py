@@ -38,7 +38,8 @@ class NetworkField:
         """u, shape (times, n), at points (n, dim) in the owned `cells` (n,)."""
         values = np.zeros((len(times), len(cells)))
         slabs = interval_of(times, self.spaces[0].duration, self.slabs)
-        if not (kept := np.isin(slabs, list(self.weights))).all():
+        kept = np.isin(slabs, list(self.weights))
+        if not kept.all():
             raise not_kept(times[~kept][0])
         pieces = []
         for draw, instants in groups(slabs % len(self.spaces)):
@@ -54,9 +55,8 @@ class NetworkField:
             distinct, index = np.unique(cells[rows], return_inverse=True)
             weights = np.stack([self.weights[slab][distinct] for slab in slabs[columns]], axis=1)
             local = local_times(times[columns], spaces.duration, slabs[columns])
-            values[np.ix_(columns, rows)] = spaces.values(
-                distinct, weights, index, local, points[rows]
-            ).T
+            u = spaces.values(distinct, weights, index, times=local, points=points[rows])
+            values[np.ix_(columns, rows)] = u.T
 
         threaded(fill, pieces)
         for near_field in self.near_fields:

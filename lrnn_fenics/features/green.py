@@ -104,14 +104,15 @@ def fundamental(dim: int, kappa: np.ndarray, r: Floats) -> tuple[np.ndarray, np.
     middle, half = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2 + 1e-3
     degree = int(9 + 9 * half)
     nodes = chebyshev.chebpts1(degree + 1)
-    interpolate = chebyshev.chebvander((logs.ravel() - middle) / half, degree) @ np.linalg.inv(
-        chebyshev.chebvander(nodes, degree)
-    )
+    at_nodes = chebyshev.chebvander(nodes, degree)
+    at_points = chebyshev.chebvander((logs.ravel() - middle) / half, degree)
+    interpolation = at_points @ np.linalg.inv(at_nodes)
     radii = np.exp(middle + half * nodes)[:, None]
-    k0, k1 = (
-        (interpolate @ (radii**n * special.kve(n, kappa * radii)).view(float))
-        .view(complex)
-        .reshape(decay.shape)
-        for n in (0, 1)
-    )
-    return k0 * decay / (2 * np.pi), -kappa * k1 * decay / (2 * np.pi * r)
+
+    def smooth_bessel(order: int) -> np.ndarray:
+        samples = radii**order * special.kve(order, kappa * radii)
+        return (interpolation @ samples.view(float)).view(complex).reshape(decay.shape)
+
+    value = smooth_bessel(0) * decay / (2 * np.pi)
+    slope = -kappa * smooth_bessel(1) * decay / (2 * np.pi * r)
+    return value, slope

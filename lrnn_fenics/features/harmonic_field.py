@@ -58,9 +58,8 @@ class SplitCell:
         starts = np.cumsum([0, *(element.size for element in self.elements)])
         table = np.zeros((len(points), starts[-1]))
         for piece, rows in groups(holders):
-            table[rows, starts[piece] : starts[piece + 1]] = self.elements[piece].values(
-                local[rows]
-            )
+            columns = slice(starts[piece], starts[piece + 1])
+            table[rows, columns] = self.elements[piece].values(local[rows])
         return table
 
 
@@ -116,14 +115,16 @@ class HarmonicField:
     def cell_weights(self, cell: int, in_time: Floats | None = None) -> Floats:
         """(size of the cell's space, k), or with `in_time` (times, k), (size, times)."""
         weights, basis = self.weights[self.dofs[cell]], self.bases[cell]
-        weights = weights if in_time is None else weights @ in_time.T
+        if in_time is not None:
+            weights = weights @ in_time.T
         return weights if basis is None else basis @ weights
 
     def _in_time(self, times: Floats) -> Floats:
         if self.instants is None:
             return oscillations(self.exponents, times)
         gaps = np.abs(times[:, None] - self.instants)
-        if not (found := (gaps <= 1e-9 * self.instants.max(initial=0)).any(axis=1)).all():
+        found = (gaps <= 1e-9 * self.instants.max(initial=0)).any(axis=1)
+        if not found.all():
             raise not_kept(times[~found][0])
         return np.eye(len(self.instants))[gaps.argmin(axis=1)] if len(times) else gaps
 

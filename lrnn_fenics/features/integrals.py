@@ -57,9 +57,8 @@ class _Axis:
     def pairs(self, left: int, right: int) -> Floats:
         """The weighted products of two functions, (points, pairs)."""
         if (left, right) not in self._pairs:
-            products = (self._weights * self._tables[left])[..., None] * self._tables[right][
-                :, None
-            ]
+            weighted = self._weights * self._tables[left]
+            products = weighted[..., None] * self._tables[right][:, None]
             self._pairs[left, right] = products.reshape(len(products), -1)
         return self._pairs[left, right]
 
@@ -83,19 +82,21 @@ class TensorIntegrals(Integrals):
 
     def _pairs(self, left: int, right: int) -> list[Floats]:
         def along(number: int, functions: int) -> int:
-            return FLUX if functions == FLUX else 0 if functions == number else VALUES
+            if functions == FLUX:
+                return FLUX
+            return 0 if functions == number else VALUES
 
         return [axis.pairs(along(k, left), along(k, right)) for k, axis in enumerate(self._axes)]
 
     def _index(self, left: int, right: int) -> Ints:
         """Where each entry of the matrix lies among all products of pairs."""
         degrees = self._element.degrees
-        shape = [degree + (each != FLUX) for degree in degrees for each in (left, right)]
+        shape = [
+            degree if each == FLUX else degree + 1 for degree in degrees for each in (left, right)
+        ]
         strides = [prod(shape[after:]) for after in range(1, len(shape) + 1)]
-        rows, columns = (
-            _flux_orders(degrees) if each == FLUX else self._element.orders
-            for each in (left, right)
-        )
+        rows = _flux_orders(degrees) if left == FLUX else self._element.orders
+        columns = _flux_orders(degrees) if right == FLUX else self._element.orders
         return (rows @ strides[::2])[:, None] + columns @ strides[1::2]
 
     def gram(self, terms: Sequence[Term]) -> Floats:
@@ -111,11 +112,13 @@ class TensorIntegrals(Integrals):
             firsts.append(pairs[0])
             partial_sums.append(sums.reshape(len(sums), len(pairs[0]), -1))
         products = np.vstack(firsts).T @ np.hstack(partial_sums)
-        return products.reshape(len(products), -1).take(self._index(*terms[0][1:]), axis=1)
+        _, left, right = terms[0]
+        return products.reshape(len(products), -1).take(self._index(left, right), axis=1)
 
     def pull_back(self, products: Floats, left: int, right: int) -> Floats:
         pairs = self._pairs(left, right)
-        sums = np.zeros((len(products), *(each.shape[1] for each in pairs)))
+        pair_counts = [each.shape[1] for each in pairs]
+        sums = np.zeros((len(products), *pair_counts))
         sums.reshape(len(sums), -1)[:, self._index(left, right)] = products
         for axis, each in enumerate(pairs):
             sums = along_axis(sums, each.T, axis + 1)
@@ -198,7 +201,7 @@ class DenseIntegrals(Integrals):
 @lru_cache(maxsize=64)
 def _interpolation(small: Line, fine: Line) -> Floats:
     """Lagrange's polynomials of the small rule, at the points of the fine one."""
-    known, wanted = (
-        legendre.legvander(2 * line.nodes - 1, len(small.nodes) - 1) for line in (small, fine)
-    )
+    degree = len(small.nodes) - 1
+    known = legendre.legvander(2 * small.nodes - 1, degree)
+    wanted = legendre.legvander(2 * fine.nodes - 1, degree)
     return np.linalg.solve(known.T, wanted.T).T

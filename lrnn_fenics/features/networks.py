@@ -43,9 +43,9 @@ class HiddenLayer(Features):
     ) -> list[Floats]:
         orders = {len(axes) for axes in derivatives}
         sigma = self._activation(points @ self.weights + self.biases, orders)
-        slopes = (
-            [1.0, *(along @ self.weights[1:])] if any(map(spatial_axis, derivatives)) else [1.0]
-        )
+        slopes = [1.0]
+        if any(map(spatial_axis, derivatives)):
+            slopes.extend(along @ self.weights[1:])
         return [
             sigma[len(d)] * (self.weights[0] ** d.count(0) * slopes[spatial_axis(d)])
             for d in derivatives
@@ -107,4 +107,5 @@ def draw_network(
     """Weights from U(−r, r), with one r or one for each input."""
     layer, ranges = ACTIVATIONS[activation], np.broadcast_to(weight_range, 1 + dim)
     weights = ranges[:, None] * rng.uniform(-1, 1, (1 + dim, width))
-    return layer(weights, (layer.bias_range or ranges.mean()) * rng.uniform(-1, 1, width))
+    biases = (layer.bias_range or ranges.mean()) * rng.uniform(-1, 1, width)
+    return layer(weights, biases)

@@ -54,10 +54,9 @@ def orthonormalise(
     elif use_gram:
         factor = reduce(np.add, (block.T @ block for block in _samples(features, *rule)))
     else:
-        empty = np.zeros((0, features.width + 1))
-        factor = reduce(
-            lambda r, block: triangle(np.vstack([r, block])), _samples(features, *rule), empty
-        )
+        factor = np.zeros((0, features.width + 1))
+        for block in _samples(features, *rule):
+            factor = triangle(np.vstack([factor, block]))
     if not np.isfinite(factor).all():
         raise InputError("the features are not finite on a cell; use a smaller weight_range")
 
@@ -74,9 +73,11 @@ def orthonormalise(
         _, values, transposed = np.linalg.svd(factor[1:, 1:] * scale, full_matrices=False)
         vectors = transposed.T
 
-    rank = int((values > (_GRAM_IS_SAFE / 10 if use_gram else NOISE) * values[0]).sum())
+    noise = _GRAM_IS_SAFE / 10 if use_gram else NOISE
+    rank = int((values > noise * values[0]).sum())
     wanted = width or 1 + int((values > threshold * values[0]).sum())
-    kept = min(rank, -(-wanted // multiple_of) * multiple_of - 1)
+    rounded_up = -(-wanted // multiple_of) * multiple_of
+    kept = min(rank, rounded_up - 1)
     combination = scale[:, None] * vectors[:, :kept] / values[:kept]
     return Basis(features, combination, means @ combination)
 
@@ -103,14 +104,15 @@ def points_needed(basis: Basis, corners: Floats, most: int) -> tuple[int, int]:
     They come from its Legendre series in time at two corners, and along the cell's edges.
     """
     nodes, weights = time_rule(most)
-    analysis = (
-        legendre.legvander(nodes, most - 1).T * weights * np.sqrt(np.arange(most) + 0.5)[:, None]
-    )
+    normalisation = np.sqrt(np.arange(most) + 0.5)[:, None]
+    analysis = legendre.legvander(nodes, most - 1).T * weights * normalisation
     lines = corners[0] + (corners[1:, None] - corners[0]) * (nodes[:, None] + 1) / 2
     counts = []
     for times, points in ((nodes, corners[:2]), (np.array([-1.0, 1.0]), np.vstack(lines))):
         (table,) = basis.on_grid(times, points, [RATE], np.zeros((0, *points.shape)))
-        series = analysis @ (table if len(times) == most else table.reshape(len(lines), most, -1))
+        if len(times) != most:
+            table = table.reshape(len(lines), most, -1)
+        series = analysis @ table
         sizes = np.sqrt((series**2).mean(axis=(0, 2)))
         products = np.convolve(sizes, sizes) / (sizes**2).sum()
         counts.append(int(np.flatnonzero(products > _ALIASING).max()) // 2 + 1)

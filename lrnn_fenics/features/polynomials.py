@@ -30,7 +30,8 @@ class Polynomials(Features):
     @classmethod
     def product(cls, dim: int, in_time: int, in_space: int) -> "Polynomials":
         """All those of a degree in time, times all those of a total degree in space."""
-        degrees = np.indices((in_time + 1, *(in_space + 1,) * dim)).reshape(1 + dim, -1)
+        shape = [in_time + 1] + [in_space + 1] * dim
+        degrees = np.indices(shape).reshape(1 + dim, -1)
         return cls(degrees[:, degrees[1:].sum(axis=0) <= in_space])
 
     def tabulate(

@@ -81,7 +81,8 @@ class ModuleFeatures(Features):
                 continue
             if len(derivative) == 2:
                 lower, upper = with_slope(with_slope(self.module, 0), axis)(inputs)
-                (found[VALUE], found[RATE]), (found[axis,], found[derivative]) = lower, upper
+                found[VALUE], found[RATE] = lower
+                found[axis,], found[derivative] = upper
             elif derivative:
                 found[VALUE], found[derivative] = with_slope(self.module, axis)(inputs)
             else:

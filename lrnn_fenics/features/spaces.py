@@ -76,7 +76,8 @@ class LocalSpaces:
 
     def trace(self, cells: Ints, times: Floats, points: Floats, normals: Floats) -> list[Floats]:
         """Tables of u, u_t, ∂u/∂n and ∂u_t/∂n, as from `tabulate`."""
-        return self._tabulate(cells, times, points, [normals], [VALUE, RATE, (1,), (0, 1)])
+        derivatives = [VALUE, RATE, (1,), (0, 1)]
+        return self._tabulate(cells, times, points, along=[normals], derivatives=derivatives)
 
     def values(
         self, cells: Ints, weights: Floats, index: Ints, times: Floats, points: Floats
@@ -122,7 +123,8 @@ class LocalSpaces:
         # so that they do not depend on which cell, or thread, asked first.
         local = _rounded(local[:, :1])
         key = (labels[0], tuple(derivatives), times.tobytes(), local.tobytes())
-        if (known := self._remembered.get(key)) is None:
+        known = self._remembered.get(key)
+        if known is None:
             known = self._evaluate(labels[0], times, local, derivatives)
             if sum(self._sizes) > _REMEMBERED:
                 self.forget()

@@ -1,6 +1,6 @@
 """Neurons drawn on the dispersion relation: each solves the equation exactly in uniform rock."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -93,12 +93,14 @@ class PlaneWaves(Features):
         k = self.wavevectors.reshape(-1, points.shape[1])
         rate = np.repeat(1j * self.frequencies, self.wavevectors.shape[1])
         in_time, in_space = np.exp(np.outer(times, rate)), np.exp(-points @ k.T)
-        plain, conjugated = (
-            (in_time.T * time_weights @ other(in_time))
-            * (in_space.T * weights @ other(in_space))
-            * (1 + np.outer(rate, other(rate)) + k @ other(k).T)
-            for other in (np.asarray, np.conj)
-        )
+
+        def products_with(other: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            over_time = in_time.T * time_weights @ other(in_time)
+            over_space = in_space.T * weights @ other(in_space)
+            return over_time * over_space * (1 + np.outer(rate, other(rate)) + k @ other(k).T)
+
+        plain = products_with(np.asarray)
+        conjugated = products_with(np.conj)
         gram = np.ones((self.width + 1, self.width + 1))
         gram[0, 1:] = gram[1:, 0] = ((time_weights @ in_time) * (weights @ in_space)).view(float)
         gram[1::2, 1:] = ((plain + conjugated.conj()) / 2).view(float)

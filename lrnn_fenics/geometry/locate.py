@@ -39,11 +39,13 @@ def search(geometry: Geometry, points: Floats) -> Location:
     candidates = dolfinx_geometry.compute_collisions_points(geometry.tree, padded_to_3d(points))
     cells = np.asarray(candidates.array, dtype=np.intp)
     index = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
-    index, cells = index[cells < geometry.owned], cells[cells < geometry.owned]
+    is_owned = cells < geometry.owned
+    index, cells = index[is_owned], cells[is_owned]
     outside = geometry.reference.heights(geometry.pull_back(cells, points[index])).max(axis=1)
-    index, cells = index[outside < ON_THE_FACET], cells[outside < ON_THE_FACET]
+    is_inside = outside < ON_THE_FACET
+    index, cells = index[is_inside], cells[is_inside]
     holders = geometry.comm.allreduce(np.bincount(index, minlength=len(points)))
-    return Location(index, cells, 1.0 / holders[index], holders > 0)
+    return Location(points=index, cells=cells, shares=1.0 / holders[index], found=holders > 0)
 
 
 def locate(geometry: Geometry, points: Floats, what: str) -> Location:

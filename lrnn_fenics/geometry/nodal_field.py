@@ -30,9 +30,9 @@ def shape_functions(geometry: Geometry, degree: int, cells: Ints, points: Floats
 def between_steps(start: Floats, end: Floats, fractions: Floats, step: float) -> Floats:
     """Hermite's cubic, shape (times, n), through (u, u_t), shape (2, n), at a step's two ends."""
     s = fractions[:, None]
-    return (1 - s) ** 2 * ((1 + 2 * s) * start[0] + s * step * start[1]) + s**2 * (
-        (3 - 2 * s) * end[0] - (1 - s) * step * end[1]
-    )
+    from_start = (1 - s) ** 2 * ((1 + 2 * s) * start[0] + s * step * start[1])
+    from_end = s**2 * ((3 - 2 * s) * end[0] - (1 - s) * step * end[1])
+    return from_start + from_end
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,7 @@ class NodalField:
         for index, rows in groups(interval_of(times, self.step, self.steps)):
             if not {index, index + 1} <= self.states.keys():
                 raise not_kept(times[rows[0]])
-            start, end = (
-                np.einsum("cfn,cn->fc", self.states[index + i][cells], table) for i in (0, 1)
-            )
+            start = np.einsum("cfn,cn->fc", self.states[index][cells], table)
+            end = np.einsum("cfn,cn->fc", self.states[index + 1][cells], table)
             values[rows] = between_steps(start, end, times[rows] / self.step - index, self.step)
         return values

@@ -71,10 +71,11 @@ class ProductRule:
         self.weights: Floats = outer_product(line.weights for line in lines)
         cube = np.meshgrid(*(line.nodes for line in lines), indexing="ij")
         local = np.reshape(cube, (len(lines), len(self.weights)))
-        for axis in range(len(lines) - 1 if is_simplex else 0, 0, -1):
-            left = (1 - local[:axis]).prod(axis=0)
-            local[axis] *= left
-            self.weights = self.weights * left
+        if is_simplex:
+            for axis in range(len(lines) - 1, 0, -1):
+                left = (1 - local[:axis]).prod(axis=0)
+                local[axis] *= left
+                self.weights = self.weights * left
         self.points: Floats = corners[0] + local.T @ self.axes
 
     @cached_property
@@ -82,7 +83,8 @@ class ProductRule:
         # Rock may jump at a facet, so it is sampled just inside.
         centre = self.whole.geometry.reference.vertices.mean(axis=0)
         is_facet = len(self.lines) < len(centre)
-        inside = self.points + 1e-9 * is_facet * (centre - self.points)
+        inset = 1e-9 if is_facet else 0.0
+        inside = self.points + inset * (centre - self.points)
         return self.whole.shape_functions(inside, 0)[0]
 
     def positions(self, cells: Ints) -> Floats:

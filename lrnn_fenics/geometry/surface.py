@@ -20,7 +20,9 @@ _PIECES = {2: 16, 3: 4}
 # A smooth surface that turns by θ from one facet to the next bulges θ/8 of a facet's size beyond
 # it. Points up to four times as far out are taken to be on it, and on flat sides only those that
 # rounding put there. A turn of over 60° is a corner, and no sign of a curve.
-_REACH_PER_RADIAN, _FLAT_REACH, _CORNER = 0.5, 1e-3, np.pi / 3
+_REACH_PER_RADIAN = 0.5
+_FLAT_REACH = 1e-3
+_CORNER = np.pi / 3
 _NEIGHBOURS = {2: 5, 3: 13}
 
 
@@ -33,7 +35,8 @@ def below_surface(mesh: Mesh, places: ArrayLike, depth: float, *, upward: bool =
     """
     require_number("depth", depth, at_least=0)
     dim, across = mesh.topology.dim, finite_array("the places", places)
-    across = across[:, None] if dim == 2 and across.ndim == 1 else across
+    if dim == 2 and across.ndim == 1:
+        across = across[:, None]
     if dim == 1 or across.shape[1:] != (dim - 1,):
         raise InputError(
             f"the places have shape {across.shape} in a {dim}-D mesh; give x for each point in "
@@ -57,7 +60,8 @@ class Surface:
             pattern = pattern[pattern.mean(axis=1).sum(axis=1) < 1]
         parts = []
         for facet, is_outer in enumerate((geometry.neighbours == NO_NEIGHBOUR).T):
-            cells, (origin, edges) = np.flatnonzero(is_outer), reference.facet_axes(facet)
+            cells = np.flatnonzero(is_outer)
+            origin, edges = reference.facet_axes(facet)
             corners, _ = geometry.map(cells, origin + pattern.reshape(-1, dim - 1) @ edges)
             normals = geometry.facet_rule(cells, facet, 1).normals[:, 0]
             ranks = np.full(len(cells), geometry.comm.rank)
@@ -65,10 +69,10 @@ class Surface:
         everyone = zip(*chain(*geometry.comm.allgather(parts)), strict=True)
         pieces, normals, cells, ranks = map(np.concatenate, everyone)
         self._pieces: Floats = pieces.reshape(-1, dim, dim)
-        self._reach, self._cells, self._ranks = (
-            np.repeat(values, len(pattern))
-            for values in (_reach(pieces.reshape(len(pieces), -1, dim), normals), cells, ranks)
-        )
+        reach = _reach(pieces.reshape(len(pieces), -1, dim), normals)
+        self._reach = np.repeat(reach, len(pattern))
+        self._cells = np.repeat(cells, len(pattern))
+        self._ranks = np.repeat(ranks, len(pattern))
 
     def below(self, places: Floats, depth: float, upward: bool, what: str) -> Floats:
         """As `below_surface`; `what` names one of the points in errors."""
@@ -80,10 +84,10 @@ class Surface:
         weights = _barycentric(edges, places[index] - plan[pieces, 0])
         hit = weights.min(axis=1) >= -1e-9
         levels = np.full(len(places), np.inf)
-        np.minimum.at(
-            levels, index[hit], down * (weights * self._pieces[pieces, :, -1]).sum(1)[hit]
-        )
-        if (missed := np.isinf(levels)).any():
+        depths = down * (weights * self._pieces[pieces, :, -1]).sum(axis=1)
+        np.minimum.at(levels, index[hit], depths[hit])
+        missed = np.isinf(levels)
+        if missed.any():
             raise InputError(
                 f"{what} {missed.argmax()} at {format_point(places[missed][0])} is beside the "
                 f"mesh, which spans {format_point(plan.min(axis=(0, 1)))} to "
@@ -157,5 +161,6 @@ def _closest(points: Floats, simplices: Floats) -> Floats:
     rims = np.stack(
         [_closest(points, simplices[:, rim]) for rim in combinations(range(count), count - 1)]
     )
-    on_rim = rims[np.linalg.norm(rims - points, axis=2).argmin(axis=0), np.arange(len(points))]
+    nearest = np.linalg.norm(rims - points, axis=2).argmin(axis=0)
+    on_rim = rims[nearest, np.arange(len(points))]
     return np.where(weights.min(axis=1, keepdims=True) >= 0, foot, on_rim)

@@ -38,14 +38,15 @@ def plan_elimination(patterns: Sequence[Pattern], widths: Sequence[int]) -> tupl
     """The cheapest of a few column orders, and the bytes that it needs."""
     orders = [
         list(range(len(widths))),
-        *(_minimum_degree(patterns, len(widths), p) for p in (0, 1)),
+        _minimum_degree(patterns, len(widths), by_fill=False),
+        _minimum_degree(patterns, len(widths), by_fill=True),
     ]
     costs = [_cost(patterns, widths, order) for order in orders]
     best = int(np.argmin([flops for flops, _ in costs]))
     return orders[best], costs[best][1]
 
 
-def _minimum_degree(patterns: Sequence[Pattern], count: int, by_fill: int) -> list[int]:
+def _minimum_degree(patterns: Sequence[Pattern], count: int, by_fill: bool) -> list[int]:
     """Take the column with the fewest neighbours, or the one that makes the least fill."""
     linked = np.eye(count, dtype=np.float32)
     for _, columns in patterns:
@@ -55,11 +56,12 @@ def _minimum_degree(patterns: Sequence[Pattern], count: int, by_fill: int) -> li
         scores = linked.sum(axis=1)
         if by_fill and count <= 256:
             scores = scores**2 - (linked @ linked * linked).sum(axis=1)
-        order.append(int(np.argmin(scores + taken)))
-        clique = np.flatnonzero(linked[order[-1]])
+        column = int(np.argmin(scores + taken))
+        order.append(column)
+        clique = np.flatnonzero(linked[column])
         linked[np.ix_(clique, clique)] = 1
-        linked[order[-1]] = linked[:, order[-1]] = 0
-        taken[order[-1]] = np.inf
+        linked[column] = linked[:, column] = 0
+        taken[column] = np.inf
     return order
 
 
@@ -75,9 +77,8 @@ def _cost(
     for column in order:
         front = waiting.pop(column, [])
         height = sum(rows for rows, _ in front)
-        rest = sorted(
-            set().union(*(columns for _, columns in front)) - {column}, key=rank.__getitem__
-        )
+        touched = {j for _, columns in front for j in columns}
+        rest = sorted(touched - {column}, key=rank.__getitem__)
         width = sum(widths[j] for j in rest)
         flops += 4.0 * height * widths[column] * (width + widths[column])
         stored += widths[column] * (width + widths[column])
@@ -132,7 +133,8 @@ def _stack(front: list[_Blocks], columns: list[int]) -> _Blocks:
     stacked: _Blocks = {}
     for j in columns:
         for index, row in enumerate(front):
-            if (block := row.pop(j, None)) is not None:
+            block = row.pop(j, None)
+            if block is not None:
                 if j not in stacked:
                     stacked[j] = np.zeros((bounds[-1], block.shape[1]), order="F")
                 stacked[j][bounds[index] : bounds[index + 1]] = block
@@ -143,11 +145,15 @@ def _eliminate_damped(blocks: _Blocks, column: int, damping: float) -> _Blocks:
     """Fold a column into its damping rows, which become a block row of R."""
     size = blocks[column].shape[1]
     start = damping * np.eye(size, order="F")
-    diagonal, *reflectors, _ = lapack.dtpqrt(0, min(_PANEL, size), start, blocks.pop(column), 1, 1)
+    diagonal, vectors, factors, _ = lapack.dtpqrt(
+        0, min(_PANEL, size), start, blocks.pop(column), overwrite_a=1, overwrite_b=1
+    )
     top = {column: diagonal}
     for j, block in blocks.items():
         above = np.zeros((size, block.shape[1]), order="F")
-        top[j], blocks[j], _ = lapack.dtpmqrt(0, *reflectors, above, block, "L", "T", 1, 1)
+        top[j], blocks[j], _ = lapack.dtpmqrt(
+            0, vectors, factors, above, block, side="L", trans="T", overwrite_a=1, overwrite_b=1
+        )
     return top
 
 
@@ -157,6 +163,6 @@ def _eliminate(blocks: _Blocks, column: int) -> _Blocks:
     vectors, factors, _ = lapack.dgeqrt(min(_PANEL, size), blocks.pop(column), overwrite_a=1)
     top = {column: np.triu(vectors[:size])}
     for j, block in blocks.items():
-        reflected, _ = lapack.dgemqrt(vectors, factors, block, "L", "T", overwrite_c=1)
+        reflected, _ = lapack.dgemqrt(vectors, factors, block, side="L", trans="T", overwrite_c=1)
         top[j], blocks[j] = reflected[:size].copy(order="F"), reflected[size:].copy(order="F")
     return top

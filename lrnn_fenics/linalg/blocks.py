@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -51,9 +52,8 @@ class Layout:
 
     def within(self, other: "Layout", skipped: Ints | int = 0) -> tuple[Ints, Ints]:
         """The indices of all entries, here and where they follow `skipped` in `other`'s blocks."""
-        steps = np.arange(self.sizes.sum()) - np.repeat(
-            np.cumsum(self.sizes) - self.sizes, self.sizes
-        )
+        firsts = np.cumsum(self.sizes) - self.sizes
+        steps = np.arange(self.sizes.sum()) - np.repeat(firsts, self.sizes)
         here, there = LANE * self.starts[:-1], LANE * other.starts[:-1] + skipped
         return np.repeat(here, self.sizes) + steps, np.repeat(there, self.sizes) + steps
 
@@ -78,7 +78,8 @@ class _Group:
     matrices: Floats
 
     def cost_of_row(self, vectors: int) -> int:
-        return int(self.matrices[0].size) * (vectors + _UNSHARED_COST * (len(self.matrices) > 1))
+        reading = _UNSHARED_COST if len(self.matrices) > 1 else 0
+        return int(self.matrices[0].size) * (vectors + reading)
 
     def product(self, lanes: Floats, rows: slice) -> Floats:
         gathered = lanes.take(self.columns[rows], axis=1, mode="clip")
@@ -131,9 +132,10 @@ class BlockMatrix:
             column_lanes = source.lanes_of(columns[members])
             shape = (LANE * row_lanes.shape[1], LANE * column_lanes.shape[1])
             if shared[members[0]]:
-                if labels[members[0]] not in self._storage:
-                    self._storage[labels[members[0]]] = np.zeros(shape, dtype)
-                matrices = self._storage[labels[members[0]]][None]
+                label = labels[members[0]]
+                if label not in self._storage:
+                    self._storage[label] = np.zeros(shape, dtype)
+                matrices = self._storage[label][None]
             else:
                 matrices = np.zeros((len(members), *shape), dtype)
                 self._storage.update(zip(labels[members], matrices, strict=True))
@@ -169,11 +171,11 @@ class BlockMatrix:
             scale = np.abs(x).max(axis=1)[:, None, None, None] + np.finfo(float).tiny
             x = (x / scale[:, 0, 0]).astype(self.dtype)
         lanes, out_lanes = x.reshape(len(x), -1, LANE), out.reshape(len(out), -1, LANE)
-        work = [
-            (group, count, group.cost_of_row(len(x)))
-            for group in self._groups.get(colour, ())
-            if (count := int(group.places.searchsorted(active)))
-        ]
+        work = []
+        for group in self._groups.get(colour, ()):
+            count = int(group.places.searchsorted(active))
+            if count:
+                work.append((group, count, group.cost_of_row(len(x))))
         total = sum(count * cost for _, count, cost in work)
         parts = max(1, min(self._threads, total // _LEAST_COST_FOR_A_THREAD))
 
@@ -185,7 +187,8 @@ class BlockMatrix:
                 if rows.start >= rows.stop:
                     continue
                 product = group.product(lanes, rows)
-                product = product if scale is None else scale * product
+                if scale is not None:
+                    product = scale * product
                 if add:
                     out_lanes[:, group.rows[rows]] += product
                 else:
@@ -200,7 +203,7 @@ class BlockMatrix:
 
     def dense_rows(self) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Each block row as its row lanes, its column lanes and its matrix."""
-        for group in (group for colour in self._groups.values() for group in colour):
+        for group in chain.from_iterable(self._groups.values()):
             for index, (rows, columns) in enumerate(zip(group.rows, group.columns, strict=True)):
                 columns = columns[columns < self._source.lane_count]
                 matrix = group.matrices[index % len(group.matrices)]

@@ -16,7 +16,8 @@ def separate(blocks: Iterable[Floats], count: int, floor: float) -> tuple[Ints, 
         blocks: f at some of the points and at all `count` times, (points, count).
     """
     instants: list[int] = []
-    rows, originals = np.zeros((2, 0, count))
+    rows = np.zeros((0, count))
+    originals = np.zeros((0, count))
     for block in blocks:
         rest = block - block[:, instants] @ rows
         while (sizes := np.abs(rest)).max(initial=0) > floor:

@@ -98,7 +98,8 @@ class Plan:
         is_kept = dofs >= 0
         # Rounding errors must not shuffle the cells of a row.
         coordinates = np.round(centres / (1e-6 * widths.mean(axis=0)))
-        self._tree = tree = dissect(holders[is_kept], dofs[is_kept], coordinates, self.size)
+        tree = dissect(holders[is_kept], dofs[is_kept], coordinates, self.size)
+        self._tree = tree
         fronts = find_fronts(tree, holders[is_kept], dofs[is_kept])
         sizes = fronts.sizes
         pivots = fronts.pivots
@@ -111,15 +112,15 @@ class Plan:
         self.dofs = fronts.dofs
         self.places = padded_rows(fronts.in_parent, np.repeat(tree.parents, sizes))
         self.element_places = np.full(len(dofs), -1)
-        self.element_places[is_kept] = padded_rows(
-            fronts.in_leaf, tree.leaf_fronts[holders[is_kept]]
-        )
+        leaf_fronts = tree.leaf_fronts[holders[is_kept]]
+        self.element_places[is_kept] = padded_rows(fronts.in_leaf, leaf_fronts)
         self.elements = _element_table(leaves, [leaf.terms.ctypes.data for leaf in leaves])
         counts = np.array([len(leaf.dofs) for leaf in leaves])
         element_ranges = np.zeros((len(sizes), 2), dtype=int)
         element_ranges[tree.leaf_fronts] = np.column_stack([starts(counts), counts])
 
-        self._twins = twins = self._find_twins(np.append(fixed, False)[dofs])
+        twins = self._find_twins(is_fixed=np.append(fixed, False)[dofs])
+        self._twins = twins
         is_own = twins == np.arange(len(twins))
         heights = _padded(pivots) + _padded(rests)
         panel_sizes = heights * pivots * is_own
@@ -286,9 +287,8 @@ class Products:
         """(terms, size, size), symmetric."""
         leaf = self._leaves[index]
         size = leaf.dofs.shape[1]
-        packed = (
-            self.sums[self._starts[index] : self._starts[index + 1]].reshape(leaf.terms.shape).T
-        )
+        entries = slice(self._starts[index], self._starts[index + 1])
+        packed = self.sums[entries].reshape(leaf.terms.shape).T
         sums = np.empty((len(packed), size, size))
         sums[:, _upper(size)] = sums.mT[:, _upper(size)] = packed
         return sums
@@ -301,7 +301,8 @@ def _padded[Count: (int, Ints)](count: Count) -> Count:
 def _aligned(size: int) -> np.ndarray:
     """Room for complex numbers, in which no block of rows straddles two cache lines."""
     room = np.empty(size + _BLOCK, dtype=complex)
-    return room[-(room.ctypes.data // room.itemsize) % _BLOCK :][:size]
+    skipped = -(room.ctypes.data // room.itemsize) % _BLOCK
+    return room[skipped : skipped + size]
 
 
 def _element_table(leaves: Sequence[Leaf], addresses: Sequence[int] | Ints) -> Ints:

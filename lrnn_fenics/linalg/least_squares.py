@@ -36,15 +36,15 @@ class BlockSystem:
         """‖Ax − b‖ / ‖b‖ for each right-hand side."""
         right = np.vstack([row.right for row in self.rows])
         sizes = np.linalg.norm(right, axis=0)
-        return np.linalg.norm(np.vstack(self.product(x)) - right, axis=0) / np.where(
-            sizes, sizes, 1
-        )
+        residuals = np.linalg.norm(np.vstack(self.product(x)) - right, axis=0)
+        return residuals / np.where(sizes, sizes, 1)
 
     def norm(self) -> float:
         """‖A‖₂, by power iteration."""
         x = np.random.default_rng(0).normal(size=(self.count, self.width, 1))
         for _ in range(12):
-            images, x = self.product(x / np.linalg.norm(x)), np.zeros_like(x)
+            images = self.product(x / np.linalg.norm(x))
+            x = np.zeros_like(x)
             for row, image in zip(self.rows, images, strict=True):
                 for j, block in row.blocks.items():
                     x[j] += block.T @ image[:, :1]

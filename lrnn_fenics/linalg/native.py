@@ -25,7 +25,8 @@ def address(routine: str) -> int:
 
 @cache
 def _routine(name: str, count: int) -> Any:
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address(name))
+    argument_types = [ctypes.c_void_p] * count
+    return ctypes.CFUNCTYPE(None, *argument_types)(address(name))
 
 
 def _fortran(name: str, *arguments: Any) -> None:
@@ -34,7 +35,9 @@ def _fortran(name: str, *arguments: Any) -> None:
             return value.ctypes.data
         if isinstance(value, bytes):
             return value
-        return ctypes.byref((ctypes.c_int if isinstance(value, int) else ctypes.c_double)(value))
+        return ctypes.byref(
+            ctypes.c_int(value) if isinstance(value, int) else ctypes.c_double(value)
+        )
 
     _routine(name, len(arguments))(*map(by_reference, arguments))
 
@@ -82,21 +85,34 @@ def kernel(name: str, /, **arguments: np.ndarray | int) -> None:
     """Call a function of frontal.c, with contiguous arrays and whole numbers in its own order."""
     function = getattr(_library(), name)
     function.restype = None
-    function(
-        *(
-            ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a)
-            for a in arguments.values()
-        )
-    )
+    converted = [
+        ctypes.c_void_p(value.ctypes.data)
+        if isinstance(value, np.ndarray)
+        else ctypes.c_int64(value)
+        for value in arguments.values()
+    ]
+    function(*converted)
 
 
 def eigh(matrix: Floats) -> tuple[Floats, Floats]:
     """As NumPy's, which holds Python's lock for a single matrix."""
     size, vectors, failed = len(matrix), np.array(matrix, order="C"), np.zeros(1, dtype=np.intc)
     values, work = np.empty(size), np.empty(1 + 6 * size + 2 * size**2)
-    spare = np.empty(3 + 5 * size, dtype=np.intc)
-    room = (work, len(work), spare, len(spare))
-    _fortran("dsyevd", b"V", b"L", size, vectors, size, values, *room, failed)
+    iwork = np.empty(3 + 5 * size, dtype=np.intc)
+    _fortran(
+        "dsyevd",
+        b"V",
+        b"L",
+        size,
+        vectors,
+        size,
+        values,
+        work,
+        len(work),
+        iwork,
+        len(iwork),
+        failed,
+    )
     if failed[0]:
         raise np.linalg.LinAlgError("the eigenvalues did not converge")
     return values, vectors.T

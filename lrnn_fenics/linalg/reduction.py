@@ -29,7 +29,8 @@ def reduce_interior(
         is_proportional: The damping is nearly a sum of the other two terms, so it adds no modes.
     """
     inside = len(loads)
-    stiffness, powers = terms[0], (2,) if is_proportional else (2, 1)
+    stiffness = terms[0]
+    powers = (2,) if is_proportional else (2, 1)
     factor = Cholesky(stiffness[:inside, :inside])
     coupling = factor.forward(stiffness[:inside, inside:])
     static = np.vstack([-factor.backward(coupling), np.eye(len(likelihood))])
@@ -41,12 +42,15 @@ def reduce_interior(
     sizes = np.linalg.norm(block[:, len(scale) :], axis=0)
     block[:, len(scale) :] /= np.where(sizes > 0, sizes, 1)
 
-    directions, modes = np.zeros((2, inside, 0))
+    directions = np.zeros((inside, 0))
+    modes = np.zeros((inside, 0))
     while directions.shape[1] < inside:
-        for _ in range(2 if directions.size else 0):
-            block -= directions @ (directions.T @ block)
+        if directions.size:
+            for _ in range(2):
+                block -= directions @ (directions.T @ block)
         squares, vectors = eigh(block.T @ block)
-        if not (kept := squares > max(cut**2, 1e-13 * squares[-1])).any():
+        kept = squares > max(cut**2, 1e-13 * squares[-1])
+        if not kept.any():
             break
         sizes = np.sqrt(squares[kept])
         new = block @ (vectors[:, kept] / sizes)
@@ -55,11 +59,10 @@ def reduce_interior(
         forces = [frequency**p * (terms[p, :, :inside] @ shapes) for p in powers]
         inertia.insert(-1, forces[0])
         block = factor.forward(np.hstack([f[:inside] * np.minimum(sizes, 1) for f in forces]))
-    basis = np.hstack([np.vstack([modes, np.zeros((len(static.T), len(modes.T)))]), static])
+    on_facets = np.zeros((static.shape[1], modes.shape[1]))
+    basis = np.hstack([np.vstack([modes, on_facets]), static])
     # The modes are orthogonal in energy to the static responses.
     elastic = block_diag(directions.T @ directions, condensed)
-    return basis, [
-        elastic,
-        basis.T @ (terms[1] @ basis),
-        basis.T @ np.hstack(inertia) / frequency**2,
-    ]
+    damping = basis.T @ (terms[1] @ basis)
+    mass = basis.T @ np.hstack(inertia) / frequency**2
+    return basis, [elastic, damping, mass]

@@ -105,7 +105,8 @@ class SlabSolver:
         except PETSc.Error as error:  # PETSc wraps what `mult` raises, such as an interrupt.
             raise (error.__cause__ or error) from None
         x[:, : self._length] = solution.array_r.reshape(len(b), self._length)
-        solution.destroy(), right.destroy()
+        solution.destroy()
+        right.destroy()
         return x if krylov.getConvergedReason() > 0 else None
 
     def _krylov_of_size(self, size: int) -> PETSc.KSP:
@@ -160,7 +161,8 @@ class SlabSolver:
                     "use more slabs or a smaller width, or leave the quadrature to its default"
                 )
             row[:length] = solution.array_r
-        solution.destroy(), right.destroy()
+        solution.destroy()
+        right.destroy()
         return x
 
     def _factorise(self) -> PETSc.KSP:
@@ -178,9 +180,8 @@ class SlabSolver:
         except TooLargeError as error:
             raise SolveError(f"GMRES did not converge on a slab, and {error}") from error
         sizes = [(LANE * owned_lanes, None)] * 2
-        matrix = PETSc.Mat().createBAIJ(
-            sizes, LANE, nnz=tuple(counts) if owned_lanes else (1, 1), comm=comm
-        )
+        nonzeros = tuple(counts) if owned_lanes else (1, 1)
+        matrix = PETSc.Mat().createBAIJ(sizes, LANE, nnz=nonzeros, comm=comm)
         for rows, columns, values in self._coupling.dense_rows():
             matrix.setValuesBlocked(lanes[rows], lanes[columns], -values.astype(float))
         for lane in lanes[:owned_lanes]:

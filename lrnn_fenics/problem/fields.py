@@ -77,14 +77,13 @@ class Field(ABC):
     def gradient(self, t: Floats | float, x: Floats, cells: Ints, length: Floats) -> Floats:
         """The gradient, shape (..., dim), of data that cells of size `length` (...) resolve."""
         step = _RELATIVE_STEP * np.asarray(length)
-        components = [
-            sum(
+        components = []
+        for axis in np.eye(x.shape[-1]):
+            terms = (
                 c * self(t, x + k * step[..., None] * axis, cells)
                 for k, c in zip(_OFFSETS, _STENCIL, strict=True)
             )
-            / step
-            for axis in np.eye(x.shape[-1])
-        ]
+            components.append(sum(terms) / step)
         return np.stack(components, axis=-1)
 
 
@@ -197,7 +196,9 @@ def as_field(value: FieldLike, name: str, *, timed: bool) -> Field:
         return Constant(float(value), name)
     if isinstance(value, ufl.core.expr.Expr):  # It can be called, but not with arrays of points.
         expression = Expression(value, name)
-        return (_UflOfFunctions if expression.functions else _UflField)(expression, name)
+        if expression.functions:
+            return _UflOfFunctions(expression, name)
+        return _UflField(expression, name)
     if isinstance(value, fem.Expression):
         raise InputError(f"{name} is compiled for fixed points; give the UFL expression itself")
     if isinstance(value, Real):

@@ -37,13 +37,15 @@ class Grid(Field):
                 f"{name} has the shape {self.values.shape} and the type {self.values.dtype}; give "
                 "real numbers, with 2 or more nodes on each of 1 to 3 axes"
             )
-        given = finite_array("the spacing", spacing), finite_array("the origin", origin)
-        if any(each.shape not in ((), (dim,)) for each in given) or given[0].min() <= 0:
+        steps = finite_array("the spacing", spacing)
+        corner = finite_array("the origin", origin)
+        if not {steps.shape, corner.shape} <= {(), (dim,)} or steps.min() <= 0:
             raise InputError(
-                f"{name} has the spacing {given[0]} and the origin {given[1]}; give one number or "
+                f"{name} has the spacing {steps} and the origin {corner}; give one number or "
                 f"{dim} for each, and a spacing above 0"
             )
-        self.steps, self.origin = (np.full(dim, each) for each in given)
+        self.steps = np.full(dim, steps)
+        self.origin = np.full(dim, corner)
         self.spacing = float(self.steps.min())
         self._bad, self._usable = None, self.values
         if not (self._is_valid(self.values.min()) and np.isfinite(self.values.max())):

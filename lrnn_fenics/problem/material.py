@@ -68,7 +68,10 @@ class Material:
             require_number("reference_frequency", reference_frequency, above=0)
         self._reference_frequency = reference_frequency
         given = {"speed": speed, "gamma": gamma, "density": density}
-        given |= {"eta": 0.0 if eta is None else eta} if quality is None else {"quality": quality}
+        if quality is None:
+            given["eta"] = 0.0 if eta is None else eta
+        else:
+            given["quality"] = quality
         self.given = {name: as_field(v, name, timed=False) for name, v in given.items()}
         self._check_constants()
 

@@ -86,7 +86,8 @@ def assign_by_tag(mesh: Mesh, tags: MeshTags | None, dim: int, keys: Sequence[Ta
                     raise InputError(f"no {kind} has the tag {tag!r}; the tags are {present}")
                 entities = tags.indices[tags.values == tag]
                 earlier = shifted.array[entities]
-                if (clash := (earlier > 0) & (earlier != position + 1)).any():
+                clash = (earlier > 0) & (earlier != position + 1)
+                if clash.any():
                     raise InputError(
                         f"{kind}s with tag {tag} are given two {thing}s, under "
                         f"{keys[int(earlier[clash][0]) - 1]} and {key}; keep one"
