@@ -49,7 +49,8 @@ class Matrices:
     def __init__(
         self, problem: Problem, space: Space, medium: Medium, penalty: float, stopwatch: Stopwatch
     ) -> None:
-        geometry = self._geometry = space.geometry
+        geometry = space.geometry
+        self._geometry = geometry
         self._problem, self._space, self._cells = problem, space, np.arange(geometry.count)
         layer = DampingLayer(problem, geometry)
         uniform = not geometry.comm.allreduce(bool(layer) or not medium.uniform.all())
@@ -63,24 +64,26 @@ class Matrices:
             x = geometry.map(self._cells, points)[0]
             nodes = geometry.map(self._cells, self._nodal.basix_element.points)[0]
             rock = problem.coefficients(x, self._cells)
-            rim = problem.coefficients(geometry.just_inside(self._cells, nodes), self._cells)
-        m, rim_m = rock.weight(problem.field), rim.weight(problem.field)
+            nodal_rock = problem.coefficients(geometry.just_inside(self._cells, nodes), self._cells)
+        m = rock.weight(problem.field)
         self.unit: float = max(geometry.comm.allgather(m.max(initial=0)))
-        m, rim_m = m / self.unit, rim_m / self.unit
+        m = m / self.unit
+        nodal_m = nodal_rock.weight(problem.field) / self.unit
         gamma = m * (rock.gamma + 2 * layer.rate(x, rock.speed))
         self._means = np.stack([m, gamma]) @ weights / weights.sum()
-        moduli = (m * rock.speed**2, rim_m * rim.speed**2), (m * rock.eta, rim_m * rim.eta)
+        elastic = (m * rock.speed**2, nodal_m * nodal_rock.speed**2)
+        viscous = (m * rock.eta, nodal_m * nodal_rock.eta)
         self.penalty, self._penalty_over_size = penalty, penalty / self._sizes()
-        largest = np.array([np.hstack(values).max(axis=1) for values in moduli])
+        largest = np.array([np.hstack(values).max(axis=1) for values in (elastic, viscous)])
         self.penalties: Floats = self._penalty_over_size * largest
 
         with stopwatch("compile"):
             forms = self._forms(
-                self._modulus(*moduli[0], largest[0]),
-                self._modulus(*moduli[1], largest[1]),
-                self._function(self._inside, m),
-                self._function(self._inside, gamma),
-                self._function(self._nodal, rim_m * rim.speed),
+                elastic=self._modulus(*elastic, largest[0]),
+                viscous=self._modulus(*viscous, largest[1]),
+                m=self._function(self._inside, m),
+                m_gamma=self._function(self._inside, gamma),
+                impedance=self._function(self._nodal, nodal_m * nodal_rock.speed),
             )
             compiled = compile_forms(forms, geometry.comm)
         with stopwatch("assembly"):
@@ -181,9 +184,8 @@ class Matrices:
             for f in range(reference.facet_count)
         ]
         heights = self._space.volumes / np.max(areas, axis=0)
-        return np.minimum(
-            diameters, HEIGHTS * heights * (geometry.dim if reference.is_simplex else 1)
-        )
+        shape_factor = geometry.dim if reference.is_simplex else 1
+        return np.minimum(diameters, HEIGHTS * heights * shape_factor)
 
     def _function(self, element: ufl.AbstractFiniteElement, values: Floats) -> fem.Function:
         function = fem.Function(fem.functionspace(self._geometry.mesh, element))
@@ -191,9 +193,8 @@ class Matrices:
         return function
 
     def _by_cell(self, values: Floats) -> fem.Function:
-        return self._function(
-            basix.ufl.element("DG", self._geometry.mesh.basix_cell(), 0), values[:, None]
-        )
+        element = basix.ufl.element("DG", self._geometry.mesh.basix_cell(), 0)
+        return self._function(element, values[:, None])
 
     def _modulus(self, inside: Floats, at_nodes: Floats, largest: Floats) -> Modulus:
         return Modulus(

@@ -54,7 +54,9 @@ class Loads:
         state = np.zeros((2, *self._space.dofs.shape))
         data = self._problem.data
         for row, field in zip(state, (data.initial_u, data.initial_velocity), strict=True):
-            for cells in self._batches if field.constant != 0 else ():
+            if field.constant == 0:
+                continue
+            for cells in self._batches:
                 rule = self._geometry.cell_rule(cells, self._space.degree + 2)
                 tests = self._values.T * rule.weights[:, None]
                 moments = tests @ field(0.0, rule.points, cells[:, None])[..., None]
@@ -75,23 +77,20 @@ class Loads:
         labels = self._problem.condition_of_facet[geometry.facets[: geometry.owned]]
         for facet in range(geometry.reference.facet_count):
             for label, cells in groups(labels[:, facet]):
-                if (
-                    label >= 0
-                    and (condition := self._problem.conditions[label]).value.constant != 0
-                ):
+                if label < 0:
+                    continue
+                condition = self._problem.conditions[label]
+                if condition.value.constant != 0:
                     yield cells, self._boundary_term(condition, cells, facet)
 
     def _boundary_term(
         self, condition: Condition, cells: Ints, facet: int
     ) -> Callable[[Floats], Floats]:
         geometry, count = self._geometry, self._space.degree + 2
-        rule, (origin, edges) = (
-            geometry.facet_rule(cells, facet, count),
-            geometry.reference.facet_axes(facet),
-        )
-        shapes = self._space.shapes(
-            cells, origin + quadrature(geometry.reference.facet_type, count)[0] @ edges
-        )
+        rule = geometry.facet_rule(cells, facet, count)
+        origin, edges = geometry.reference.facet_axes(facet)
+        facet_points, _ = quadrature(geometry.reference.facet_type, count)
+        shapes = self._space.shapes(cells, origin + facet_points @ edges)
         rock = self._problem.coefficients(geometry.just_inside(cells, rule.points), cells)
         m, tests = rock.weight(self._problem.field)[..., None] / self._unit, []
         # The value is tested against ξ²'s terms, and its rate against η's.

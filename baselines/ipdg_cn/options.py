@@ -31,7 +31,8 @@ def own_options(given: Mapping[str, Any], direct: bool, ranks: int) -> Iterator[
     chosen = {name.lstrip("-").removeprefix(PREFIX): value for name, value in given.items()}
     chosen |= {n.removeprefix(PREFIX): value for n, value in found.items() if n.startswith(PREFIX)}
     defaults: dict[str, Any] = _ITERATIVE
-    if chosen.get("pc_type", "lu" if direct else "") in ("lu", "cholesky"):
+    preconditioner = chosen.get("pc_type", "lu" if direct else "")
+    if preconditioner in ("lu", "cholesky"):
         defaults = _DIRECT | (_ON_ONE_RANK if ranks == 1 else _ON_SEVERAL)
     options = defaults | chosen
     try:

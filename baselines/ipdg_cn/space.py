@@ -51,8 +51,9 @@ class Space:
 
     def shapes(self, cells: Ints, reference_points: Floats) -> Shapes:
         table = self.element.tabulate(1, reference_points)[..., 0]
+        _, jacobians = self.geometry.map(cells, reference_points)
         return Shapes(
-            table[0], table[1:], np.linalg.inv(self.geometry.map(cells, reference_points)[1])
+            values=table[0], gradients=table[1:], inverse_jacobians=np.linalg.inv(jacobians)
         )
 
 
@@ -63,5 +64,5 @@ def _tails(element: basix.finite_element.FiniteElement) -> Floats:
         for n in range(element.degree + 1)
     )
     values = element.tabulate(0, points)[0, :, :, 0]
-    rests = [values, *(values - table.T @ (table * weights) @ values for table in lower)]
+    rests = [values] + [values - table.T @ (table * weights) @ values for table in lower]
     return (full * weights) @ np.stack(rests) / np.sqrt(weights.sum())

@@ -26,9 +26,11 @@ class Stepper:
     def __init__(self, matrices: Matrices, step: float, options: Mapping[str, Any]) -> None:
         self._mass, self._stiffness, self._options = matrices.mass, matrices.stiffness, options
         self._step, self._penalty, self.iterations = step, matrices.penalty, 0
-        self._u, self._velocity, self._mean, self._right, self._force = (
-            self._mass.createVecRight() for _ in range(5)
-        )
+        self._u = self._mass.createVecRight()
+        self._velocity = self._mass.createVecRight()
+        self._mean = self._mass.createVecRight()
+        self._right = self._mass.createVecRight()
+        self._force = self._mass.createVecRight()
         self._rounding = 1e-12 * self._stiffness.norm(PETSc.NormType.INFINITY)
         system = matrices.damping.copy()
         system.scale(step / 2)
@@ -74,12 +76,14 @@ class Stepper:
         if self._u.dot(self._force) < -self._rounding * self._u.norm() ** 2:
             raise self._unstable()
         self._right.array[:] += self._step / 2 * (load - self._force.array_r)
-        self._mean.array_w[:] = (
-            3 * (earlier[2] - earlier[1]) + earlier[0] if len(earlier) == 3 else state[1]
-        )
+        if len(earlier) == 3:
+            self._mean.array_w[:] = 3 * (earlier[2] - earlier[1]) + earlier[0]
+        else:
+            self._mean.array_w[:] = state[1]
         self._solver.solve(self._right, self._mean)
         self.iterations += self._solver.getIterationNumber()
-        if (code := self._solver.getConvergedReason()) < 0:
+        code = self._solver.getConvergedReason()
+        if code < 0:
             raise SolveError(
                 f"PETSc did not converge ({_REASONS[code]} after "
                 f"{self._solver.getIterationNumber()} iterations, with {self._options}); use more "

@@ -49,9 +49,9 @@ class Region:
             return (weights[..., 0, 0] @ per_point.reshape(points, -1)).reshape(count, *shape)
         weighted = test * (weights * self.time_weights[:, None])
         rows = points * len(self.times)
-        return weighted.reshape(count, rows, shape[0]).mT @ trial.reshape(
-            len(trial), rows, shape[1]
-        )
+        left = weighted.reshape(count, rows, shape[0])
+        right = trial.reshape(len(trial), rows, shape[1])
+        return left.mT @ right
 
     def load(self, test: Floats, data: Floats) -> Floats:
         """∫ data · test, for data with few columns."""
@@ -163,7 +163,14 @@ class Sampler:
         duration = self.spaces.duration
         if self.weighted:
             weights = weights * self.rock(cells, points).weight(self.problem.field)[..., 0, 0]
-        return Region(cells, points, weights, times, time_weights * duration / 2, duration)
+        return Region(
+            cells=cells,
+            points=points,
+            weights=weights,
+            times=times,
+            time_weights=time_weights * duration / 2,
+            duration=duration,
+        )
 
     def volume(self, cells: Ints) -> Region:
         rule = self.geometry.cell_rule(cells, self.space_points)
@@ -171,8 +178,14 @@ class Sampler:
 
     def instant(self, region: Region, time: float) -> Region:
         """The points of a region at one local time."""
-        times, weights = np.array([time]), np.ones(1)
-        return Region(region.cells, region.points, region.weights, times, weights, region.duration)
+        return Region(
+            cells=region.cells,
+            points=region.points,
+            weights=region.weights,
+            times=np.array([time]),
+            time_weights=np.ones(1),
+            duration=region.duration,
+        )
 
     def facet(self, cells: Ints, facet: int) -> tuple[Region, Floats]:
         """The region on a local facet, and its outward normals."""
@@ -182,9 +195,14 @@ class Sampler:
     def rock(self, cells: Ints, points: Floats) -> Coefficients:
         """Coefficients (cells, n, 1, 1), which broadcast against tables."""
         rock = self.problem.coefficients(self.geometry.just_inside(cells, points), cells)
-        gamma = rock.gamma + 2 * self.layer.rate(points, rock.speed) if self.layer else rock.gamma
+        gamma = rock.gamma
+        if self.layer:
+            gamma = gamma + 2 * self.layer.rate(points, rock.speed)
         return Coefficients(
-            *(c[..., None, None] for c in (rock.speed, gamma, rock.eta, rock.density))
+            speed=rock.speed[..., None, None],
+            gamma=gamma[..., None, None],
+            eta=rock.eta[..., None, None],
+            density=rock.density[..., None, None],
         )
 
     def jet(self, region: Region, derivatives: Sequence[Derivative] | None = None) -> Jet:
@@ -206,9 +224,12 @@ class Sampler:
         """From slabs to a source's load (1, functions, slabs) on a derivative of a cell's basis."""
         point = self.region(cell, source.position[None, None], np.full((1, 1), source.amplitude))
         test = self.jet(point, [derivative]).tables[derivative]
-        return lambda slabs: point.load(
-            test, source.wavelet(point.absolute_times(slabs))[None, None]
-        )
+
+        def load(slabs: Ints) -> Floats:
+            wavelet = source.wavelet(point.absolute_times(slabs))
+            return point.load(test, wavelet[None, None])
+
+        return load
 
 
 def kappa(condition: Robin, facet: Region) -> Floats:

@@ -32,16 +32,18 @@ class ErrorNorms:
         Without `time_weights`, they are the values at the final time.
         """
         fields = [self._exact.u, self._exact.velocity, *self._exact.gradient]
-        names = ["l2", *["h1"] * (len(fields) - 1)]
+        dim = len(self._exact.gradient)
         if time_weights is None:
-            names, time_weights = ["l2_final", "", *["h1_final"] * (len(fields) - 2)], np.ones(1)
+            names = ["l2_final", ""] + ["h1_final"] * dim  # No final norm has u_t.
+            time_weights = np.ones(1)
+        else:
+            names = ["l2", "h1"] + ["h1"] * dim
         for name, field, values in zip(names, fields, jet, strict=True):
             if name:
-                wanted = field(times, rule.points[:, :, None], cells[:, None, None])
-                self.squares[_NORMS.index(name)] += [
-                    np.vdot(rule.weights, part**2 @ time_weights)
-                    for part in (values - wanted, wanted)
-                ]
+                exact = field(times, rule.points[:, :, None], cells[:, None, None])
+                error = np.vdot(rule.weights, (values - exact) ** 2 @ time_weights)
+                size = np.vdot(rule.weights, exact**2 @ time_weights)
+                self.squares[_NORMS.index(name)] += [error, size]
 
     def add_slabs(
         self, spaces: LocalSpaces, first: int, weights: Floats, points_per_axis: int, last: bool
@@ -51,10 +53,19 @@ class ErrorNorms:
         starts = spaces.duration * (first + np.arange(len(weights)))
         times = (starts[:, None] + (nodes + 1) * spaces.duration / 2).ravel()
         time_weights = np.tile(node_weights * spaces.duration / 2, len(weights))
-        self._add_tabulated(spaces, weights, points_per_axis, nodes, times, time_weights)
+        self._add_tabulated(
+            spaces, weights, points_per_axis, nodes=nodes, times=times, time_weights=time_weights
+        )
         if last:
             end = starts[-1:] + spaces.duration
-            self._add_tabulated(spaces, weights[-1:], points_per_axis, np.ones(1), end, None)
+            self._add_tabulated(
+                spaces,
+                weights[-1:],
+                points_per_axis,
+                nodes=np.ones(1),
+                times=end,
+                time_weights=None,
+            )
 
     def _add_tabulated(
         self,

@@ -16,9 +16,8 @@ class C0Scheme(Scheme):
 
     def across_time(self, face: Region, near: Jet, far: Jet, outward: float) -> Pair:
         """∫ {u_t} [v], with [v] = v(t⁻) − v(t⁺)."""
-        return face.integral(outward * near.u, near.t / 2), face.integral(
-            outward * near.u, far.t / 2
-        )
+        jump = outward * near.u
+        return face.integral(jump, near.t / 2), face.integral(jump, far.t / 2)
 
     def continuous_in_space(self, near: Trace, far: Trace) -> list[tuple[Floats, Floats]]:
         return [(near.u, -far.u)]

@@ -29,9 +29,11 @@ class C1Scheme(Scheme):
     def continuous_in_space(self, near: Trace, far: Trace) -> list[tuple[Floats, Floats]]:
         """u and ∂u/∂n, as in the paper; but where the rock jumps, F(u)·n is what is continuous."""
         a, b = near.rock, far.rock
-        same = np.isclose(a.speed, b.speed, 1e-7, 0) & np.isclose(a.eta, b.eta, 1e-7, 0)
+        same_speed = np.isclose(a.speed, b.speed, rtol=1e-7, atol=0)
+        same = same_speed & np.isclose(a.eta, b.eta, rtol=1e-7, atol=0)
         stiffness = (a.speed**2 + b.speed**2) / 2
-        inner, outer = (np.where(same, side.n, side.flux / stiffness) for side in (near, far))
+        inner = np.where(same, near.n, near.flux / stiffness)
+        outer = np.where(same, far.n, far.flux / stiffness)
         return [(near.u, -far.u), (self.length * inner, self.length * outer)]
 
     def kinked_in_space(self, near: Trace, far: Trace) -> tuple[list[tuple[Floats, Floats]], float]:

@@ -25,9 +25,11 @@ class CollocationRows:
     ) -> None:
         self._scheme, self._elements, self._shots = scheme, elements, len(shots)
         self._kinks: dict[tuple[int, ...], list[tuple[int, PointSource]]] = {}
-        for shot, source in ((i, s) for i, sources in enumerate(shots) for s in sources):
-            if scheme.collocates_flux and (cells := elements.facet_holding(source)):
-                self._kinks.setdefault(cells, []).append((shot, source))
+        if scheme.collocates_flux:
+            for shot, sources in enumerate(shots):
+                for source in sources:
+                    if cells := elements.facet_holding(source):
+                        self._kinks.setdefault(cells, []).append((shot, source))
         self._problem, self._geometry = elements.problem, elements.geometry
         if self._geometry.dim == 1:
             unit = (time_rule(count)[0][:, None] + 1) / 2
@@ -35,9 +37,8 @@ class CollocationRows:
             unit = qmc.Halton(self._geometry.dim, scramble=False).random(count + 1)[1:]
         self._times, self._on_facet, self._in_cell = 2 * unit[:, 0] - 1, unit[:, 1:], unit
         if self._geometry.reference.is_simplex:  # The gaps between sorted numbers fill a simplex.
-            self._on_facet, self._in_cell = (
-                np.diff(np.sort(p), prepend=0) for p in (self._on_facet, self._in_cell)
-            )
+            self._on_facet = np.diff(np.sort(self._on_facet), prepend=0)
+            self._in_cell = np.diff(np.sort(self._in_cell), prepend=0)
 
     def rows(self) -> Iterator[BlockRow]:
         for slab in range(self._elements.slabs):
@@ -50,7 +51,8 @@ class CollocationRows:
         return BlockRow(blocks, np.zeros((height, self._shots)) + np.reshape(values, (-1, 1)))
 
     def _at(self, slab: int, cell: Ints, time: float) -> tuple[Region, Jet]:
-        sampler, (points, _) = self._elements.sampler(slab), self._geometry.map(cell, self._in_cell)
+        sampler = self._elements.sampler(slab)
+        points, _ = self._geometry.map(cell, self._in_cell)
         face = sampler.instant(sampler.region(cell, points, np.ones(points.shape[:2])), time)
         return face, sampler.jet(face, [VALUE, RATE])
 
@@ -65,8 +67,9 @@ class CollocationRows:
         )
 
     def _time_jumps(self, slab: int, cell: Ints) -> list[Floats]:
-        jets = self._at(slab, cell, START)[1], self._at(slab - 1, cell, END)[1]
-        sides = zip(*self._scheme.continuous_in_time(*jets), strict=True)
+        _, after = self._at(slab, cell, START)
+        _, before = self._at(slab - 1, cell, END)
+        sides = zip(*self._scheme.continuous_in_time(after, before), strict=True)
         return [np.vstack([table[0, :, 0] for table in side]) for side in sides]
 
     def _facet(self, slab: int, cell: Ints, index: int) -> tuple[Region, Floats]:
@@ -78,29 +81,29 @@ class CollocationRows:
     def _facet_rows(self, slab: int, cell: int) -> Iterator[BlockRow]:
         elements, cells, here = self._elements, np.array([cell]), self._elements.index(slab, cell)
         for index, other in enumerate(self._geometry.neighbours[cell]):
-            kind, label = (
-                (elements.kinds.facets[cell, index], index),
-                elements.kinds.conditions[cell, index],
-            )
+            kind = (elements.kinds.facets[cell, index], index)
+            label = elements.kinds.conditions[cell, index]
+            condition = self._problem.conditions[label] if label >= 0 else None
             if (cell, other) in self._kinks:
                 yield self._kink_row(slab, cell, index, other)
             elif other > cell:
                 near, far = elements.once(kind, self._space_jumps, slab, cells, index)
                 yield self._row({here: near, elements.index(slab, other): far})
-            elif label >= 0 and isinstance(condition := self._problem.conditions[label], Dirichlet):
+            elif isinstance(condition, Dirichlet):
                 facet, normals = self._facet(slab, cells, index)
                 g = _diagonal(facet.sample(condition.value, np.array([slab]), normals))
                 yield self._row({here: elements.once(kind, self._values, slab, cells, index)}, g)
 
     def _values(self, slab: int, cell: Ints, index: int) -> Floats:
-        return _diagonal(
-            self._elements.sampler(slab).jet(self._facet(slab, cell, index)[0], [VALUE]).u
-        )
+        facet, _ = self._facet(slab, cell, index)
+        return _diagonal(self._elements.sampler(slab).jet(facet, [VALUE]).u)
 
     def _traces(self, slab: int, cell: Ints, index: int) -> tuple[Trace, Trace]:
-        sampler, (facet, normals) = self._elements.sampler(slab), self._facet(slab, cell, index)
+        sampler = self._elements.sampler(slab)
+        facet, normals = self._facet(slab, cell, index)
         near = sampler.trace(cell, facet, normals)
-        return near, sampler.trace(self._geometry.neighbours[cell, index], facet, -normals)
+        far = sampler.trace(self._geometry.neighbours[cell, index], facet, -normals)
+        return near, far
 
     def _space_jumps(self, slab: int, cell: Ints, index: int) -> list[Floats]:
         return _stacked(self._scheme.continuous_in_space(*self._traces(slab, cell, index)))
@@ -109,13 +112,13 @@ class CollocationRows:
         elements, cells = self._elements, np.array([cell])
         pairs, scale = self._scheme.kinked_in_space(*self._traces(slab, cells, index))
         near, far = _stacked(pairs)
-        times = self._facet(slab, cells, index)[0].absolute_times(np.array([slab])).ravel()
+        facet, _ = self._facet(slab, cells, index)
+        times = facet.absolute_times(np.array([slab])).ravel()
         values = np.zeros((len(near), self._shots))
         for shot, source in self._kinks[cell, other]:
             values[-len(times) :, shot] += scale * source.amplitude * source.wavelet(times)
-        return BlockRow(
-            {elements.index(slab, cell): near, elements.index(slab, other): far}, values
-        )
+        blocks = {elements.index(slab, cell): near, elements.index(slab, other): far}
+        return BlockRow(blocks, values)
 
 
 def _stacked(pairs: list[tuple[Floats, Floats]]) -> list[Floats]:

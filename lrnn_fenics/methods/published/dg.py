@@ -63,6 +63,6 @@ class DG(PublishedMethod):
 
     def scheme(self, scales: Scales) -> DGScheme:
         return DGScheme(
-            self.time_penalty or self.penalty or TIME_PENALTY / scales.duration,
-            self.penalty or SPACE_PENALTY / scales.cell_side,
+            time_penalty=self.time_penalty or self.penalty or TIME_PENALTY / scales.duration,
+            penalty=self.penalty or SPACE_PENALTY / scales.cell_side,
         )

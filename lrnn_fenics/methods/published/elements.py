@@ -44,4 +44,6 @@ class Elements:
     def facet_holding(self, source: PointSource) -> tuple[int, ...]:
         """In 1-D, the two cells between which a source lies, in order; or else none."""
         cells = search(self.geometry, source.position[None]).cells
-        return tuple(sorted(cells.tolist())) if (self.geometry.dim, len(cells)) == (1, 2) else ()
+        if self.geometry.dim == 1 and len(cells) == 2:
+            return tuple(sorted(cells.tolist()))
+        return ()

@@ -37,16 +37,14 @@ class GalerkinRows:
         """For the cell itself, the slabs before and after, and each neighbour."""
         elements, kinds = self._elements, self._elements.kinds
         kind = kinds.transfers[cell[0]] if kinds.damped[cell[0]] else -1 - kinds.cells[cell[0]]
-        pairs = [
-            elements.once((kind, end, 0 <= slab + end < elements.slabs), self._end, slab, cell, end)
-            for end in (START, END)
-        ]
-        pairs += [
-            elements.once((label, index), self._facet, slab, cell, index)
-            for index, label in enumerate(kinds.facets[cell[0]])
-        ]
+        pairs = []
+        for end in (START, END):
+            is_interior = 0 <= slab + end < elements.slabs
+            pairs.append(elements.once((kind, end, is_interior), self._end, slab, cell, end))
+        for index, label in enumerate(kinds.facets[cell[0]]):
+            pairs.append(elements.once((label, index), self._facet, slab, cell, index))
         own = elements.once(kind, self._inside, slab, cell) + sum(near for near, _ in pairs)
-        blocks = (own, *(far for _, far in pairs))
+        blocks = [own] + [far for _, far in pairs]
         return [None if block is None else self._weight * block[0] for block in blocks]
 
     def _inside(self, slab: int, cell: Ints) -> Floats:
@@ -65,13 +63,12 @@ class GalerkinRows:
             return np.asarray(self._scheme.initial(face, near, near)), None
         if slab + end == self._elements.slabs:
             return self._scheme.final(face, near), None
-        return self._scheme.across_time(face, near, self._at(slab + int(end), cell, -end)[1], end)
+        _, far = self._at(slab + int(end), cell, -end)
+        return self._scheme.across_time(face, near, far, outward=end)
 
     def _facet(self, slab: int, cell: Ints, index: int) -> Pair:
-        sampler, label = (
-            self._elements.sampler(slab),
-            self._elements.kinds.conditions[cell[0], index],
-        )
+        sampler = self._elements.sampler(slab)
+        label = self._elements.kinds.conditions[cell[0], index]
         facet, normals = sampler.facet(cell, index)
         near = sampler.trace(cell, facet, normals)
         if label >= 0:
@@ -82,12 +79,14 @@ class GalerkinRows:
     def _loads(self, shots: Sequence[Sequence[PointSource]]) -> Floats:
         """Shape (slabs, cells, width, shots)."""
         elements, owned = self._elements, self._geometry.owned
-        loads = np.zeros((elements.slabs, owned, elements.sampler(0).spaces.widths[0], len(shots)))
+        width = elements.sampler(0).spaces.widths[0]
+        loads = np.zeros((elements.slabs, owned, width, len(shots)))
+        numbered = [(shot, source) for shot, sources in enumerate(shots) for source in sources]
         for slabs in elements.slabs_by_draw():
             sampler = elements.sampler(slabs[0])
             for cell in np.arange(owned)[:, None]:
-                loads[slabs, cell[0]] += self._driven(sampler, cell, slabs).T[..., None]
-            for shot, source in ((i, s) for i, sources in enumerate(shots) for s in sources):
+                loads[slabs, cell[0]] += self._data_load(sampler, cell, slabs).T[..., None]
+            for shot, source in numbered:
                 location = search(self._geometry, source.position[None])
                 if self._scheme.collocates_flux and self._elements.facet_holding(source):
                     continue
@@ -97,26 +96,25 @@ class GalerkinRows:
         data = self._problem.data
         for cell in np.arange(owned)[:, None]:
             face, v = self._at(0, cell, START)
-            given = Jet(
-                0, {VALUE: face.steady(data.initial_u), RATE: face.steady(data.initial_velocity)}
-            )
-            load = self._scheme.initial(face, v, given) + self._scheme.initial_velocity(
-                face, v, given
-            )
-            loads[0, cell] += load
+            tables = {VALUE: face.steady(data.initial_u), RATE: face.steady(data.initial_velocity)}
+            given = Jet(dim=0, tables=tables)
+            from_u = self._scheme.initial(face, v, given)
+            from_velocity = self._scheme.initial_velocity(face, v, given)
+            loads[0, cell] += from_u + from_velocity
         return loads
 
-    def _driven(self, sampler: Sampler, cell: Ints, slabs: Ints) -> Floats:
+    def _data_load(self, sampler: Sampler, cell: Ints, slabs: Ints) -> Floats:
         """The load (width, slabs) from the forcing and the boundary data."""
         inside = sampler.volume(cell)
         f = inside.sample(self._problem.data.forcing, slabs)
         load = inside.load(sampler.jet(inside, [VALUE]).u, f)
         for index, label in enumerate(self._elements.kinds.conditions[cell[0]]):
-            if label >= 0 and (condition := self._problem.conditions[label]).value.constant != 0:
+            if label < 0:
+                continue
+            condition = self._problem.conditions[label]
+            if condition.value.constant != 0:
                 facet, normals = sampler.facet(cell, index)
-                v, g = (
-                    sampler.trace(cell, facet, normals),
-                    facet.sample(condition.value, slabs, normals),
-                )
+                v = sampler.trace(cell, facet, normals)
+                g = facet.sample(condition.value, slabs, normals)
                 load = load + self._scheme.boundary_load(condition, facet, v, g)
         return load[0]

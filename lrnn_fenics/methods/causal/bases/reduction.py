@@ -28,10 +28,10 @@ def reduce_family(
     start = sampler.jet(sampler.instant(inside, START))
     cauchy_data = np.vstack([start.u[0, :, 0], inside.duration / 2 * start.t[0, :, 0]])
     values = np.linalg.svd(cauchy_data, compute_uv=False)
-    by_degree = tuning.REDUCTION_MARGIN[dim] * wave_count(
-        degree_of_width(basis.width, 1 + dim), dim
-    )
-    kept = int(max(by_degree, (values > 0.1 * np.median(values[: int(by_degree)])).sum()))
+    degree = degree_of_width(basis.width, 1 + dim)
+    by_degree = tuning.REDUCTION_MARGIN[dim] * wave_count(degree, dim)
+    threshold = 0.1 * np.median(values[: int(by_degree)])
+    kept = int(max(by_degree, (values > threshold).sum()))
     if kept > 0.9 * basis.width:
         return family
 

@@ -46,26 +46,45 @@ class SlabMatrices:
     ) -> None:
         self._design, self._fluxes, self._kinds, self._layer = design, fluxes, kinds, layer
         self._sampler, self._geometry = design.sampler, design.sampler.geometry
-        self._full, self._companion, unknowns = full, companion, full.unknowns
+        self._full = full
+        self._companion = companion
+        unknowns = full.unknowns
         cells = np.arange(self._geometry.owned)
         own, rows = cells[:, None], kinds.rows
-        both = np.hstack([own, self._geometry.neighbours])
+        own_and_neighbours = np.hstack([own, self._geometry.neighbours])
         self.inverse = BlockMatrix(
-            unknowns, unknowns, cells[loaded], own[loaded], rows[loaded], float
+            target=unknowns,
+            source=unknowns,
+            rows=cells[loaded],
+            columns=own[loaded],
+            labels=rows[loaded],
+            dtype=float,
         )
-        one_lane, two_lanes = (
-            Layout(np.full(self._geometry.count, n * LANE), weights.order) for n in (1, 2)
+        one_lane = Layout(np.full(self._geometry.count, LANE), weights.order)
+        two_lanes = Layout(np.full(self._geometry.count, 2 * LANE), weights.order)
+        self.facet_jumps = BlockMatrix(
+            target=one_lane,
+            source=weights,
+            rows=cells,
+            columns=own_and_neighbours,
+            labels=rows,
+            dtype=float,
         )
-        self.facet_jumps = BlockMatrix(one_lane, weights, cells, both, rows, float)
-        self.ends = BlockMatrix(two_lanes, weights, cells, own, kinds.cells[cells], float)
+        self.ends = BlockMatrix(
+            target=two_lanes,
+            source=weights,
+            rows=cells,
+            columns=own,
+            labels=kinds.cells[cells],
+            dtype=float,
+        )
 
         # Where there is a choice, a loaded cell stands for its kind, so that its inverse is stored.
         examples = _first_of_each(kinds.transfers, np.argsort(~loaded, kind="stable"))
         # Each matrix is stored from one example only, so the threads' timing cannot matter.
         examples = examples[np.argsort(~loaded[examples], kind="stable")]
-        self._stores_row, self._stores_ends = (
-            np.isin(cells, _first_of_each(labels, examples)) for labels in (rows, kinds.cells)
-        )
+        self._stores_row = np.isin(cells, _first_of_each(rows, examples))
+        self._stores_ends = np.isin(cells, _first_of_each(kinds.cells, examples))
         examples = examples[np.lexsort((rows[examples], self._geometry.shapes[examples]))]
         threaded(self._assemble, self._batches(examples))
 
@@ -82,14 +101,16 @@ class SlabMatrices:
             if kinds == 1 and not family.solves_equation:
                 size = max(size, 3**self._geometry.dim)  # They share their costliest terms.
             elif len(examples) < 4 * size:
-                size = min(size, -(-len(cells) // thread_count()))
+                per_thread = -(-len(cells) // thread_count())
+                size = min(size, per_thread)
             batches += chunks(cells, size)
         return batches
 
     def _assemble(self, cells: Ints) -> None:
         geometry, kinds = self._geometry, self._kinds
         own, past, mean, past_mean, ends = _once(self._cell_terms, cells, kinds.cells[cells])
-        if (damped := kinds.damped[cells]).any():
+        damped = kinds.damped[cells]
+        if damped.any():
             past[damped], past_mean[damped] = self._damped_past(cells[damped])
         across, jumps_across = [], []
         own_jumps = np.zeros((len(cells), LANE, own.shape[-1]))
@@ -102,9 +123,11 @@ class SlabMatrices:
             for condition, rows in groups(kinds.conditions[cells, facet]):
                 part, labels = cells[rows], kinds.facets[cells[rows], facet]
                 if condition < 0:
-                    near, across[-1][rows], near_jumps, jumps_across[-1][rows] = _once(
+                    near, far, near_jumps, far_jumps = _once(
                         self._interior_terms, part, labels, facet
                     )
+                    across[-1][rows] = far
+                    jumps_across[-1][rows] = far_jumps
                     own_jumps[rows] += near_jumps
                 else:
                     near, before = _once(self._boundary_terms, part, labels, facet, condition)
@@ -120,13 +143,16 @@ class SlabMatrices:
         stored = np.where(self._stores_row[cells], cells, ABSENT)
         itself = np.zeros_like(own[:, :kept])
         itself[..., kept:] = -inverse @ own[:, :kept, kept:]
-        blocks = [inverse @ past[:, :kept], itself, *(-inverse @ b[:, :kept] for b in across)]
+        blocks = [inverse @ past[:, :kept], itself]
+        blocks += [-inverse @ block[:, :kept] for block in across]
         self._full.store(cells, stored, blocks[0], blocks[1:])
         if self._companion is not None:
             # The inverse of the leading block follows from that of the whole by a Schur complement.
-            lead, rest = slice(n := self._design.leading[cells[0]]), slice(n, kept)
+            leading = self._design.leading[cells[0]]
+            lead = slice(leading)
+            rest = slice(leading, kept)
             mixing = inverse[:, lead, rest] @ np.linalg.inv(inverse[:, rest, rest])
-            itself[:, rest, rest] = -np.eye(kept - n)
+            itself[:, rest, rest] = -np.eye(kept - leading)
             blocks = [block[:, lead] - mixing @ block[:, rest] for block in blocks]
             self._companion.store(cells, stored, blocks[0], blocks[1:])
         self.inverse.store(stored, [inverse])
@@ -152,19 +178,17 @@ class SlabMatrices:
         inside = sampler.volume(cells)
         derivatives = [VALUE, RATE, *gradient(self._geometry.dim)]
         both = sampler.jet(replace(inside, times=np.array([START, END])), derivatives)
-        start, end = (
-            Jet(both.dim, {d: table[:, :, [index]] for d, table in both.tables.items()})
-            for index in range(2)
-        )
+        start = Jet(both.dim, {d: table[:, :, [0]] for d, table in both.tables.items()})
+        end = Jet(both.dim, {d: table[:, :, [1]] for d, table in both.tables.items()})
         face = sampler.instant(inside, START)
         return inside, face, sampler.rock(cells, inside.points), start, end
 
     def _cell_terms(self, cells: Ints) -> tuple[Floats, ...]:
         inside, face, rock, start, end = self._end_faces(cells)
         one = np.ones(1)
-        own = form.energy_product(face, rock, start, start, one)
+        own = form.energy_product(face, rock, w=start, u=start, factor=one)
         if not self._design.solves_equation[cells[0]]:
-            gain = form.energy_product(face, rock, end, end, one) - own
+            gain = form.energy_product(face, rock, w=end, u=end, factor=one) - own
             own += form.cell_terms(inside, rock, self._sampler.jet(inside), gain)
         sketches = [
             _sketch(face, jet.t, one, 0)
@@ -173,7 +197,7 @@ class SlabMatrices:
         ]
         return (
             own,
-            form.energy_product(face, rock, start, end, one),
+            form.energy_product(face, rock, w=start, u=end, factor=one),
             form.mean_product(face, start, start),
             form.mean_product(face, start, end),
             np.concatenate(sketches, axis=1),
@@ -184,7 +208,7 @@ class SlabMatrices:
         _, face, rock, start, end = self._end_faces(cells)
         rate = self._layer.rate(face.points, rock.speed[..., 0, 0])
         decay = np.exp(-rate * face.duration)[..., None, None]
-        past = form.energy_product(face, rock, start, end, decay)
+        past = form.energy_product(face, rock, w=start, u=end, factor=decay)
         return past, form.mean_product(face, start, end) * decay.mean(axis=1)
 
     def _interior_terms(self, cells: Ints, index: int) -> tuple[Floats, ...]:
@@ -192,13 +216,15 @@ class SlabMatrices:
         facet, normals = sampler.facet(cells, index)
         near = sampler.trace(cells, facet, normals)
         far = sampler.trace(self._geometry.neighbours[cells, index], facet, -normals)
-        entering, (from_near, from_far) = fluxes.entering(near), fluxes.mismatch(near, far)
+        entering = fluxes.entering(near)
+        from_near, from_far = fluxes.mismatch(near, far)
         own = facet.integral(entering, from_near)
         if not self._design.solves_equation[cells[0]]:
             own -= form.by_parts(facet, near, near)
         root = np.sqrt(fluxes.impedance(near))
-        jumps = (_sketch(facet, table, root, index) for table in (from_near, from_far))
-        return own, facet.integral(entering, from_far), *jumps
+        near_jumps = _sketch(facet, from_near, root, index)
+        far_jumps = _sketch(facet, from_far, root, index)
+        return own, facet.integral(entering, from_far), near_jumps, far_jumps
 
     def _boundary_terms(self, cells: Ints, index: int, label: int) -> tuple[Floats, Floats]:
         sampler, fluxes = self._sampler, self._fluxes
@@ -214,9 +240,10 @@ class SlabMatrices:
         if not isinstance(condition, Robin) or condition.kappa.constant == 0:
             return own, np.zeros_like(own)
         edge = sampler.instant(facet, START)
-        start, end = (sampler.jet(sampler.instant(facet, t), [VALUE]) for t in (START, END))
-        own += form.robin_product(condition, edge, trace.rock, start, start)
-        return own, form.robin_product(condition, edge, trace.rock, start, end)
+        start = sampler.jet(edge, [VALUE])
+        end = sampler.jet(sampler.instant(facet, END), [VALUE])
+        own += form.robin_product(condition, edge, trace.rock, w=start, u=start)
+        return own, form.robin_product(condition, edge, trace.rock, w=start, u=end)
 
 
 def _first_of_each(labels: Ints, cells: Ints) -> Ints:

@@ -39,18 +39,39 @@ class SlabOperator:
     ) -> None:
         comm, cells, others = geometry.comm, np.arange(geometry.owned), geometry.neighbours
         self._weights, self._kept, self._lift = weights, kept, None
-        self.unknowns = unknowns = weights if prescribed is None else Layout(kept, weights.order)
+        unknowns = weights if prescribed is None else Layout(kept, weights.order)
+        self.unknowns = unknowns
         self.size: int = comm.allreduce(int(kept[cells].sum()))
-        self._dtype = dtype = np.float32 if rough else np.float64
+        dtype = np.float32 if rough else np.float64
         sweeps = np.float32 if residual > tuning.SINGLE_PRECISION_RESIDUAL else dtype
-        self._coupling = BlockMatrix(unknowns, unknowns, cells, others, kinds.rows, sweeps, colours)
+        self._coupling = BlockMatrix(
+            target=unknowns,
+            source=unknowns,
+            rows=cells,
+            columns=others,
+            labels=kinds.rows,
+            dtype=sweeps,
+            colours=colours,
+        )
         self._transfer = BlockMatrix(
-            unknowns, weights, cells, cells[:, None], kinds.transfers, dtype
+            target=unknowns,
+            source=weights,
+            rows=cells,
+            columns=cells[:, None],
+            labels=kinds.transfers,
+            dtype=dtype,
         )
         if prescribed is not None:
             self._given = Layout(prescribed, weights.order)
             both = np.column_stack([cells, others])
-            self._lift = BlockMatrix(unknowns, self._given, cells, both, kinds.rows, dtype)
+            self._lift = BlockMatrix(
+                target=unknowns,
+                source=self._given,
+                rows=cells,
+                columns=both,
+                labels=kinds.rows,
+                dtype=dtype,
+            )
             self._x_in_w, self._p_in_w = unknowns.within(weights), self._given.within(weights, kept)
         self.solver = SlabSolver(
             self._coupling,
@@ -87,13 +108,14 @@ class SlabOperator:
         self._transfer.apply(before, right, active=active)
         if self._lift is not None:
             weights, prescribed = self._weights.zeros(len(before)), self._given.zeros(len(before))
-            here, there = self._p_in_w
-            weights[:, there] = prescribed[:, here] = given[:, there]
+            in_p, in_w = self._p_in_w
+            weights[:, in_w] = prescribed[:, in_p] = given[:, in_w]
             self._lift.apply(prescribed, right, active=active)
         x = self.solver.solve(right, active)
         if checked:
             right[:] = self.solver.residual(x, right, active)
         if self._lift is None:
             return x
-        weights[:, self._x_in_w[1]] = x[:, self._x_in_w[0]]
+        in_x, in_w = self._x_in_w
+        weights[:, in_w] = x[:, in_x]
         return weights

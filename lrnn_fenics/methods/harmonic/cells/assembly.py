@@ -29,10 +29,12 @@ def rule_on(
     element = discretisation.skeleton.layout(cell).element
     degrees = element.effective_degrees
     lines = []
-    for axis in axes_of(entity) if is_cube(element.cell_type) else range(len(entity) - 1):
+    axes = axes_of(entity) if is_cube(element.cell_type) else range(len(entity) - 1)
+    for axis in axes:
         pieces = 1 if domain.rock.uniform[cell] else int(domain.rock.pieces[cell, axis])
         points = max(degrees[axis] + 2, discretisation.quadrature or 0)
-        points += 2 * (not domain.whole.geometry.is_affine[cell])
+        if not domain.whole.geometry.is_affine[cell]:
+            points += 2
         if pieces > 1:
             # A polynomial's zeros crowd at the ends, so the outer pieces hold more than a share.
             points = max(int(np.ceil(points / np.sqrt(pieces))), discretisation.fewest_points[cell])
@@ -137,7 +139,8 @@ def assemble[R](
         inner = batch.shared.element.inner
         layouts = [discretisation.skeleton.layout(cell) for cell in batch.cells]
         # λ has at most as many functions as the cell has on its boundary.
-        couplings = np.zeros((len(layouts), 1, *(terms.shape[2] - inner,) * 2))
+        on_boundary = terms.shape[2] - inner
+        couplings = np.zeros((len(layouts), 1, on_boundary, on_boundary))
         for padded, layout in zip(couplings[:, 0], layouts, strict=True):
             padded[:, : len(layout.orders)] = layout.coupling
         terms[..., inner:] = terms[..., inner:] @ couplings

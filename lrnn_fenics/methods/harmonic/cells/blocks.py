@@ -59,16 +59,19 @@ def make_blocks(
 
     def make(cell: int, terms: Floats, rock: list[Floats]) -> Block:
         layout = skeleton.layout(cell)
-        progress.advance(cell_work(layout.element.size) * (not domain.rock.uniform[cell]))
+        progress.advance(0 if domain.rock.uniform[cell] else cell_work(layout.element.size))
         if not is_reduced(cell):
             return Block(pack(terms), layout.element.inner, None)
-        if cell in anchors and (basis := anchors[cell].basis) is not None:
+        basis = anchors[cell].basis if cell in anchors else None
+        if basis is not None:
             return replace(anchors[cell], terms=pack(basis.T @ (terms @ basis)))
         basis, reduced = _reduce(domain, discretisation, cell, terms, rock, loads.get(cell))
         modes = basis.shape[1] - len(layout.orders)
-        return Block(pack(reduced), modes, basis if needs_basis[members[cell]].any() else None)
+        is_needed = needs_basis[members[cell]].any()
+        return Block(pack(reduced), modes, basis if is_needed else None)
 
-    members = kinds(domain, discretisation, domain.mine, set(filter(is_reduced, loads)))
+    loaded = {cell for cell in loads if is_reduced(cell)}
+    members = kinds(domain, discretisation, domain.mine, apart=loaded)
     made = assemble(domain, discretisation, members, make)
     return {cell: block for first, block in made.items() for cell in members[first]}
 
@@ -81,7 +84,9 @@ def _smallest_reduced(domain: Domain, discretisation: Discretisation) -> float:
     elements = [discretisation.skeleton.layout(cell).element for cell in firsts]
     inner, sizes = np.transpose(sorted((each.inner, each.size) for each in elements))
     is_beyond = (np.cumsum(12.0 * sizes**2) > _UNREDUCED_BYTES) | (inner > _LARGEST_UNREDUCED)
-    return max(tuning.SMALLEST_REDUCED, inner[is_beyond.argmax()]) if is_beyond.any() else np.inf
+    if not is_beyond.any():
+        return np.inf
+    return max(tuning.SMALLEST_REDUCED, inner[is_beyond.argmax()])
 
 
 def _reduce(

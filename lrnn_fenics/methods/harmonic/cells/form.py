@@ -71,7 +71,9 @@ class Form:
         if self.rock[FRICTION].any():
             terms[:, 1] = self.mass(self.rock[FRICTION])
         for power, modulus in enumerate(self.rock[STIFFNESS:]):
-            if modulus.any() and (metric := self._metric_in_parallel(power)):
+            if not modulus.any():
+                continue
+            if metric := self._metric_in_parallel(power):
                 parts = [(modulus * weight, i, j) for (i, j), weight in metric.items()]
                 terms[:, power] += self._integrals.gram(parts)
         if self._layering is not None:
@@ -87,7 +89,8 @@ class Form:
             for (i, j), weight in self._metric_in_parallel(power).items():
                 if i <= j:
                     by_factor = self._integrals.pull_back(products[:, power], i, j)
-                    found[row] += (1 + (i < j)) * weight * by_factor
+                    multiplicity = 1 if i == j else 2
+                    found[row] += multiplicity * weight * by_factor
         if self._layering is not None:
             found[STIFFNESS:] += self._flux_sensitivities(products, self._layering)
         return found
@@ -112,7 +115,8 @@ class Form:
     def _flux_matrices(self, layering: Layering) -> tuple[Floats, Floats, Floats | None]:
         """B, (cells, ψ, dim · size); and G₀ and G₁ in G = G₀ − sG₁. The ψ are orthonormal."""
         shares, directions = np.linalg.eigh(layering.normals)
-        across = self._patch.duals @ (directions * np.sqrt(shares.clip(0))[:, None])[:, None]
+        scaled = directions * np.sqrt(shares.clip(0))[:, None]
+        across = self._patch.duals @ scaled[:, None]
         across = across * np.sqrt(self._patch.volumes)[..., None, None]
         moments = [
             self._integrals.gram([(each, FLUX, axis) for axis, each in enumerate(direction)])

@@ -42,8 +42,8 @@ class Boundary:
             starts = dofs.shape[1] * np.arange(len(columns) + 1)
             entries = np.tile(values.ravel(), len(cells)), columns.ravel(), starts
             tables.append(sparse.csr_array(entries, shape=(len(columns), skeleton.size)))
-        self.points: Floats = np.vstack([points for rule in rules for points in rule.points])
-        self.normals: Floats = np.vstack([normals for rule in rules for normals in rule.normals])
+        self.points: Floats = np.vstack([on_facet for rule in rules for on_facet in rule.points])
+        self.normals: Floats = np.vstack([on_facet for rule in rules for on_facet in rule.normals])
         self.cells: Ints = all_cells[np.concatenate(places)]
         self.facets: Ints = all_facets[np.concatenate(places)]
         self.is_fixed: Flags = domain.sides.kinds[self.cells, self.facets] == SideKind.FIXED
@@ -57,7 +57,8 @@ class Boundary:
         table = self._table[self.is_fixed]
         dofs = np.unique(table.indices)
         table = table[:, dofs]
-        return dofs, splu((table.T @ (table * self._weights[self.is_fixed, None])).tocsc())
+        mass = table.T @ (table * self._weights[self.is_fixed, None])
+        return dofs, splu(mass.tocsc())
 
     def loads(self, data: Floats, size: int) -> sparse.csr_array:
         """(k, size), from data (points, k): u on fixed sides, and the flux on the others."""
@@ -65,9 +66,8 @@ class Boundary:
         loads = self._table.T @ (weighted * ~self.is_fixed[:, None])
         if self.is_fixed.any():
             dofs, mass = self._projection
-            loads[dofs] = FIXED * mass.solve(
-                (self._table.T @ (weighted * self.is_fixed[:, None]))[dofs]
-            )
+            moments = self._table.T @ (weighted * self.is_fixed[:, None])
+            loads[dofs] = FIXED * mass.solve(moments[dofs])
         matrix = sparse.csr_array(loads.T)
         matrix.resize((data.shape[1], size))
         return matrix

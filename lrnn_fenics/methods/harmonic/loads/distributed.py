@@ -80,7 +80,8 @@ def boundary_loads(system: System, data: Sequence[Datum]) -> list[sparse.csr_arr
 def _factors(domain: Domain, cells: Ints, facets: Ints, points: Floats) -> Floats:
     """What 1 and s multiply data by. Robin's are slopes, and absorbing ones are fluxes."""
     kinds = domain.sides.kinds[cells, facets]
-    rock = domain.moduli(cells, domain.whole.geometry.just_inside(cells, points[:, None]))[..., 0]
+    inside = domain.whole.geometry.just_inside(cells, points[:, None])
+    rock = domain.moduli(cells, inside)[..., 0]
     conditions = [kinds == SideKind.FIXED, kinds == SideKind.IMPEDANCE]
     first = np.array([[1.0], [0.0]])
-    return np.select(conditions, [first, first * rock[MASS]], rock[STIFFNESS:])
+    return np.select(conditions, [first, first * rock[MASS]], default=rock[STIFFNESS:])

@@ -57,7 +57,8 @@ class HomogeneousProblem:
             progress=Progress(shown=False),
         )
         loads = [system.rows(emitted, len(sources))] * len(rates)
-        readings = system.rows(receivers.functionals(domain, skeleton), len(receivers))[pairs[:, 1]]
+        at_receivers = system.rows(receivers.functionals(domain, skeleton), len(receivers))
+        readings = at_receivers[pairs[:, 1]]
 
         facets = domain.facets_with(SideKind.FIXED, SideKind.NEUMANN)
         boundary = Boundary(domain, skeleton, facets) if facets else None
@@ -72,18 +73,17 @@ class HomogeneousProblem:
             entries = route.compact(readings).tocoo()
             terms = entries.data * x[entries.col, pairs[entries.row, 0]]
             values = np.bincount(entries.row, terms, len(pairs))
-            return values, x[route.rows] if everywhere else None
+            return values, (x[route.rows] if everywhere else None)
 
-        values, self._responses = zip(
-            *spread(domain.whole.comm, solve, range(len(rates))), strict=True
-        )
+        solved = spread(domain.whole.comm, solve, range(len(rates)))
+        values, self._responses = zip(*solved, strict=True)
         system.release()
         self.errors = -np.array(values, dtype=float)
-        for source, mine in groups(pairs[:, 0]):
-            points = receivers.positions[pairs[mine, 1]]
-            self.errors[:, mine] += decaying_green(
-                *self._images[source], rates, points, self._core
-            )[0]
+        for source, members in groups(pairs[:, 0]):
+            points = receivers.positions[pairs[members, 1]]
+            images, signs = self._images[source]
+            exact, _ = decaying_green(images, signs, rates, points, self._core)
+            self.errors[:, members] += exact
 
     def _data(self, boundary: Boundary) -> Floats:
         """The exact field on fixed sides, and its slope on others: (rates, points, sources)."""
@@ -114,11 +114,20 @@ class HomogeneousProblem:
             responses = np.column_stack([x[system.dofs[cell], source] for x in self._responses])
             return system.to_weights(cell) @ responses
 
+        local_cells = set(whole.local[np.intersect1d(near, system.domain.mine)].tolist())
         smooth = {
-            local: np.vstack(list(map(weights, pieces[local].tolist())))
-            for local in set(whole.local[np.intersect1d(near, system.domain.mine)].tolist())
+            local: np.vstack([weights(cell) for cell in pieces[local].tolist()])
+            for local in local_cells
         }
-        return Singularity(images, signs, self._rates, amplitudes, self._reach, self._core, smooth)
+        return Singularity(
+            positions=images,
+            signs=signs,
+            rates=self._rates,
+            amplitudes=amplitudes,
+            reach=self._reach,
+            core=self._core,
+            smooth=smooth,
+        )
 
 
 def _homogeneous(domain: Domain, is_near: Flags) -> Domain:

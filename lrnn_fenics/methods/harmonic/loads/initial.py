@@ -36,7 +36,7 @@ def initial_functionals(
 
     with collective(comm):
         sampled = list(moments(domain, discretisation, sample))
-    peaks = np.max([np.zeros(2), *(sizes for *_, sizes in sampled)], axis=0)
+    peaks = np.max([np.zeros(2)] + [sizes for _, _, sizes in sampled], axis=0)
     comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
     floor = _NEGLIGIBLE * discretisation.accuracy * peaks
     given = {cell: columns for cell, columns, _ in sampled}
@@ -66,7 +66,8 @@ def initial_functionals(
                 damping = SideForm(domain, discretisation, side).along()[1]
                 rows = layout.element.inner + layout.on_entity(side.entity)
                 trace = on_facets[skeleton.dofs_on(side.cell, side.entity)]
-                found[side.cell][1][rows, 0] += damping @ trace
+                _, loads = found[side.cell]
+                loads[rows, 0] += damping @ trace
     return dict(sorted(found.items()))
 
 

@@ -36,10 +36,8 @@ class Interfaces:
         cells, positions = location.cells, sources.positions[location.points]
         reflections, images = np.zeros(len(sources)), sources.positions.copy()
         others = geometry.neighbours[cells]
-        here, there = (
-            domain.rock.slowest[STIFFNESS, cells, None],
-            domain.rock.slowest[STIFFNESS, others],
-        )
+        here = domain.rock.slowest[STIFFNESS, cells, None]
+        there = domain.rock.slowest[STIFFNESS, others]
         contrasts = (here - there) / (here + there) * (others >= 0)
         contrasts *= domain.rock.uniform[cells, None] & domain.rock.uniform[others]
         is_close = KDTree(receivers).query(positions)[0] < _CLOSE * geometry.radii[cells]
@@ -49,7 +47,8 @@ class Interfaces:
             facet = int((np.abs(contrasts[pair]) / (heights[pair] + 0.05)).argmax())
             rule = geometry.facet_rule(cells[[pair]], facet, 1)
             normal = rule.normals[0, 0]
-            image = positions[pair] + 2 * ((rule.points[0, 0] - positions[pair]) @ normal) * normal
+            distance = (rule.points[0, 0] - positions[pair]) @ normal
+            image = positions[pair] + 2 * distance * normal
             if heights[pair, facet] > 1e-8 and search(geometry, image[None]).found[0]:
                 reflections[location.points[pair]] = contrasts[pair, facet]
                 images[location.points[pair]] = image

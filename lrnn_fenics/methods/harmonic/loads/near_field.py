@@ -61,19 +61,19 @@ class NearField:
 
         # On its own side of an interface a source has an image. Beyond, it is only scaled.
         reflections = interfaces.reflections[source]
-        own, image = (
-            np.linalg.norm(receivers.positions[receiver] - x[source], axis=1)
-            for x in (sources.positions, interfaces.images)
-        )
-        sees_image = (reflections != 0) & (own < image)
+        positions = receivers.positions[receiver]
+        to_source = np.linalg.norm(positions - sources.positions[source], axis=1)
+        to_image = np.linalg.norm(positions - interfaces.images[source], axis=1)
+        sees_image = (reflections != 0) & (to_source < to_image)
         mirrored = np.unique(source[sees_image])
         emitters = Points.at(
             whole, np.vstack([sources.positions[used], interfaces.images[mirrored]])
         )
-        which = np.append(
-            used.searchsorted(source), len(used) + mirrored.searchsorted(source[sees_image])
+        source_rows = used.searchsorted(source)
+        image_rows = len(used) + mirrored.searchsorted(source[sees_image])
+        wanted = np.column_stack(
+            [np.append(source_rows, image_rows), np.append(receiver, receiver[sees_image])]
         )
-        wanted = np.column_stack([which, np.append(receiver, receiver[sees_image])])
         homogeneous = HomogeneousProblem(
             original=system,
             sources=emitters,

@@ -58,8 +58,10 @@ def find_extrusions(domain: Domain) -> list[Extrusion]:
     found = []
     for (number, kind), (cell, facet, entity) in holders.items():
         met = () if kind == SideKind.IMPEDANCE else tuple(sorted(planes.get(number, ())))
-        if min(len(entity) - 1, 2) + len(met) == reference.dim - (kind != SideKind.OPEN):
-            found.append(Extrusion(cell, facet, kind, entity, met))
+        entity_dim = min(len(entity) - 1, 2)
+        extruded_dim = reference.dim if kind == SideKind.OPEN else reference.dim - 1
+        if entity_dim + len(met) == extruded_dim:
+            found.append(Extrusion(cell, facet, kind, entity, planes=met))
     return found
 
 
@@ -127,16 +129,16 @@ class SideForm:
         metric = self._normals @ self._normals.T
         volume = np.sqrt(np.linalg.det(metric))
         inverse = np.linalg.inv(metric)
-        rows = (
-            [_DIFFERENCE if axis == along else _MIDPOINT for axis in range(count)]
-            for along in range(-1, count)
-        )
-        value, *slopes = map(outer_product, rows)
+        value = outer_product([_MIDPOINT] * count)
+        slopes = [
+            outer_product([_DIFFERENCE if axis == along else _MIDPOINT for axis in range(count)])
+            for along in range(count)
+        ]
         pairs = np.zeros((count * (count + 1) // 2, len(value), len(value)))
-        for index, (a, b) in enumerate(combinations_with_replacement(range(count), 2)):
-            pair = volume * inverse[a, b] * np.outer(slopes[a], slopes[b])
-            # Robin's term has no derivatives.
-            pairs[index] = (pair if a == b else pair + pair.T) * (self._kind == SideKind.OPEN)
+        if self._kind == SideKind.OPEN:  # Robin's term has no derivatives.
+            for index, (a, b) in enumerate(combinations_with_replacement(range(count), 2)):
+                pair = volume * inverse[a, b] * np.outer(slopes[a], slopes[b])
+                pairs[index] = pair if a == b else pair + pair.T
         return volume * np.outer(value, value), pairs
 
     def terms(self) -> Floats:
@@ -152,7 +154,8 @@ class SideForm:
         """The derivatives of Σ products · `terms` by the rows of `moduli`, (4, n)."""
         form = self._form
         middle, pairs = self._across()
-        shape = (len(middle), products.shape[1] // len(middle)) * 2
+        size = products.shape[1] // len(middle)
+        shape = (len(middle), size, len(middle), size)
         along = np.einsum("ab,taibj->tij", middle, products[:3].reshape(3, *shape))
         found = np.zeros((4, len(self.positions)))
         if self._kind == SideKind.OPEN:
@@ -163,9 +166,8 @@ class SideForm:
             found[STIFFNESS:] = self._kappa * form.by_density(along[:2])
         else:
             ratio = np.sqrt(form.rock[MASS] / form.rock[STIFFNESS])
-            found[[MASS, STIFFNESS]] = (
-                form.by_density(along[1:2]) / 2 * np.vstack([1 / ratio, ratio])
-            )
+            by_impedance = form.by_density(along[1:2])
+            found[[MASS, STIFFNESS]] = by_impedance / 2 * np.vstack([1 / ratio, ratio])
         return found
 
 
@@ -191,7 +193,8 @@ def side_leaves(
         terms: Those of each extrusion, by its position.
         steps: The elements across a layer.
     """
-    radix = 1 + steps * (1 + max((max(each.planes, default=0) for each in extrusions), default=0))
+    last_plane = max((plane for each in extrusions for plane in each.planes), default=0)
+    radix = 1 + steps * (1 + last_plane)
     keys = []
     for each in extrusions:
         count = len(each.planes)
@@ -202,9 +205,8 @@ def side_leaves(
         place = (np.sort(codes)[..., ::-1] @ radix ** np.arange(count))[..., None]
         is_zero = (nodes == steps).any(axis=2)[..., None] | (fixed[base] & (place > 0))
         keys.append(np.where(is_zero, -1, base + skeleton.size * place).reshape(len(nodes), -1))
-    names = np.unique(
-        np.concatenate([np.zeros(0, int), *(key[key >= skeleton.size] for key in keys)])
-    )
+    new_keys = [key[key >= skeleton.size] for key in keys]
+    names = np.unique(np.concatenate([np.zeros(0, int), *new_keys]))
     starts = np.cumsum([0, *(steps**count * _term_count(count) for count in range(3))])
     leaves = []
     for position, (each, key) in enumerate(zip(extrusions, keys, strict=True)):

@@ -56,7 +56,8 @@ def choose_steps(
     if finest > 0:
         grazing = np.geomspace(1e-4, 1, 14)
         near = np.abs(kappa) * np.concatenate([1 - grazing, 1 + 2 * grazing])
-        far = np.geomspace(3 * np.abs(kappa[..., 0]), 3 * np.abs(kappa[..., 0]) + finest, 8, axis=2)
+        start = 3 * np.abs(kappa[..., 0])
+        far = np.geomspace(start, start + finest, 8, axis=2)
         along = np.concatenate([near, far], axis=2)
     across = np.sqrt(kappa**2 + along**2)
     echoes = np.exp(-(across - kappa).real * clearance)

@@ -76,8 +76,11 @@ def differentiate(
                 products = Products(system.leaves, route)
             products.add(-coefficients, u, adjoint)
             spare.put(products)
-        at_sources = (emitted @ adjoint.view(float)).view(complex)[sources.places, sources.shots]
-        return spectra, *_by_sources(solver, at, at_sources, weights.ravel()[solver.near_traces])
+        at_positions = (emitted @ adjoint.view(float)).view(complex)
+        at_sources = at_positions[sources.places, sources.shots]
+        near_weights = weights.ravel()[solver.near_traces]
+        by_strength, by_rock = _by_sources(solver, at, at_sources, near_weights)
+        return spectra, by_strength, by_rock
 
     items = list(enumerate(solver.acquisition.excitations(exponents)))
     spectra, by_strength, by_rock = zip(*spread(comm, visit, items), strict=True)
@@ -109,7 +112,8 @@ def _by_sources(
         scales = rock[[MASS, MASS, STIFFNESS, STIFFNESS]] * abs(at.s) ** np.c_[[0, 1, 0, -1]]
         for row, scale in enumerate(_STEP * scales):
             step = np.eye(4)[:, [row]] * scale
-            above, below = (solver.near_responses(at.s, rock + each) for each in (step, -step))
+            above = solver.near_responses(at.s, rock + step)
+            below = solver.near_responses(at.s, rock - step)
             change = (near_weights * at.sources[near] * (above - below)).real
             np.add.at(by_rock[row], places[near], change / (2 * scale[places[near]]))
     return by_strength, by_rock
@@ -147,4 +151,5 @@ def _deposit_at_sources(solver: Solver, by_rock: Floats, deposit: Deposit) -> No
     points = solver.acquisition.sources.points
     cells = whole.local[points.location.cells]
     shares = by_rock[:, points.location.points] * points.location.shares
-    deposit(cells[cells >= 0], points.probes(whole)[cells >= 0, None], shares[:, cells >= 0, None])
+    is_local = cells >= 0
+    deposit(cells[is_local], points.probes(whole)[is_local, None], shares[:, is_local, None])
