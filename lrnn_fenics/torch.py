@@ -42,7 +42,8 @@ def traces(simulation: Simulation, **parameters: Any) -> torch.Tensor:
         torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in parameters.values()
     ]
     exact = _Traces.apply(simulation, tuple(parameters), *tensors)
-    result = exact.to(given[0].device if given else "cpu", reduce(torch.promote_types, types))
+    device = given[0].device if given else "cpu"
+    result = exact.to(device, reduce(torch.promote_types, types))
     peak, limits = float(exact.detach().abs().max()), torch.finfo(result.dtype)
     if peak and not limits.tiny <= peak <= limits.max:
         raise InputError(

@@ -51,14 +51,16 @@ def descend(
         return value / unit, gradient * length / unit
 
     def callback(intermediate_result: optimize.OptimizeResult) -> None:
-        visit(variables.rock(length * intermediate_result.x), intermediate_result.fun * unit, True)
+        rock = variables.rock(length * intermediate_result.x)
+        visit(rock, intermediate_result.fun * unit, True)
 
+    lower, upper = variables.bounds() / length
     optimize.minimize(
         scaled,
         origin,
         jac=True,
         method="L-BFGS-B",
-        bounds=optimize.Bounds(*variables.bounds() / length),
+        bounds=optimize.Bounds(lower, upper),
         callback=callback,
         options={"maxiter": iterations, "maxls": _MOST_TRIALS, "ftol": _STALLED, "gtol": 0.0},
     )

@@ -73,7 +73,7 @@ def invert(
     unknowns = [Unknown.of(simulation, name, settings) for name in settings.parameters]
     start = {unknown.name: unknown.start for unknown in unknowns}
     tops = stage_frequencies(simulation, observed, settings)
-    say = _Voice(progress and comm.rank == 0)
+    log = _ProgressLog(shown=progress and comm.rank == 0)
 
     def whole_misfit(rock: dict[str, Floats]) -> float:
         # A simulation of its own chooses and checks its spaces afresh, and then frees them.
@@ -87,32 +87,44 @@ def invert(
         iterates = Iterates(Path(checkpoint), digest, response, comm)
         state = iterates.found
         doing = f"resuming at iteration {state.iteration} from" if state else "saving iterates in"
-        say(f"{doing} {iterates.folder}")
+        log(f"{doing} {iterates.folder}")
     state = state or State(start, [whole_misfit(start)])
     resumed = state.iteration
 
     def visit(number: int, rock: dict[str, Floats], value: float, is_new: bool) -> None:
         assert state is not None
         if is_new or not state.history or state.history[-1].stage != number:
-            state.rock, top = rock, float(tops[number - 1])
-            state.history.append(Step(state.iteration + is_new, number, top, float(value)))
+            state.rock = rock
+            iteration = state.iteration + 1 if is_new else state.iteration
+            state.history.append(Step(iteration, number, float(tops[number - 1]), float(value)))
             if iterates is not None:
                 iterates.save(state)
-        if is_new and say.is_due():
-            say(_standing(state.history, len(tops), settings.iterations))
+        if is_new and log.is_due():
+            log(_status_line(state.history, len(tops), settings.iterations))
 
     if len(state.misfits) == 1:
         speed, depths = _typical_speed(simulation.problem), _station_depths(simulation)
-        for number in range(state.history[-1].stage if state.history else 1, len(tops) + 1):
+        first_stage = state.history[-1].stage if state.history else 1
+        for number in range(first_stage, len(tops) + 1):
             # What a stage that stalls leaves unused goes to the next.
-            share = -(-settings.iterations * number // len(tops)) - state.iteration
+            last_iteration = -(-settings.iterations * number // len(tops))
+            share = last_iteration - state.iteration
             if share > 0:
                 top = tops[number - 1]
-                stage = Stage(simulation, observed, top, settings.damping, state.rock)
-                variables = Variables(unknowns, state.rock, settings, top, speed, depths)
+                stage = Stage(
+                    simulation, observed, highest=top, damping=settings.damping, rock=state.rock
+                )
+                variables = Variables(
+                    unknowns=unknowns,
+                    rock=state.rock,
+                    settings=settings,
+                    frequency=top,
+                    speed=speed,
+                    depths=depths,
+                )
                 with blas_threads(1):
                     descend(stage, variables, share, partial(visit, number))
-                say(_standing(state.history, len(tops), settings.iterations))
+                log(_status_line(state.history, len(tops), settings.iterations))
         state.misfits.append(whole_misfit(state.rock))
         if iterates is not None:
             iterates.save(state)
@@ -129,24 +141,32 @@ def invert(
         u.name: np.where(u.is_valid, state.rock[u.name], simulation.parameter(u.name))
         for u in unknowns
     }
-    return Inverted(found, before, after, state.history, resumed)
+    return Inverted(
+        parameters=found,
+        initial_misfit=before,
+        misfit=after,
+        history=state.history,
+        resumed=resumed,
+    )
 
 
-class _Voice:
-    def __init__(self, speaks: bool) -> None:
-        self._speaks, self._said = speaks, ""
-        self._start = self._last = time.monotonic()
+class _ProgressLog:
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown
+        self._last_line = ""
+        self._start = self._last_time = time.monotonic()
 
     def is_due(self) -> bool:
-        return self._speaks and time.monotonic() - self._last > _PAUSES[sys.stderr.isatty()]
+        return self._shown and time.monotonic() - self._last_time > _PAUSES[sys.stderr.isatty()]
 
     def __call__(self, line: str) -> None:
-        if self._speaks and line != self._said:
-            self._last, self._said = time.monotonic(), line
-            print(f"[{self._last - self._start:4.0f} s] {line}", file=sys.stderr, flush=True)
+        if self._shown and line != self._last_line:
+            self._last_time = time.monotonic()
+            self._last_line = line
+            print(f"[{self._last_time - self._start:4.0f} s] {line}", file=sys.stderr, flush=True)
 
 
-def _standing(history: list[Step], stages: int, iterations: int) -> str:
+def _status_line(history: list[Step], stages: int, iterations: int) -> str:
     last = history[-1]
     first = next(step for step in history if step.stage == last.stage)
     return (

@@ -60,7 +60,8 @@ def misfit(
     data = checked_data(simulation, observed)
     for name in names:
         simulation.parameter(name)  # A wrong name should not cost a run.
-    recording, interval = simulation.run(**at or {}), float(simulation.times[1])
+    recording = simulation.run(**(at or {}))
+    interval = float(simulation.times[1])
     traces = recording.traces * data.live[:, None]
     _warn_of_another_source(traces, data.values)
     residual = traces - data.values
@@ -69,15 +70,15 @@ def misfit(
 
 
 def checked_data(simulation: Simulation, observed: Observed | ArrayLike) -> Observed:
-    values = finite_array(
-        "the observed data", observed.values if isinstance(observed, Observed) else observed
-    )
-    if values.shape != (shape := simulation.shape):
+    given = observed.values if isinstance(observed, Observed) else observed
+    values = finite_array("the observed data", given)
+    shape = simulation.shape
+    if values.shape != shape:
         raise InputError(
             f"the observed data have the shape {values.shape}; give {shape}, for the shots, times "
             "and receivers"
         )
-    live = np.asarray(observed.live if isinstance(observed, Observed) else values.any(axis=1), bool)
+    live = np.asarray(observed.live, bool) if isinstance(observed, Observed) else values.any(axis=1)
     if live.shape != shape[::2]:
         raise InputError(f"live has the shape {live.shape}; give {shape[::2]}, one for each trace")
     values *= live[:, None]

@@ -37,7 +37,8 @@ def fields_of(problem: Problem, name: str) -> list[Field]:
         raise InputError(f"the rock is given by {other}, and not by {name}; ask for {other}")
     if len(grids) > 1:
         raise InputError(f"{len(grids)} grids give the {name}; join them into one to vary it")
-    if not grids and (formula := next((f for f in given if f.constant is None), None)):
+    formula = next((field for field in given if field.constant is None), None)
+    if formula and not grids:
         raise InputError(
             f"{formula.name} is a function, with no values to vary; give it as a grid, or as a "
             "number in each region"
@@ -58,8 +59,8 @@ def nodes_of(grid: Grid) -> Floats:
 def values_of(problem: Problem, name: str) -> Floats:
     """A copy: the grid's values, with x first, or one value for each region."""
     fields = fields_of(problem, name)
-    if isinstance(grid := fields[0], Grid):
-        return grid.values.astype(float)
+    if isinstance(fields[0], Grid):
+        return fields[0].values.astype(float)
     return np.array([field.constant for field in fields])
 
 
@@ -69,13 +70,13 @@ def with_values(problem: Problem, values: Mapping[str, ArrayLike]) -> Problem:
     for name, given in values.items():
         fields, array = fields_of(problem, name), finite_array(name, given)
         first = fields[0]
-        shape = first.values.shape if isinstance(first, Grid) else (len(fields),)
+        if isinstance(first, Grid):
+            shape = first.values.shape
+            what = "that of its grid, with x first"
+        else:
+            shape = (len(fields),)
+            what = "one for each region"
         if array.shape != shape and not (shape == (1,) and array.size == 1):
-            what = (
-                "that of its grid, with x first"
-                if isinstance(first, Grid)
-                else "one for each region"
-            )
             raise InputError(f"{name} has the shape {array.shape}; give {shape}, {what}")
         if isinstance(first, Grid):
             swaps[name, id(first)] = Grid(
@@ -117,7 +118,8 @@ class Collector:
             rock = part.sample(x, cells[mine])
             by_given = part.by_given(rock, by_coefficients(rock, problem.field, by_moduli[:, mine]))
             for name, fields in self._fields.items():
-                if (field := part.given.get(name)) in fields:
+                field = part.given.get(name)
+                if field in fields:
                     with self._lock:
                         if isinstance(field, Grid):
                             field.spread(x, by_given[name], self._sums[name])

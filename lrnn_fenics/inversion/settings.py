@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError, require_count, require_number
@@ -78,13 +77,10 @@ class Inversion:
 
 
 def _check_bounds(name: str, pair: Sequence[float]) -> None:
-    values, may_vanish = finite_array(f"the bounds of {name}", pair), name in ("gamma", "eta")
-    if (
-        values.shape != (2,)
-        or np.diff(values) <= 0
-        or values[0] < 0
-        or not (values[0] or may_vanish)
-    ):
+    values = finite_array(f"the bounds of {name}", pair)
+    may_vanish = name in ("gamma", "eta")
+    is_range = values.shape == (2,) and values[0] < values[1]
+    if not is_range or values[0] < 0 or (values[0] == 0 and not may_vanish):
         raise InputError(
             f"the bounds of {name}, {pair}, are not valid; give the least and then the greatest "
             f"value, both {'0 or more' if may_vanish else 'above 0'}"

@@ -16,9 +16,13 @@ from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.linalg.arrays import Floats
 
 # The band's ends, as parts of the peak of the wavelets' spectrum; and the least part of the data's.
-_LOW_END, _HIGH_END, _IN_THE_DATA = 0.3, 0.5, 0.02
+_LOW_END = 0.3
+_HIGH_END = 0.5
+_IN_THE_DATA = 0.02
 # From one stage's highest frequency to the next: as a rule, and at most where iterations are few.
-_RISE, _MOST_RISE, _LEAST_ITERATIONS = 1.4, 2.0, 4
+_RISE = 1.4
+_MOST_RISE = 2.0
+_LEAST_ITERATIONS = 4
 # A stage's frequencies, as parts of its highest. Setting up the cells costs more than all of them.
 _SPREAD = np.linspace(0.45, 1, 6)
 # Traces count alike down to this many times the doubt that the record's cut leaves in them.
@@ -30,7 +34,8 @@ def stage_frequencies(simulation: Simulation, observed: Observed, settings: Inve
     times = simulation.times
     if settings.frequencies is not None:
         tops = np.array(settings.frequencies, dtype=float)
-        if tops.max() > (nyquist := 0.5 / times[1]):
+        nyquist = 0.5 / times[1]
+        if tops.max() > nyquist:
             raise InputError(
                 f"the frequency {tops.max():g} is above the data's highest, {nyquist:g}; give "
                 "lower frequencies, or a shorter interval"
@@ -47,17 +52,25 @@ def _band(simulation: Simulation, observed: Observed) -> tuple[float, float]:
     length = fft.next_fast_len(4 * len(times), real=True)
     frequencies = fft.rfftfreq(length, times[1])
     wavelets = dict.fromkeys(source.wavelet for shot in simulation.shots for source in shot)
-    emitted = np.sum([np.interp(2 * np.pi * frequencies, *w.spectrum(end)) for w in wavelets], 0)
-    heard = np.sum([(abs(fft.rfft(shot.T, length)) ** 2).sum(0) for shot in observed.values], 0)
-    emitted, heard = (np.sqrt(power / (power.max() or 1)) for power in (emitted, heard))
+    source_powers = [np.interp(2 * np.pi * frequencies, *each.spectrum(end)) for each in wavelets]
+    data_powers = [(abs(fft.rfft(shot.T, length)) ** 2).sum(axis=0) for shot in observed.values]
+    emitted = _relative_amplitude(source_powers)
+    heard = _relative_amplitude(data_powers)
     usable = (heard >= _IN_THE_DATA) & (frequencies >= 1 / end)
-    if not (strong := frequencies[usable & (emitted >= _HIGH_END)]).size:
+    strong = frequencies[usable & (emitted >= _HIGH_END)]
+    if not strong.size:
         raise InputError(
             f"the data are strongest at a frequency of {frequencies[heard.argmax()]:.3g}, and the "
             f"wavelet at {frequencies[emitted.argmax()]:.3g}, with no band in common; check the "
             "wavelet, or give the inversion its frequencies"
         )
     return frequencies[usable & (emitted >= _LOW_END)].min(), strong.max()
+
+
+def _relative_amplitude(powers: list[Floats]) -> Floats:
+    """The amplitude spectrum of their sum, as a part of its peak."""
+    power = np.sum(powers, axis=0)
+    return np.sqrt(power / (power.max() or 1))
 
 
 def stage_exponents(highest: float, damping: float, end: float) -> np.ndarray:
@@ -92,8 +105,9 @@ class Stage:
             kernel = times[1] * np.exp(-np.outer(exponents, times))
             kernel *= np.sin(np.pi / 2 * np.clip((stop - times) / fade, 0, 1)) ** 2
             kernel[:, 0] /= 2
-            parts = kernel.real @ observed.values, kernel.imag @ observed.values
-            return (parts[0] + 1j * parts[1]).swapaxes(0, 1)
+            real = kernel.real @ observed.values
+            imaginary = kernel.imag @ observed.values
+            return (real + 1j * imaginary).swapaxes(0, 1)
 
         self._data = transform(exponents, times[-1])
         undamped = _rms(transform(1j * exponents.imag, times[-1]))

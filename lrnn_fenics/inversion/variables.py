@@ -68,13 +68,14 @@ class Unknown:
             raise InputError(
                 f"smoothing = {settings.smoothing} does not fit; give one number, or {start.ndim}"
             )
-        return cls(name, grid, start, is_valid, free, (low, high))
+        return cls(name, grid, start, is_valid, free, bounds=(low, high))
 
 
 def _speeds_at(problem: Problem, name: str) -> Floats:
     """The starting speed that goes with each of a parameter's values; infinite if it varies."""
     parts = [part for part in regions(problem) if name in part.given]
-    if (grid := grid_of(problem, name)) is None:
+    grid = grid_of(problem, name)
+    if grid is None:
         return np.array([part.given["speed"].constant or np.inf for part in parts])
     speed = next(part for part in parts if part.given[name] is grid).given["speed"]
     return speed(0.0, nodes_of(grid), _ANYWHERE)
@@ -106,7 +107,8 @@ class Variables:
         self._gains, self._widths = [], []
         for unknown in unknowns:
             gain, widths = units.get(unknown.name, 1.0) * unknown.free, np.zeros(1)
-            if (grid := unknown.grid) is not None:
+            grid = unknown.grid
+            if grid is not None:
                 gaps = np.abs(grid.lines(-1)[:, None] - depths).min(axis=1) + wavelength / 2
                 # The gain acts twice: on the gradient, and on the step.
                 gain = gain * (gaps / gaps.mean()) ** (settings.depth_scaling / 2)
@@ -119,10 +121,9 @@ class Variables:
     def _room(self, unknown: Unknown) -> list[Floats]:
         """The changes that take each value to its bounds."""
         origin = self._origin[unknown.name]
-        return [
-            (np.log(bound / origin) if unknown.name in _FACTORS else bound - origin)
-            for bound in unknown.bounds
-        ]
+        if unknown.name in _FACTORS:
+            return [np.log(bound / origin) for bound in unknown.bounds]
+        return [bound - origin for bound in unknown.bounds]
 
     def bounds(self) -> Floats:
         """The least and the greatest x, (2, size). Smoothing can still overshoot a little."""

@@ -31,12 +31,13 @@ def plot_layout(
     # The outer side of a damping layer is drawn on the side of the model that it stands for.
     sides = {kind: v.clip(*corners) for kind, v in outer_facets(problem, geometry).items()}
     shown = [index for index, rock in enumerate(view.rock) if index == 0 or plots.varies(rock)]
-    count = len(shown) + (dim == 3)
+    count = len(shown) + 1 if dim == 3 else len(shown)
     columns = min(count, 2)
     rows = -(-count // columns)
     sizes = corners[1] - corners[0]
     width = 12 / columns
-    height = np.clip(0.8 * width * sizes[-1] / sizes[0] if dim > 1 else 0, 3, 7 - columns)
+    to_scale = 0.8 * width * sizes[-1] / sizes[0] if dim > 1 else 0
+    height = np.clip(to_scale, 3, 7 - columns)
     figure = plots.new_figure(title, 12, 0.8 + (height + 0.7) * rows)
     panels = [figure.add_subplot(rows, columns, 1 + index) for index in range(count)]
     in_slice = {k: cut(v, 1, raster.through[1]) for k, v in sides.items()} if dim == 3 else sides

@@ -21,9 +21,9 @@ COEFFICIENTS = ("speed ξ", "diffusive attenuation γ", "viscous attenuation η"
 def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
     extents = [np.ptp(axis) for axis in view.axes.values()]
     is_wide = len(extents) == 1 or extents[0] > 1.5 * extents[1]
-    figure = new_figure(title, *((12, 6) if is_wide else (14, 4.4)))
+    figure = new_figure(title, 12, 6) if is_wide else new_figure(title, 14, 4.4)
     panels = figure.subplot_mosaic("mmmrr;fffrr" if is_wide else "mfr")
-    model, field, records = (panels[name] for name in "mfr")
+    model, field, records = panels["m"], panels["f"], panels["r"]
     _draw_model(model, view)
     # The middle one of the frames in which the field has arrived and not yet faded.
     sizes = np.nansum(view.values.reshape(len(view.times), -1) ** 2, axis=1)
@@ -31,7 +31,8 @@ def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
     frame = int(lively[len(lively) // 2])
     _draw_field(field, view, frame, _limit(view.values[frame]))
     if traces is None:
-        _draw_field(records, view, 0 if frame else -1, _limit(view.values[0 if frame else -1]))
+        other = 0 if frame else -1
+        _draw_field(records, view, other, _limit(view.values[other]))
     elif len(traces.positions) > _MOST_CURVES:
         _draw_gather(records, traces)
     else:
@@ -45,9 +46,8 @@ def survey(title: str, view: Slice, gathers: Mapping[int, Traces]) -> Figure:
     """The model and the geometry, over some gathers by shot number."""
     # Fixed margins: a layout engine would draw everything twice.
     figure = new_figure(title, 12, 8 if gathers else 5, fitted=False)
-    grid = figure.add_gridspec(
-        1 + bool(gathers), len(gathers) or 1, left=0.07, right=0.97, top=0.9, bottom=0.09
-    )
+    rows = 2 if gathers else 1
+    grid = figure.add_gridspec(rows, len(gathers) or 1, left=0.07, right=0.97, top=0.9, bottom=0.09)
     grid.update(hspace=0.3, wspace=0.08)
     _draw_model(figure.add_subplot(grid[0, :]), view)
     for column, (number, traces) in enumerate(gathers.items()):
@@ -106,6 +106,11 @@ def _limit(values: Floats) -> float:
     return float(max(np.percentile(sizes, 99.7), sizes.max() / 20)) or 1.0
 
 
+def _pixel_edges(centres: Floats) -> tuple[float, float]:
+    """The outer edges of the first pixel and of the last."""
+    return 1.5 * centres[0] - centres[1] / 2, 1.5 * centres[-1] - centres[-2] / 2
+
+
 def _draw(axes: Axes, view: Slice, values: Floats, label: str, **style: object) -> AxesImage | None:
     (name, x), *depth = view.axes.items()
     axes.set_xlabel(name)
@@ -113,15 +118,14 @@ def _draw(axes: Axes, view: Slice, values: Floats, label: str, **style: object) 
         axes.plot(x, values)
         axes.set_ylabel(label)
         return None
-    axes.set_ylabel(depth[0][0])
-    (left, right), (top, bottom) = (
-        (1.5 * a[0] - a[1] / 2, 1.5 * a[-1] - a[-2] / 2) for a in view.axes.values()
-    )
+    depth_name, z = depth[0]
+    axes.set_ylabel(depth_name)
+    left, right = _pixel_edges(x)
+    top, bottom = _pixel_edges(z)
     image = axes.imshow(values.T, extent=(left, right, bottom, top))
     image.set(**style)
-    axes.set(
-        aspect="equal" if 0.25 < (right - left) / (bottom - top) < 4 else "auto", autoscale_on=False
-    )
+    is_to_scale = 0.25 < (right - left) / (bottom - top) < 4
+    axes.set(aspect="equal" if is_to_scale else "auto", autoscale_on=False)
     axes.figure.colorbar(image, label=label, shrink=0.8, fraction=0.05, pad=0.03)
     return image
 
@@ -133,7 +137,8 @@ def varies(values: Floats) -> bool:
 def draw_rock(axes: Axes, view: Slice, index: int) -> None:
     """One of COEFFICIENTS, under the sources and the receivers."""
     rock = view.rock[index]
-    rock = rock if varies(rock) else np.nanmax(rock) + 0 * rock
+    if not varies(rock):
+        rock = np.nanmax(rock) + 0 * rock
     _draw(axes, view, rock, COEFFICIENTS[index], cmap="cividis")
     stations = [view.sources, view.receivers]
     if len(view.axes) == 1:
@@ -150,7 +155,9 @@ def draw_stations(axes: Axes, sources: Floats, receivers: Floats) -> None:
             # Where markers crowd, dark edges would be all that shows.
             edge = 0.6 if len(points) < 150 else 0.25
             (line,) = axes.plot(*points.T, marker, ms=size, c=colour, mec="k", mew=edge, zorder=3)
-            line.set(label=label + "s" * (len(points) > 1), clip_on=False, in_layout=False)
+            line.set(
+                label=f"{label}s" if len(points) > 1 else label, clip_on=False, in_layout=False
+            )
 
 
 def _draw_model(axes: Axes, view: Slice) -> None:

@@ -20,9 +20,9 @@ def plot_gradients(title: str, simulation: Simulation, gradients: Mapping[str, F
     figure = new_figure(title, 12, 0.4 + 3.2 * len(gradients))
     rows = figure.subplots(len(gradients), 2, squeeze=False)
     for (left, right), (name, gradient) in zip(rows, gradients.items(), strict=True):
-        _draw(left, simulation, name, simulation.parameter(name), name, stations=True)
+        _draw(left, simulation, name, simulation.parameter(name), title=name, stations=True)
         limits = _about_zero(gradient, 82)  # The peaks at the sources would hide all the rest.
-        _draw(right, simulation, name, gradient, f"∂ misfit / ∂ {name}", limits)
+        _draw(right, simulation, name, gradient, title=f"∂ misfit / ∂ {name}", limits=limits)
     return figure
 
 
@@ -41,12 +41,27 @@ def plot_inversion(
         start, true = simulation.parameter(name), (truth or {}).get(name)
         shown = np.array([start, found] if true is None else [start, true])
         limits = np.nanmin(shown), np.nanmax(shown)
-        _draw(first, simulation, name, start, f"{name} at the start", limits, stations=True)
-        _draw(second, simulation, name, found, f"{name} found", limits)
+        _draw(
+            first,
+            simulation,
+            name,
+            start,
+            title=f"{name} at the start",
+            limits=limits,
+            stations=True,
+        )
+        _draw(second, simulation, name, found, title=f"{name} found", limits=limits)
         if true is None:
-            _draw(third, simulation, name, found - start, "change", _about_zero(found - start))
+            _draw(
+                third,
+                simulation,
+                name,
+                found - start,
+                title="change",
+                limits=_about_zero(found - start),
+            )
         else:
-            _draw(third, simulation, name, true, f"true {name}", limits)
+            _draw(third, simulation, name, true, title=f"true {name}", limits=limits)
         spare.set_visible(index == count - 1)
     _draw_history(panels[-1, -1], result.history)
     panels[-1, -1].set_title(
@@ -74,22 +89,26 @@ def _draw(
     if name == "wavelet":
         axes.plot(simulation.times, values)
         axes.set_xlabel("t")
-    elif (grid := grid_of(simulation.problem, name)) is None:
+        return
+    grid = grid_of(simulation.problem, name)
+    if grid is None:
         axes.bar_label(axes.bar(np.arange(len(values)).astype(str), values), fmt="%.4g")
         axes.set(xlabel="material", ymargin=0.12)
     elif values.ndim == 1:
         axes.plot(grid.lines(0), values)
         axes.set_xlabel("x")
     else:
+        section = values
         if values.ndim == 3:
             middle = values.shape[1] // 2
+            section = values[:, middle]
             axes.set_title(f"{title}, y = {grid.lines(1)[middle]:.4g}")
-        (left, right), (top, bottom) = (
-            grid.lines(a)[[0, -1]] + grid.steps[a] * np.array([-0.5, 0.5]) for a in (0, -1)
-        )
+        half_steps = np.array([-0.5, 0.5])
+        left, right = grid.lines(0)[[0, -1]] + grid.steps[0] * half_steps
+        top, bottom = grid.lines(-1)[[0, -1]] + grid.steps[-1] * half_steps
         is_signed = limits is not None and limits[0] < 0
         image = axes.imshow(
-            (values[:, middle] if values.ndim == 3 else values).T,
+            section.T,
             extent=(left, right, bottom, top),
             aspect="auto",
             cmap="RdBu_r" if is_signed else "turbo",
@@ -99,7 +118,8 @@ def _draw(
         axes.figure.colorbar(
             image, extend="both" if is_signed else "neither", fraction=0.05, pad=0.02
         )
-        if stations and (receivers := simulation.problem.receivers) is not None:
+        receivers = simulation.problem.receivers
+        if stations and receivers is not None:
             sources = np.array([source.position for shot in simulation.shots for source in shot])
             draw_stations(axes, sources[:, [0, -1]], receivers.positions[:, [0, -1]])
 

@@ -27,10 +27,8 @@ _TEXT = {
 def check_segy(interval: float, samples: int, positions: Floats, shot: int | None) -> int:
     """Refuse what the format cannot hold, and return the factor that makes coordinates whole."""
     microseconds = interval * 1e6
-    if (
-        abs(microseconds - round(microseconds)) > 1e-6
-        or not 1 <= round(microseconds) <= _MOST_SHORT
-    ):
+    whole = round(microseconds)
+    if abs(microseconds - whole) > 1e-6 or not 1 <= whole <= _MOST_SHORT:
         raise InputError(
             f"SEG-Y needs a sample interval of 1 to {_MOST_SHORT} whole microseconds, and "
             f"receivers.interval = {interval:g} s is {microseconds:.8g}; change the interval"
@@ -75,8 +73,11 @@ def write_segy(
     times, dim = gathers[0].times, gathers[0].positions.shape[1]
     if not all(np.array_equal(gather.times, times) for gather in gathers):
         raise InputError("the gathers have different sample times; write them to separate files")
-    numbers = np.asarray(int(not isinstance(traces, Traces)) if shot is None else shot)
-    numbers = numbers if numbers.ndim else numbers + np.arange(len(gathers))
+    if shot is None:
+        shot = 0 if isinstance(traces, Traces) else 1
+    numbers = np.asarray(shot)
+    if not numbers.ndim:
+        numbers = numbers + np.arange(len(gathers))
     sources = np.zeros((0, dim)) if source is None else finite_array("the source", source)
     if len(numbers) != len(gathers) or sources.size not in (0, dim * len(gathers)):
         raise InputError(
@@ -85,7 +86,7 @@ def write_segy(
         )
     sources = sources.reshape(-1, dim)
     interval = float(times[1]) if len(times) > 1 else 1e-3
-    positions = np.vstack([sources, *(gather.positions for gather in gathers)])
+    positions = np.vstack([sources] + [gather.positions for gather in gathers])
     factor = check_segy(interval, len(times), positions, int(numbers.max()))
     origins = _whole(sources, factor) if len(sources) else np.zeros((len(gathers), 3), dtype=int)
 

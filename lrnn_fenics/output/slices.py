@@ -73,22 +73,23 @@ class Raster:
         rock = problem.coefficients(geometry.just_inside(cells, found[:, None]), cells)
         values = np.hstack([rock.speed, rock.gamma, rock.eta, rock.density]).T
         receivers = problem.receivers
-        stations = (
-            np.zeros((0, dim)) if receivers is None else receivers.laid_out(shots)[0].positions
-        )
+        stations = np.zeros((0, dim))
+        if receivers is not None:
+            stations = receivers.laid_out(shots)[0].positions
         self.through, self.sources, self.receivers = through, sources, stations
         self.model = Slice(
-            {"xyz"[axis]: line for axis, line in zip(shown, lines, strict=True)},
-            f", y = {through[1]:.4g}" if dim == 3 else "",
-            self._image(values, self._location),
-            np.zeros(0),
-            np.zeros((0, *self._counts)),
-            sources[:, shown],
-            stations[:, shown],
+            axes={"xyz"[axis]: line for axis, line in zip(shown, lines, strict=True)},
+            note=f", y = {through[1]:.4g}" if dim == 3 else "",
+            rock=self._image(values, self._location),
+            times=np.zeros(0),
+            values=np.zeros((0, *self._counts)),
+            sources=sources[:, shown],
+            receivers=stations[:, shown],
         )
 
     def with_field(self, solution: Solution, times: Floats) -> Slice:
-        (geometry, field), location = internals(solution), self._location
+        geometry, field = internals(solution)
+        location = self._location
         if geometry.mesh is not self._geometry.mesh:  # The method solved on a mesh of its own.
             location = search(geometry, self._points)
         with blas_threads(1):

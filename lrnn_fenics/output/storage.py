@@ -42,7 +42,11 @@ from lrnn_fenics.methods.solution import Report, Solution, Traces, internals
 FORMAT = 3
 """Format 2 added harmonic fields and each trace's estimate, and format 3 their elements."""
 _KIND = "lrnn-fenics solution"
-_FEATURES: dict[str, Any] = {**ACTIVATIONS, **{cls.kind: cls for cls in (Polynomials, PlaneWaves)}}
+_FEATURES: dict[str, Any] = {
+    **ACTIVATIONS,
+    Polynomials.kind: Polynomials,
+    PlaneWaves.kind: PlaneWaves,
+}
 
 type _Tree = dict[str, Any]
 
@@ -59,8 +63,11 @@ def save_solution(solution: Solution, path: str | PathLike[str]) -> None:
         if parts is None:
             return None
         shape = np.max([part.shape for part in parts], axis=0)
-        pads = ([(0, 0), *((0, n) for n in (shape - part.shape)[1:])] for part in parts)
-        return np.concatenate(list(map(np.pad, parts, pads)))[order]
+        padded = []
+        for part in parts:
+            missing = shape - part.shape
+            padded.append(np.pad(part, [(0, 0)] + [(0, count) for count in missing[1:]]))
+        return np.concatenate(padded)[order]
 
     cmap = mesh.geometry.cmaps[0]
     node_numbers = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
@@ -98,10 +105,12 @@ def save_solution(solution: Solution, path: str | PathLike[str]) -> None:
             ],
             "spaces": [
                 {
-                    name: whole(getattr(spaces, name))
-                    for name in ("basis_of_cell", "origins", "frames")
+                    "basis_of_cell": whole(spaces.basis_of_cell),
+                    "origins": whole(spaces.origins),
+                    "frames": whole(spaces.frames),
+                    "duration": spaces.duration,
+                    "bases": [_basis_tree(basis) for basis in spaces.bases],
                 }
-                | {"duration": spaces.duration, "bases": list(map(_basis_tree, spaces.bases))}
                 for spaces in field.spaces
             ],
         }
@@ -233,9 +242,16 @@ def _spaces_of_format_2(tree: _Tree) -> tuple[list[_Tree], Ints]:
 
 
 def _harmonic_field(tree: _Tree, geometry: Geometry) -> HarmonicField:
-    in_time = tree["exponents"], tree.get("instants")
     if "weights" not in tree:
-        return HarmonicField(geometry, [], [], [], np.zeros((0, 0)), *in_time)
+        return HarmonicField(
+            geometry=geometry,
+            spaces=[],
+            bases=[],
+            dofs=[],
+            weights=np.zeros((0, 0)),
+            exponents=tree["exponents"],
+            instants=tree.get("instants"),
+        )
     cells = geometry.original_index[: geometry.owned]
     if "elements" in tree:
         saved, index = _items(tree["elements"]), tree["element_of_piece"]
@@ -251,25 +267,34 @@ def _harmonic_field(tree: _Tree, geometry: Geometry) -> HarmonicField:
     for each in _items(tree["singularities"]):
         blocks = enumerate(each["smooth"][cells])
         smooth = {cell: block[: spaces[cell].size] for cell, block in blocks if block.any()}
-        singularities.append(Singularity(**each | {"smooth": smooth}))
-    flat = weights.reshape(-1, weights.shape[2])
+        singularities.append(Singularity(**(each | {"smooth": smooth})))
     return HarmonicField(
-        geometry, spaces, [None] * len(spaces), dofs, flat, *in_time, singularities
+        geometry=geometry,
+        spaces=spaces,
+        bases=[None] * len(spaces),
+        dofs=dofs,
+        weights=weights.reshape(-1, weights.shape[2]),
+        exponents=tree["exponents"],
+        instants=tree.get("instants"),
+        singularities=singularities,
     )
 
 
 def _network_field(tree: _Tree, cells: Ints) -> NetworkField:
     spaces = [
         LocalSpaces(
-            [_basis(saved) for saved in _items(space["bases"])],
-            **{name: space[name][cells] for name in ("basis_of_cell", "origins", "frames")},
+            bases=[_basis(saved) for saved in _items(space["bases"])],
+            basis_of_cell=space["basis_of_cell"][cells],
+            origins=space["origins"][cells],
+            frames=space["frames"][cells],
             duration=space["duration"],
         )
         for space in _items(tree["spaces"])
     ]
     weights = {int(slab): values[cells] for slab, values in tree["weights"].items()}
     near_fields = [
-        NearField(**n | {"patch": n["patch"][cells]}) for n in _items(tree["near_fields"])
+        NearField(**(saved | {"patch": saved["patch"][cells]}))
+        for saved in _items(tree["near_fields"])
     ]
     return NetworkField(tree["slabs"], spaces, weights, near_fields)
 
@@ -292,5 +317,7 @@ def _write(group: h5py.Group, tree: Mapping[str, Any]) -> None:
 
 
 def _read(group: h5py.Group) -> _Tree:
-    scalars = {name: np.asarray(value).item() for name, value in group.attrs.items()}
-    return scalars | {n: _read(v) if isinstance(v, h5py.Group) else v[()] for n, v in group.items()}
+    tree = {name: np.asarray(value).item() for name, value in group.attrs.items()}
+    for name, item in group.items():
+        tree[name] = _read(item) if isinstance(item, h5py.Group) else item[()]
+    return tree

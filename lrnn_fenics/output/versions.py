@@ -12,12 +12,13 @@ import scipy
 
 
 def versions() -> dict[str, str]:
+    vendor, (major, minor, *_) = MPI.get_vendor()
     return {
         "lrnn-fenics": version("lrnn-fenics"),
         "python": platform.python_version(),
         "dolfinx": dolfinx.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "mpi": "{} {}.{}".format(MPI.get_vendor()[0], *MPI.get_vendor()[1]),
+        "mpi": f"{vendor} {major}.{minor}",
         "numpy": np.__version__,
         "scipy": scipy.__version__,
     }
