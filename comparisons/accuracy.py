@@ -63,7 +63,8 @@ def _tables(results: Records) -> dict[str, str]:
         [name, *(cell(results.find(case=name, tolerance=t)) for t in _TOLERANCES)]
         for name in _SHOTS
     ]
-    tracking, manufactured = [], []
+    tracking = []
+    manufactured = []
     for name in (*_SHOTS, *_MANUFACTURED):
         if rows := [
             row | {"ratio": row["estimate"] / row["error"]} for row in results.find(case=name)

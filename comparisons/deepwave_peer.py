@@ -15,7 +15,10 @@ from comparisons.records import Row
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import thread_count
 
-_ORDER, _RADIUS, _LAYER, _COURANT = 8, 6, 12, 0.75
+_ORDER = 8
+_RADIUS = 6
+_LAYER = 12
+_COURANT = 0.75
 # The record runs on for this many periods and fades, so that correcting it does not ring.
 _FADE = 0.75
 # Its layers repeat the last node, which must lie beyond what the filter blurs.
@@ -70,12 +73,14 @@ def gradient(survey: Survey, spacing: float, shots: Sequence[int], by_traces: Fl
         source_locations_volume_rate=torch.ones(1, 1, 2, dtype=torch.long),
     )
     substeps = trial.info.step_ratio
-    step, fade = survey.interval / substeps, _FADE / survey.frequency
+    step = survey.interval / substeps
+    fade = _FADE / survey.frequency
     times = step * torch.arange(substeps * int((survey.end + fade) / survey.interval)).double()
     # A volume rate is the integral of our wavelet, and acts half a step late.
     late = times + step / 2 - survey.delay
     rate = late * torch.exp(-((np.pi * survey.frequency * late) ** 2)) / spacing**2
-    sources, receivers = survey.sources[list(shots)], np.tile(survey.receivers, (len(shots), 1, 1))
+    sources = survey.sources[list(shots)]
+    receivers = np.tile(survey.receivers, (len(shots), 1, 1))
     amplitudes = _weight_at(survey, speeds, sources)[:, None, None] * correct_source(rate, step)
     # Single precision would underflow at the natural size.
     scale = amplitudes.abs().max().item()

@@ -87,13 +87,17 @@ def layered(
 
     The source is in the first rock or on its floor, and receivers are in the first or the last.
     """
-    origin, positions = np.asarray(source, dtype=float), np.asarray(receivers, dtype=float)
-    height, depths = interfaces[0] - origin[-1], positions[:, -1]
+    origin = np.asarray(source, dtype=float)
+    positions = np.asarray(receivers, dtype=float)
+    height = interfaces[0] - origin[-1]
+    depths = positions[:, -1]
     above = depths <= interfaces[0]
     paths = np.where(above, interfaces[0] - depths, depths - interfaces[-1])
-    lateral, weights = np.zeros(1), np.ones((1, len(positions)))
+    lateral = np.zeros(1)
+    weights = np.ones((1, len(positions)))
     if len(origin) == 2:  # A sum over wavenumbers, whose periodic copies are too far to be heard.
-        offsets, speeds = positions[:, 0] - origin[0], [rock[0] for rock in rocks]
+        offsets = positions[:, 0] - origin[0]
+        speeds = [rock[0] for rock in rocks]
         step = 2 * np.pi / (np.abs(offsets).max() + 4 * max(speeds) * times.max())
         lateral = np.arange(0, 35 * pulse[0] / min(speeds) + 25 / (height + paths.min()), step)
         weights = step / np.pi * np.cos(np.outer(lateral, offsets))
@@ -107,14 +111,17 @@ def layered(
             for modulus, rock in zip(moduli, rocks, strict=True)
         )
         q = [np.sqrt(k**2 + lateral**2) for k in wavenumbers]
-        impedance, through = moduli[-1] * q[-1], 1.0
+        impedance = moduli[-1] * q[-1]
+        through = 1.0
         for i in range(len(rocks) - 2, 0, -1):
-            own, decay = moduli[i] * q[i], np.exp(-q[i] * (interfaces[i] - interfaces[i - 1]))
+            own = moduli[i] * q[i]
+            decay = np.exp(-q[i] * (interfaces[i] - interfaces[i - 1]))
             echo = (own - impedance) / (own + impedance)
             through = through * decay * (1 + echo) / (1 + echo * decay**2)
             impedance = own * (1 - echo * decay**2) / (1 + echo * decay**2)
         own = moduli[0] * q[0]
-        incident, echo = np.exp(-q[0] * height) / (2 * own), (own - impedance) / (own + impedance)
+        incident = np.exp(-q[0] * height) / (2 * own)
+        echo = (own - impedance) / (own + impedance)
         columns = [
             (incident * (echo if up else (1 + echo) * through) * np.exp(-q[0 if up else -1] * path))
             @ w

@@ -22,7 +22,8 @@ def _label(network: Row) -> str:
 
 def main() -> None:
     options = records.parser(__doc__).parse_args()
-    results, tables = Records(options, "features"), {}
+    results = Records(options, "features")
+    tables = {}
     studies = {"networks": (_CASES, _NETWORKS), "networks-on-the-shot": (("shot",), _ON_THE_SHOT)}
     if options.quick:
         studies = {"networks": (_CASES[:1], _NETWORKS[:2])}

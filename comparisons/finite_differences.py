@@ -66,7 +66,8 @@ def run_devito(
     reference: Floats | None,
 ) -> Row:
     """A ladder of steps on one grid; without a reference, one run with many steps."""
-    (source,), (order, spacing, radius, goal) = case["source"], grid
+    (source,) = case["source"]
+    (order, spacing, radius, goal) = grid
     job = _rock(name, case, spacing) | {
         "order": order,
         "spacing": spacing,
@@ -126,12 +127,14 @@ def main() -> None:
         "--devito", type=Path, default=Path(".venv-devito/bin/python"), help="its Python"
     )
     options = parser.parse_args()
-    results, count = Records(options, "finite_differences"), 2 if options.quick else None
+    results = Records(options, "finite_differences")
+    count = 2 if options.quick else None
     names = ["shot"] if options.quick else list(_TOLERANCES)
     if not (has_devito := options.devito.exists()):
         print(f"note: {options.devito} is missing, so Devito is left out", file=sys.stderr)
         names = [name for name in names if name != "gridded"]
-    figure, lines = Figure(figsize=(3.4 * len(names) + 1, 3.6), layout="constrained"), []
+    figure = Figure(figsize=(3.4 * len(names) + 1, 3.6), layout="constrained")
+    lines = []
     solve_case(EXAMPLES / "layers.toml", {})  # The first solve in a process loads libraries.
     for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
         with tempfile.TemporaryDirectory() as folder:
@@ -143,10 +146,8 @@ def main() -> None:
             case = models.read(path)
             key: Row
             if name == "gridded":
-                key, arguments = (
-                    {"case": name, "solver": "reference"},
-                    (name, case, _REFERENCE_GRID, None),
-                )
+                key = {"case": name, "solver": "reference"}
+                arguments = (name, case, _REFERENCE_GRID, None)
                 reference = np.array(
                     results.measure(key, run_devito, options.devito, *arguments)["traces"]
                 )

@@ -19,8 +19,10 @@ from comparisons.records import Records, Row, error, seconds
 from comparisons.runs import in_own_process
 
 # Equal accuracy is this error in the worst trace, and this in the gradient.
-_TRACES, _GRADIENT = 1e-2, 3e-2
-_TOLERANCES, _REFERENCE = (3e-2, 1e-2), {"method.tolerance": 1e-3, "method.seed": 7}
+_TRACES = 1e-2
+_GRADIENT = 3e-2
+_TOLERANCES = (3e-2, 1e-2)
+_REFERENCE = {"method.tolerance": 1e-3, "method.seed": 7}
 # Deepwave's spacings, in the slowest wavelength at the wavelet's peak.
 _NODES_PER_WAVELENGTH = (12, 15, 20, 25, 32, 40, 50, 64)
 
@@ -37,7 +39,8 @@ class _Runs:
     """Each run's arrays are saved beside its record, so that any two can be compared later."""
 
     def __init__(self, results: Records, survey: Survey) -> None:
-        self._results, self._digest = results, survey.digest
+        self._results = results
+        self._digest = survey.digest
 
     def get(self, solver: str, setting: str, function: Callable[..., Row], *arguments: Any) -> Row:
         name = f"gradient-{self._digest}-{solver}-{setting}.npz".replace(" ", "")
@@ -60,7 +63,8 @@ def _deepwave(
     """Ever finer grids, until one is well within the targets or the time is spent."""
     from comparisons import deepwave_peer
 
-    rows, left = [], options.seconds
+    rows = []
+    left = options.seconds
     for count in _NODES_PER_WAVELENGTH[3:5] if options.quick else _NODES_PER_WAVELENGTH:
         spacing = float(f"{survey.speeds.min() / survey.frequency / count:.3g}")
         arguments = survey, spacing, survey.sampled, reference["residual"]
@@ -103,11 +107,14 @@ def main() -> None:
     )
     options = parser.parse_args()
     try:
-        survey, suffix = Survey.of(options).acoustic(), marine.name_of(options)
+        survey = Survey.of(options).acoustic()
+        suffix = marine.name_of(options)
     except lrnn.InputError as problem:
         parser.error(str(problem))
     results = Records(options, f"gradients{suffix}")
-    runs, ours, theirs = _Runs(results, survey), [], []
+    runs = _Runs(results, survey)
+    ours = []
+    theirs = []
     reference = runs.get("harmonic", "reference", gradient_runs.reference, survey, _REFERENCE)
     for tolerance in _TOLERANCES[options.quick :]:
         arguments = survey, {"method.tolerance": tolerance}, reference["residual"]

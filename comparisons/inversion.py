@@ -43,7 +43,8 @@ def survey_over(grid: dict[str, object], speeds: Floats, spacing: float) -> str:
     end = float(np.hypot(2 * depth, width / 2) * (1 / speeds).mean()) + 3 / frequency
 
     def line(apart: float, level: float) -> str:
-        count, margin = max(2, round(width / apart)), min(apart, width / 2) / 2
+        count = max(2, round(width / apart))
+        margin = min(apart, width / 2) / 2
         return (
             f"line = {{ start = [{margin}, {level}], end = [{width - margin}, {level}], "
             f"count = {count} }}"
@@ -126,7 +127,8 @@ def measure(options: argparse.Namespace, scratch: Path) -> records.Row:
     of_survey = [change for change in options.set if not change.startswith("inversion.")]
     tolerance = TIGHTER * settings.tolerance
     described = json.dumps([path.read_text(encoding="utf-8"), of_survey, tolerance])
-    key, began = hashlib.sha256(described.encode() + truth.tobytes()), time.perf_counter()
+    key = hashlib.sha256(described.encode() + truth.tobytes())
+    began = time.perf_counter()
     observed = recorded(true_case, tolerance, key.hexdigest(), options.data)
     data_seconds = time.perf_counter() - began
 
@@ -143,14 +145,16 @@ def measure(options: argparse.Namespace, scratch: Path) -> records.Row:
     simulation = lrnn.Simulation(case.problem, list(case.shots.values()), case.method)
     iterates = options.out / "iterates"
     result = lrnn.invert(simulation, observed, settings, progress=True, checkpoint=iterates)
-    seconds, found = time.perf_counter() - began, result.parameters["speed"]
+    seconds = time.perf_counter() - began
+    found = result.parameters["speed"]
 
     def error(speeds: Floats, rows: slice = slice(None)) -> float:
         """The root mean square, relative to each true speed, in the rock."""
         is_rock = truth[..., rows] > (settings.water or 0) * (1 + 1e-6)
         return float(np.sqrt(np.mean((speeds / truth - 1)[..., rows][is_rock] ** 2)))
 
-    upper, stem = slice(truth.shape[-1] * 2 // 3), options.out / f"inversion_{path.stem}"
+    upper = slice(truth.shape[-1] * 2 // 3)
+    stem = options.out / f"inversion_{path.stem}"
     if WORLD.rank == 0:
         np.save(stem.with_name(f"{stem.name}.npy"), found)
         picture = plot_inversion(case.title, simulation, result, {"speed": truth})

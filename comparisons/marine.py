@@ -18,7 +18,8 @@ from lrnn_fenics.linalg.arrays import Floats
 
 # A trace weaker than this part of its shot's strongest is measured against that.
 _FAINTEST = 1e-3
-_SOURCE_DEPTH, _RECEIVER_DEPTH = 50.0, 110.0
+_SOURCE_DEPTH = 50.0
+_RECEIVER_DEPTH = 110.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -47,11 +47,10 @@ def along_and_below_the_dip(points: Floats) -> Floats:
 def exact_traces(name: str) -> Floats:
     """For one of the example shots. None of them lasts until an echo from an absorbing side."""
     case = read(EXAMPLES / f"{name}.toml")
-    (source,), receivers = case["source"], np.array(case["receivers"]["positions"])
-    origin, signal = (
-        np.array(source["position"]),
-        ((source["frequency"], source["delay"]), sample_times(case)),
-    )
+    (source,) = case["source"]
+    receivers = np.array(case["receivers"]["positions"])
+    origin = np.array(source["position"])
+    signal = ((source["frequency"], source["delay"]), sample_times(case))
     if name == "dipping":
         places = along_and_below_the_dip(origin), along_and_below_the_dip(receivers)
         return exact.layered(rocks(case), [0.0], *places, *signal)

@@ -16,7 +16,8 @@ from lrnn_fenics.machine.threads import thread_count
 
 _SIZE = ("example", "slabs", "cells", "width")
 _SCHEMES = ("dg", "c0", "c1")
-_GOAL, _NARROWEST_JUDGED = 3.0, 160
+_GOAL = 3.0
+_NARROWEST_JUDGED = 160
 
 
 def published(*methods: str) -> list[Row]:
@@ -67,7 +68,8 @@ def _filled_columns(header: list[str], rows: list[list[str]]) -> str:
 def _tables(results: Records, entries: list[Row]) -> dict[str, str]:
     header = ["slabs", "cells", "width", "L², paper", "L²", "H¹, paper", "H¹", "s, paper", "s"]
     lines: dict[str, list[list[str]]] = {}
-    misses, ratios = [], []
+    misses = []
+    ratios = []
     for entry in entries:
         ours, causal = (results.find(**_key(entry, m)) for m in (entry["method"], "causal"))
         l2, h1, time = (middle(ours, n) if ours else np.nan for n in ("l2", "h1", "seconds"))
@@ -104,7 +106,8 @@ def _tables(results: Records, entries: list[Row]) -> dict[str, str]:
 
 def _draw_error_maps(entries: list[Row], path: Path) -> None:
     figure = Figure(figsize=(13, 3.2), layout="constrained")
-    axes, grid = figure.subplots(1, 4, sharey=True), np.linspace(0, 1, 300)
+    axes = figure.subplots(1, 4, sharey=True)
+    grid = np.linspace(0, 1, 300)
     for axis, entry in zip(axes[1:], entries, strict=True):
         chosen = overrides(settings(entry, entry["method"], 0))
         case = lrnn_fenics.load_case(EXAMPLES / "paper_1d.toml", chosen)
@@ -129,7 +132,8 @@ def main() -> None:
         "--methods", nargs="*", default=[*_SCHEMES, "causal"], help="run only these"
     )
     options = parser.parse_args()
-    results, entries = Records(options, "paper_tables"), published(*_SCHEMES)
+    results = Records(options, "paper_tables")
+    entries = published(*_SCHEMES)
     coarsest = [e for e in entries if e["cells"] == (6 if e["example"] == "1d" else 2)]
     maps = [e for e in entries if (e["example"], e["cells"], e["width"]) == ("1d", 8, 320)]
     if options.quick:

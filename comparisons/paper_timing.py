@@ -5,7 +5,8 @@ from comparisons.charts import fastest
 from comparisons.records import EXAMPLES, Records, Row, error, middle, seconds, spread
 from comparisons.runs import solve_baseline, solve_case
 
-_CASE, _TARGET = EXAMPLES / "paper_3d.toml", 2e-4
+_CASE = EXAMPLES / "paper_3d.toml"
+_TARGET = 2e-4
 # (cells, slabs, width)
 _CAUSAL = [(4, 3, 126), (5, 3, 126), (6, 3, 126), (4, 3, 160), (3, 3, 320)]
 # (degree, cells, steps). The example is quadratic in time, so one step is exact.
@@ -39,8 +40,10 @@ def _beside_the_paper(entry: Row, row: Row) -> list[str]:
 
 def main() -> None:
     options = records.parser(__doc__).parse_args()
-    results, count = Records(options, "paper_timing"), 1 if options.quick else None
-    entries, ratios = [], []
+    results = Records(options, "paper_timing")
+    count = 1 if options.quick else None
+    entries = []
+    ratios = []
     for entry in paper_tables.published("ipdg-cn")[:count]:
         key: Row = {
             "solver": "ipdg-cn",
@@ -63,10 +66,8 @@ def main() -> None:
 
     solvers = []
     for entry in [e for e in paper_tables.published("dg") if e["example"] == "3d"][:count]:
-        setting, settings = (
-            f"{entry['cells']} cells, width {entry['width']}",
-            paper_tables.settings(entry, "dg", 0),
-        )
+        setting = f"{entry['cells']} cells, width {entry['width']}"
+        settings = paper_tables.settings(entry, "dg", 0)
         row = results.measure({"solver": "dg", "setting": setting}, _networks, settings)
         entries.append(_beside_the_paper(entry, row))
         if (entry["cells"], entry["width"]) == (2, 320):

@@ -86,7 +86,8 @@ def in_own_process(
 ) -> Row:
     """The function's result on the first rank, and `gib`, the largest process's peak memory."""
     with tempfile.TemporaryDirectory() as folder:
-        call, result = Path(folder, "call"), Path(folder, "result")
+        call = Path(folder, "call")
+        result = Path(folder, "result")
         call.write_bytes(pickle.dumps((function, arguments)))
         command = [*mpirun(ranks), sys.executable, "-m", "comparisons.runs", call, result]
         _, peak = launch(command, threads)

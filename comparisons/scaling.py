@@ -46,7 +46,8 @@ def main() -> None:
     options = records.parser(__doc__).parse_args()
     results = Records(options, "scaling")
     sizes = [(14, 4), (28, 4)] if options.quick else [(42, 32), (84, 32), (133, 32), (42, 320)]
-    growth, sharing = [], []
+    growth = []
+    sharing = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "standing.toml")
         path.write_text(_CASE, encoding="utf-8")

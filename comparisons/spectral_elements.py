@@ -20,11 +20,9 @@ class _Axis:
     def __init__(self, count: int, step: float, degree: int) -> None:
         highest = legendre.Legendre.basis(degree)
         nodes = np.concatenate([[-1], highest.deriv().roots().real, [1]])
-        self._series, self._step, self._count = (
-            np.linalg.inv(legendre.legvander(nodes, degree)),
-            step,
-            count,
-        )
+        self._series = np.linalg.inv(legendre.legvander(nodes, degree))
+        self._step = step
+        self._count = count
         self.weights = np.tile(step / (degree * (degree + 1) * highest(nodes) ** 2), count)
         index = (degree * np.arange(count)[:, None] + np.arange(degree + 1)).ravel()
         self.values = sparse.eye_array(degree * count + 1, format="csr")[index]
@@ -69,8 +67,10 @@ def traces(
 
     speed, gamma, eta, density = (product([a.from_grid for a in axes]) @ r.ravel() for r in rock)
     m = density if field == "displacement" else 1 / (density * speed**2)
-    volumes, values = reduce(np.kron, [a.weights for a in axes]), product([a.values for a in axes])
-    mass, friction = values.T @ (volumes * m), values.T @ (volumes * m * gamma)
+    volumes = reduce(np.kron, [a.weights for a in axes])
+    values = product([a.values for a in axes])
+    mass = values.T @ (volumes * m)
+    friction = values.T @ (volumes * m * gamma)
     gradient = [product([b.slopes if b is a else b.values for b in axes]) for a in axes]
     stiffness, viscosity = (
         sum(d.T @ (d * (volumes * m * modulus)[:, None]) for d in gradient)
@@ -80,9 +80,11 @@ def traces(
     for axis, ends in enumerate(fixed):
         np.moveaxis(is_free, axis, 0)[[end for end in (0, -1) if ends[end]]] = 0
     inverse = sparse.diags_array(is_free.ravel() / mass)
-    spring, drag = inverse @ stiffness, inverse @ (viscosity + sparse.diags_array(friction))
+    spring = inverse @ stiffness
+    drag = inverse @ (viscosity + sparse.diags_array(friction))
     pull = -sparse.hstack([spring, drag], format="csr")
-    (position, wavelet), readings = source, np.array([at(point) for point in receivers])
+    (position, wavelet) = source
+    readings = np.array([at(point) for point in receivers])
     load = inverse @ at(position) * (at(position) @ (mass / (values.T @ volumes)))
 
     def slope(time: float, state: Floats) -> Floats:
@@ -91,7 +93,9 @@ def traces(
     # Gershgorin's bounds keep the steps stable.
     fastest = max(np.sqrt(abs(spring).sum(axis=1).max()), abs(drag).sum(axis=1).max())
     count = max(4, int(times[1] * fastest / 2.5) + 1)
-    step, state, rows = times[1] / count, np.zeros(2 * len(load)), []
+    step = times[1] / count
+    state = np.zeros(2 * len(load))
+    rows = []
     for start in times:
         rows.append(readings @ state[: len(load)])
         for time in start + step * np.arange(count):

@@ -27,7 +27,8 @@ def run_ours(survey: Survey, settings: Row, reference: Floats) -> Row:
     The error is that of as many of the sampled shots as the reference has.
     """
     with tempfile.TemporaryDirectory() as folder:
-        case, out = survey.write(Path(folder)), Path(folder, "out")
+        case = survey.write(Path(folder))
+        out = Path(folder, "out")
         changes = [f"--set={text}" for text in overrides(settings)]
         wall, peak = launch(
             [sys.executable, "-m", "lrnn_fenics", "run", case, "--out", out, *changes]
@@ -51,7 +52,8 @@ def solve_ours(
     """With no files written. `share` is the factorisations' rate over zgemm's, on one thread."""
     with tempfile.TemporaryDirectory() as folder:
         case = lrnn.load_case(survey.write(Path(folder), shots), overrides(settings))
-    factorise, spent = Factors.factorise, []
+    factorise = Factors.factorise
+    spent = []
 
     def timed(factors: Factors, coefficients: np.ndarray, route: Route | None) -> None:
         start = time.perf_counter()
@@ -63,7 +65,8 @@ def solve_ours(
         warnings.catch_warnings(action="ignore", category=lrnn.AccuracyWarning),
     ):
         found = lrnn.solve_shots(case.problem, list(case.shots.values()), case.method, keep=[])
-    report, (flops, seconds) = found[-1].report, np.sum(spent, axis=0).tolist()
+    report = found[-1].report
+    (flops, seconds) = np.sum(spent, axis=0).tolist()
     row = {
         "seconds": report.seconds["total"],
         "parts": report.seconds,
@@ -80,7 +83,8 @@ def solve_ours(
 
 
 def _zgemm_rate(size: int = 800) -> float:
-    matrix, durations = np.full((size, size), 0.5 + 0.5j, order="F"), []
+    matrix = np.full((size, size), 0.5 + 0.5j, order="F")
+    durations = []
     with blas_threads(1):
         for _ in range(3):
             start = time.perf_counter()

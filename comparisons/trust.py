@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from comparisons import records, trust_exact, trust_grids, trust_runs
+from comparisons import forecasts, records, trust_exact, trust_grids, trust_runs
 from comparisons.charts import COLOURS
 from comparisons.records import Records, Row
 from comparisons.trust_grids import GriddedShot
@@ -36,7 +36,10 @@ _KINDS: dict[str, Callable[[int], Scenario | GriddedShot]] = {
 def judge(problem: Scenario | GriddedShot, folder: Path) -> Row:
     """The worst trace's error, with what the run said about it."""
     start = time.process_time()
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with (
+        warnings.catch_warnings(record=True, action="always") as caught,
+        forecasts.against_forecast() as cost,
+    ):
         if isinstance(problem, Scenario):
             solution = trust_runs.solve(problem, folder)
         else:
@@ -53,7 +56,7 @@ def judge(problem: Scenario | GriddedShot, folder: Path) -> Row:
         "cpu_seconds": seconds,
         "estimating": _estimating(solution.report.seconds),
         "warning": "; ".join(str(w.message) for w in caught or () if w.category is AccuracyWarning),
-    }
+    } | cost
 
 
 def _estimating(seconds: dict[str, float]) -> float:
@@ -117,6 +120,8 @@ def _tables(rows: Sequence[Row], name: str) -> dict[str, str]:
     header += ["warn falsely", "median estimate over error", "median time added by it"]
     methods = sorted({row["method"] for row in rows})
     lines = [[m, *figures([row for row in rows if row["method"] == m])] for m in methods]
+    costs = [["all", *forecasts.figures(rows)]]
+    costs += [[m, *forecasts.figures([r for r in rows if r["method"] == m])] for m in methods]
     # A layer that is given is often too thin, and a warning is then the right result.
     expected = ("met", "missed and warned") if name.endswith("layers") else ("met",)
     failures = [
@@ -134,12 +139,14 @@ def _tables(rows: Sequence[Row], name: str) -> dict[str, str]:
     columns = ["seed", "problem", "method", "tolerance", "error", "estimate", "verdict"]
     return {
         name: records.table(header, [["all", *figures(rows)], *lines]),
+        f"{name}-forecasts": records.table(["method", *forecasts.HEADER], costs),
         f"{name}-failures": records.table(columns, failures),
     }
 
 
 def _plot(rows: Sequence[Row], path: Path) -> None:
-    figure, span = Figure(figsize=(6, 5.5), layout="constrained"), np.array([1e-4, 1e2])
+    figure = Figure(figsize=(6, 5.5), layout="constrained")
+    span = np.array([1e-4, 1e2])
     axes = figure.subplots()
     axes.fill_between(span, span / 3, span * 3, color="0.92", label="within 3 times")
     axes.fill_between([2, span[1]], span[0], 1, color="mistyrose", label="too low to warn")
@@ -156,7 +163,7 @@ def _plot(rows: Sequence[Row], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def _seeds(text: str) -> range:
+def seed_range(text: str) -> range:
     first, _, last = text.partition(":")
     if not (first.isdigit() and last.isdigit() and int(first) < int(last)):
         raise argparse.ArgumentTypeError(f"{text!r} is not a range; write it like 0:200")
@@ -177,7 +184,7 @@ def _show(seed: int, method: str | None, folder: Path) -> None:
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--seeds", type=_seeds, metavar="A:B", help="from A to B − 1; 0:200")
+    parser.add_argument("--seeds", type=seed_range, metavar="A:B", help="from A to B − 1; 0:200")
     parser.add_argument("--only", type=int, metavar="SEED", help="print one case, and solve it")
     parser.add_argument("--method", choices=list(filter(None, METHODS)), help="for every problem")
     kinds = parser.add_mutually_exclusive_group()
@@ -195,7 +202,10 @@ def main() -> None:
     results = Records(options, name)
     seeds = options.seeds or (_QUICK_SEEDS if options.quick else range(30 if options.kind else 200))
     missing = [seed for seed in seeds if not results.find(seed=seed)]
-    with ProcessPoolExecutor(options.jobs, get_context("spawn"), _on_one_thread) as pool:
+    # Each run has a process of its own, whose peak of memory is therefore the run's.
+    with ProcessPoolExecutor(
+        options.jobs, get_context("spawn"), _on_one_thread, max_tasks_per_child=1
+    ) as pool:
         try:
             runs = {
                 seed: pool.submit(run_seed, seed, options.method, options.kind) for seed in missing

@@ -53,9 +53,11 @@ def _images(scenario: Scenario, point: Floats, reach: float) -> tuple[Floats, Fl
     for x, size, sides in zip(point, scenario.size, scenario.sides, strict=False):
         images = [(1.0, x)]
         for wall in (0, 1):
-            sign, image = 1.0, x
+            sign = 1.0
+            image = x
             while sides[wall] in _MIRRORS and abs(image - wall * size) < reach:
-                sign, image = sign * _MIRRORS[sides[wall]], 2 * wall * size - image
+                sign = sign * _MIRRORS[sides[wall]]
+                image = 2 * wall * size - image
                 images.append((sign, image))
                 wall = 1 - wall
         along_axes.append(images)
@@ -89,11 +91,13 @@ def by_images(scenario: Scenario, source: Source, s: np.ndarray) -> np.ndarray:
 
 def by_layers(scenario: Scenario, source: Source, s: np.ndarray) -> np.ndarray:
     """The same in any stack of layers."""
-    depth, depths = source.position[-1], scenario.receivers[:, -1]
+    depth = source.position[-1]
+    depths = scenario.receivers[:, -1]
     if scenario.dim == 1:
         return _in_depth(scenario, s, np.zeros(1), depth)[:, 0]
     # The direct wave's sum over wavenumbers converges badly, so it is taken out and put back.
-    rock, edges = scenario.rock_at(depth), np.array([0, *scenario.interfaces, scenario.size[-1]])
+    rock = scenario.rock_at(depth)
+    edges = np.array([0, *scenario.interfaces, scenario.size[-1]])
     beside = np.array([scenario.rock_at(z) is rock for z in depths])
     shortest = (np.abs(edges - depth) + np.abs(edges - depths[:, None])).min()
     highest = np.abs(s).max() / min(rock[0] for rock in scenario.rocks) + 24 / shortest
@@ -125,8 +129,10 @@ def _in_depth(scenario: Scenario, s: np.ndarray, k: Floats, source: float | None
     for i, (top, bottom) in enumerate(pairwise(z)):
         rock = scenario.rock_at((top + bottom) / 2)
         modulus, wavenumber = modulus_and_wavenumber(rock, s)
-        modulus, q = modulus * weight(rock, scenario.field), np.sqrt(wavenumber**2 + k**2)
-        decay, gap = np.exp(-q * (bottom - top)), -np.expm1(-2 * q * (bottom - top))
+        modulus = modulus * weight(rock, scenario.field)
+        q = np.sqrt(wavenumber**2 + k**2)
+        decay = np.exp(-q * (bottom - top))
+        gap = -np.expm1(-2 * q * (bottom - top))
         diagonal[i : i + 2] += modulus * q * (1 + decay**2) / gap
         beside[i] = -2 * modulus * q * decay / gap
         ends.append((modulus, q))
@@ -151,17 +157,21 @@ def _in_depth(scenario: Scenario, s: np.ndarray, k: Floats, source: float | None
 
 def _bump(scenario: Scenario, bump: Bump) -> Floats:
     """Each wavenumber is a damped oscillator."""
-    reach, (speed, gamma, eta) = _reach(scenario) + 5 * bump.width, scenario.rocks[0][:3]
+    reach = _reach(scenario) + 5 * bump.width
+    (speed, gamma, eta) = scenario.rocks[0][:3]
     signs, distances = _images(scenario, bump.centre, reach)
     k, weights = _from_wavenumbers(scenario.dim, 10 / bump.width, signs, distances, reach)
     spectrum = (np.sqrt(np.pi) * bump.width) ** scenario.dim * np.exp(-((k * bump.width / 2) ** 2))
-    weights, damping = spectrum[:, None] * weights, gamma + eta * k**2
+    weights = spectrum[:, None] * weights
+    damping = gamma + eta * k**2
     if bump.signal:
         return _in_time(
             scenario, bump.signal, lambda s: 1 / (s**2 + damping * s + (speed * k) ** 2) @ weights
         )
-    t, root = scenario.times[:, None], np.sqrt(damping**2 / 4 - (speed * k) ** 2 + 0j)
-    slow, gap = np.exp((root - damping / 2) * t), -np.expm1(-2 * root * t)
+    t = scenario.times[:, None]
+    root = np.sqrt(damping**2 / 4 - (speed * k) ** 2 + 0j)
+    slow = np.exp((root - damping / 2) * t)
+    gap = -np.expm1(-2 * root * t)
     kicked = slow * gap / (2 * root)
     released = slow * (1 - gap / 2) + damping / 2 * kicked
     return (released if bump.role == "u" else kicked).real @ weights

@@ -77,12 +77,14 @@ class GriddedShot:
 
 def draw(seed: int) -> GriddedShot:
     rng = np.random.default_rng(seed)
-    kind, is_line = KINDS[rng.integers(len(KINDS))], rng.random() < 0.2
+    kind = KINDS[rng.integers(len(KINDS))]
+    is_line = rng.random() < 0.2
     spans = [(150, 500)] if is_line else [(36, 56), (22, 34)]
     shape = tuple(int(rng.integers(*span)) for span in spans)
     spacing, speed = [(20.0, 2500.0), (0.0125, 2.0), (1e-3, 3000.0)][rng.integers(3)]
     frequency = speed / spacing / rng.uniform(14, 34)
-    omega, strength = 2 * np.pi * frequency, rng.uniform(0.05, 0.2)
+    omega = 2 * np.pi * frequency
+    strength = rng.uniform(0.05, 0.2)
     speeds = speed * np.exp(strength * _pattern(rng, kind, shape))
     density = 2000 * np.exp(strength * rng.random() * _pattern(rng, kind, shape))
     gamma = np.full(shape, omega * rng.uniform(0.005, 0.05))

@@ -13,11 +13,17 @@ METHODS = {None: 62, "causal": 14, "harmonic": 13, "ipdg-cn": 8} | dict.fromkeys
 # Typical speeds and frequencies: unitless; in km, m and ft; in a laboratory; in mm and µs.
 _UNITS = ((1, 1), (2, 10), (2500, 30), (8000, 20), (3000, 2e5), (3, 1))
 _DATA = {"source": 10, "sources": 2, "forcing": 2, "initial": 3, "boundary": 2}
+# Of the problems in one and two dimensions: those with a narrow feature, or with a fine mesh.
+_SHARE_OF_A_VARIANT = 0.1
 
 
 def draw(seed: int, method: str | None = None) -> Scenario:
     """`method` replaces the one that the seed would choose."""
-    return _Draw(seed, method).scenario()
+    drawn = _Draw(seed, method)
+    variant = np.random.default_rng([seed, 1]).random() if drawn.has_variants else 1.0
+    if variant < _SHARE_OF_A_VARIANT:
+        return drawn.narrow_scenario()
+    return drawn.scenario(on_a_fine_mesh=variant < 2 * _SHARE_OF_A_VARIANT)
 
 
 def draw_with_layers(seed: int) -> Scenario:
@@ -37,7 +43,8 @@ class _Draw:
         self._rng = np.random.default_rng(seed)
         drawn = self._pick(METHODS)
         self._method = method or drawn
-        self._is_published, self._is_baseline = self._method in PUBLISHED, self._method == "ipdg-cn"
+        self._is_published = self._method in PUBLISHED
+        self._is_baseline = self._method == "ipdg-cn"
         dims = {1: 80, 2: 20} if self._is_baseline else {1: 48, 2: 48, 3: 4}
         self._dim = 1 if self._is_published else self._pick(dims)
         speed, frequency = _UNITS[self._rng.integers(len(_UNITS))]
@@ -47,6 +54,7 @@ class _Draw:
         self._is_small = (
             self._dim == 3 or self._is_published or (self._is_baseline and self._dim > 1)
         )
+        self.has_variants = not (self._is_small or self._is_baseline)
 
     def _pick[T](self, odds: dict[T, int]) -> T:
         shares = np.array(list(odds.values())) / sum(odds.values())
@@ -59,8 +67,47 @@ class _Draw:
     def _chance(self, probability: float) -> bool:
         return bool(self._rng.random() < probability)
 
-    def scenario(self) -> Scenario:
-        dim, wavelength = self._dim, self._wavelength
+    def narrow_scenario(self) -> Scenario:
+        """A narrow bump in a wide plane, on a broad one or alone, and receivers near it."""
+        self._dim = 2
+        wavelength = self._wavelength
+        role = self._pick({"u": 2, "velocity": 1, "forcing": 2})
+        size = wavelength * np.array([self._between(3.5, 6), self._between(3.5, 5)])
+        if role == "forcing":
+            width = wavelength / self._between(30, 300)
+            signal = Signal(1 / self._period, 1.6 * self._period)
+            offsets = wavelength * self._rng.uniform(0.2, 1.2, 4)
+            start = signal.delay + self._period
+        else:
+            width = wavelength / self._between(20, 100)
+            signal = None
+            offsets = width * self._rng.uniform(2, 7, 4)
+            start = 3 * width / self._speed
+        centre = size / 2 + wavelength * self._rng.uniform(-0.5, 0.5, 2)
+        data: list[Source | Bump | Drive] = [Bump(role, centre, width, 1.0, signal)]
+        if role != "forcing" and self._chance(0.7):
+            data.append(Bump(role, size / 2, size.min() / 9.5, self._between(0.1, 3)))
+        angles = self._rng.uniform(0, 2 * np.pi, 4)
+        end = start + offsets.max() / self._speed
+        rocks, field = self._rocks(1)
+        return Scenario(
+            size=size,
+            sides=self._sides("initial"),
+            rocks=rocks,
+            interfaces=[],
+            data=data,
+            receivers=centre + (offsets * np.array([np.cos(angles), np.sin(angles)])).T,
+            end=end,
+            interval=end / 150,
+            field=field,
+            tolerance=self._pick({1e-2: 1, 3e-3: 1, 1e-3: 2}),
+            method=self._method,
+            kind="narrow forcing" if signal else "narrow initial",
+        )
+
+    def scenario(self, on_a_fine_mesh: bool) -> Scenario:
+        dim = self._dim
+        wavelength = self._wavelength
         from_rest = {kind: odds for kind, odds in _DATA.items() if kind != "initial"}
         kind = self._pick(from_rest if self._method == "harmonic" else _DATA)
         if self._is_baseline and dim > 1:  # Other data take it too long there.
@@ -97,13 +144,18 @@ class _Draw:
             method=self._method,
             kind=kind,
         )
-        if self._is_baseline or self._is_published or not self._chance(0.2):
+        has_own_mesh = not (self._is_baseline or self._is_published) and self._chance(0.2)
+        if not (has_own_mesh or on_a_fine_mesh):
             return scenario
         # The manual's advice: about a wavelength, and less where the data are finer.
         finest = min(
             [wavelength * min(r[0] for r in rocks) / self._speed, 5 * self._speed / highest]
         )
         cell_size = finest * self._between(0.5, 1)
+        if on_a_fine_mesh:
+            cells = self._between(100, 3000) if dim == 1 else self._between(25, 60)
+            cell_size = min(cell_size / 2, size.prod() ** (1 / dim) / cells)
+            scenario = replace(scenario, kind=f"{kind} on a fine mesh")
         return replace(scenario, cell_size=cell_size, simplices=dim == 2 and self._chance(0.5))
 
     def _tolerance(self) -> float:
@@ -134,17 +186,16 @@ class _Draw:
         return [first, first + thickness][:count]
 
     def _rocks(self, count: int) -> tuple[list[Rock], str]:
-        omega, rocks = 2 * np.pi / self._period, []
+        omega = 2 * np.pi / self._period
+        rocks = []
         damping = self._pick({"none": 3, "gamma": 2, "eta": 2, "both": 3, "wet": 2})
         has_weight = not self._is_published and self._chance(0.6)
         for index in range(count):
             speed = self._speed * (self._between(0.75, 2) if index else 1)
             gamma = omega * self._between(*((0.2, 1.2) if damping == "wet" else (0.005, 0.15)))
             eta = speed**2 / omega / self._between(10, 300)
-            gamma, eta = (
-                gamma * (damping not in ("none", "eta")),
-                eta * (damping in ("eta", "both")),
-            )
+            gamma = gamma * (damping not in ("none", "eta"))
+            eta = eta * (damping in ("eta", "both"))
             rocks.append((speed, gamma, eta, self._between(1000, 2800) if has_weight else 1.0))
         return list(rocks), "pressure" if has_weight and self._chance(0.6) else "displacement"
 
@@ -152,7 +203,8 @@ class _Draw:
         self, size: Floats, interfaces: list[float], data: list[Source | Bump | Drive]
     ) -> Floats:
         """Anywhere, and often just under the top; but not on an interface or next to a source."""
-        margin, sources = 0.06 * self._wavelength, [d for d in data if isinstance(d, Source)]
+        margin = 0.06 * self._wavelength
+        sources = [d for d in data if isinstance(d, Source)]
         while True:
             point = self._rng.uniform(margin, size - margin)
             if self._dim > 1 and self._chance(0.4):
@@ -175,11 +227,10 @@ class _Draw:
         """The data, and the time at which the last of them peaks."""
         # A weak and narrow second feature, which a survey of the data can overlook.
         has_detail = self._dim == 1 and not self._is_small and self._chance(0.5)
-        narrowness, faintness = (
-            self._between(1.5, 2.5 if self._is_baseline else 12),
-            self._between(0.03, 1),
-        )
-        first, data = self._signal(), list[Source | Bump | Drive]()
+        narrowness = self._between(1.5, 2.5 if self._is_baseline else 12)
+        faintness = self._between(0.03, 1)
+        first = self._signal()
+        data = list[Source | Bump | Drive]()
         late = self._signal(narrowness, first.delay + self._period * self._between(1, 4))
         if kind in ("source", "sources"):
             data.append(Source(self._place(size, interfaces, []), first, self._between(1e-3, 1e6)))

@@ -16,7 +16,7 @@ import ipdg_cn
 import lrnn_fenics as lrnn
 from comparisons.trust_scenario import AXES, Bump, Drive, Scenario, Signal, Source
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.methods.choice import Automatic
+from lrnn_fenics.methods.automatic import Automatic
 from lrnn_fenics.methods.registry import METHODS
 
 _ROCK_KEYS = ("speed", "gamma", "eta", "density")
@@ -73,7 +73,8 @@ def write_case(scenario: Scenario, folder: Path) -> Path:
 
 
 def in_python(scenario: Scenario) -> lrnn.Problem:
-    mesh, dim = _mesh(scenario), scenario.dim
+    mesh = _mesh(scenario)
+    dim = scenario.dim
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     mesh.topology.create_connectivity(dim - 1, dim)
     facets = dmesh.exterior_facet_indices(mesh.topology)

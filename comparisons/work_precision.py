@@ -58,10 +58,8 @@ def _ladder(case: str, method: str) -> Iterator[tuple[str, Row]]:
 
 
 def _measure(case: str, settings: Row, seed: int) -> Row:
-    path, reference = (
-        EXAMPLES / f"{case}.toml",
-        models.exact_traces(case) if case == "shot" else None,
-    )
+    path = EXAMPLES / f"{case}.toml"
+    reference = models.exact_traces(case) if case == "shot" else None
     if "ranks" in settings:
         row = solve_baseline(
             path, {k: v for k, v in settings.items() if k != "ranks"}, reference, settings["ranks"]
@@ -78,11 +76,10 @@ def _cell(rows: list[Row], target: float) -> str:
 
 def main() -> None:
     options = records.parser(__doc__).parse_args()
-    results, cases = (
-        Records(options, "work_precision"),
-        ["paper_2d"] if options.quick else list(_NORMS),
-    )
-    figure, lines = Figure(figsize=(3.4 * len(cases) + 1.5, 6.4), layout="constrained"), []
+    results = Records(options, "work_precision")
+    cases = ["paper_2d"] if options.quick else list(_NORMS)
+    figure = Figure(figsize=(3.4 * len(cases) + 1.5, 6.4), layout="constrained")
+    lines = []
     _measure("paper_2d", {"method.width": 20}, 0)  # The first solve in a process loads libraries.
     for case, column in zip(cases, figure.subplots(2, len(cases), squeeze=False).T, strict=True):
         for method in _METHODS:

@@ -10,8 +10,8 @@ from lrnn_fenics.inversion.invert import Inverted, invert
 from lrnn_fenics.inversion.misfit import Observed, misfit
 from lrnn_fenics.inversion.settings import Inversion
 from lrnn_fenics.inversion.simulation import Recording, Simulation
+from lrnn_fenics.methods.automatic import Automatic
 from lrnn_fenics.methods.causal.method import Causal
-from lrnn_fenics.methods.choice import Automatic
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.published.c0 import C0DG
 from lrnn_fenics.methods.published.c1 import C1DG

@@ -1,6 +1,8 @@
 """What can go wrong. Every message names the cause and the remedy."""
 
+import warnings
 from numbers import Integral, Real
+from pathlib import Path
 
 import numpy as np
 
@@ -13,12 +15,21 @@ class TooLargeError(InputError):
     """The work would not fit in memory."""
 
 
+class CollectiveMemoryError(MemoryError):
+    """Memory ran out on some rank, and all ranks know it, so that they can carry on together."""
+
+
 class SolveError(RuntimeError):
     """Valid input did not lead to a usable solution."""
 
 
 class AccuracyWarning(UserWarning):
     """The result may be less accurate than was asked for."""
+
+
+def warn_of_accuracy(message: str) -> None:
+    """It blames the first caller outside this package."""
+    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
 def require_number(

@@ -44,7 +44,8 @@ def traces(simulation: Simulation, **parameters: Any) -> torch.Tensor:
     exact = _Traces.apply(simulation, tuple(parameters), *tensors)
     device = given[0].device if given else "cpu"
     result = exact.to(device, reduce(torch.promote_types, types))
-    peak, limits = float(exact.detach().abs().max()), torch.finfo(result.dtype)
+    peak = float(exact.detach().abs().max())
+    limits = torch.finfo(result.dtype)
     if peak and not limits.tiny <= peak <= limits.max:
         raise InputError(
             f"the traces reach {peak:.1e}, which {result.dtype} cannot hold; use a wider type, or "
@@ -67,7 +68,8 @@ class _Traces(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, by_traces: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        shapes, needs = context.shapes, context.needs_input_grad[2:]
+        shapes = context.shapes
+        needs = context.needs_input_grad[2:]
         names = [name for name, is_needed in zip(shapes, needs, strict=True) if is_needed]
         found = context.recording.gradient(by_traces.numpy(force=True), *names)
         gradients = {name: torch.tensor(found[name]).reshape(shapes[name]) for name in names}

@@ -1,7 +1,6 @@
 """A case file, as the baseline reads it."""
 
 from collections.abc import Iterable
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,8 @@ from typing import Any
 from mpi4py import MPI
 
 from ipdg_cn import sizing
-from ipdg_cn.settings import Settings
-from lrnn_fenics.case.boxes import Meshing, read_corners
+from ipdg_cn.method import Baseline
+from lrnn_fenics.case.boxes import read_corners
 from lrnn_fenics.case.document import read_document
 from lrnn_fenics.case.load import BASELINE_KEYS, Case, build_case, in_file
 from lrnn_fenics.case.meshes import MESH_KEYS
@@ -29,17 +28,15 @@ def load_case(
             section = document.section("baseline", BASELINE_KEYS)
             settings = {key: value for key, value in section.table.items() if key != "cells"}
             with section.blame():
-                Settings(**settings)
+                Baseline(**settings)
             settings = _free_degree(document, section) | settings
-            end = document.section("time", ("end", "slabs")).number("end", above=0)
-        sizes = partial(sizing.cell_sizes, degree=Settings(**settings).degree, end=end)
-        meshing = Meshing(
-            sizes,
-            True,
-            lambda d: section.counts("cells", d) if "cells" in section else None,
-            damps_by_gamma=True,
+        case = build_case(
+            document,
+            Path(path).stem,
+            comm,
+            solver=lambda tolerance: Baseline(**settings, tolerance=tolerance),
+            cells=section if "cells" in section else None,
         )
-        case = build_case(document, Path(path).stem, meshing, comm)
     except InputError as error:
         raise in_file(path, error) from error
     return case, settings | {"tolerance": case.method.tolerance}

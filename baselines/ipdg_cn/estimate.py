@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ipdg_cn.probes import Record
+from ipdg_cn.probes import ProbeRecord
 from ipdg_cn.tuning import COARSENING, POINT_ERROR
 from lrnn_fenics.linalg.arrays import Floats
 
@@ -24,7 +24,7 @@ def second_march(steps: int) -> tuple[int, float]:
     return others, abs((steps / others) ** 2 - 1)
 
 
-def trace_errors(first: Record, second: Record, gain: float) -> Floats:
+def trace_errors(first: ProbeRecord, second: ProbeRecord, gain: float) -> Floats:
     """Root mean squares (3, receivers) of the traces, and of their errors in phase and cells."""
     traces = first.traces()
     sizes, gaps = np.linalg.norm([traces, second.traces() - traces], axis=1)
@@ -33,7 +33,7 @@ def trace_errors(first: Record, second: Record, gain: float) -> Floats:
 
 
 def field_errors(
-    first: Record, second: Record, gain: float, volumes: Floats, comm: MPI.Comm
+    first: ProbeRecord, second: ProbeRecord, gain: float, volumes: Floats, comm: MPI.Comm
 ) -> Floats:
     """The same for the field, shape (3, 1), from the probed cells with these volumes."""
     squares = [
@@ -52,7 +52,8 @@ def _left_out(squared_tails: Floats) -> Floats:
     b / √((2n + 1)(2n + 3)). In a standing wave every other part can vanish, so b is the lesser of
     what the last two falls give.
     """
-    tails, degrees = np.sqrt(squared_tails), np.arange(len(squared_tails))[:, None]
+    tails = np.sqrt(squared_tails)
+    degrees = np.arange(len(squared_tails))[:, None]
     falls = np.sqrt((2 * degrees + 1) * (2 * degrees + 3))
     radians = falls[:-1] * tails[1:] / np.where(tails[:-1] > 0, tails[:-1], 1.0)
     return tails[-1] * radians[-2:].min(axis=0) / falls[-1]

@@ -14,15 +14,15 @@ from ipdg_cn.compiler import compile_forms
 from ipdg_cn.space import Space
 from ipdg_cn.tuning import HEIGHTS
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.geometry.layer import DampingLayer
-from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.geometry.reference import quadrature
+from lrnn_fenics.geometry.sampling import points_for_grids
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.base import Stopwatch
+from lrnn_fenics.methods.analysis import Analysis
+from lrnn_fenics.methods.task import Stopwatch
 from lrnn_fenics.problem.boundaries import Absorbing, Robin
 from lrnn_fenics.problem.fields import Field
-from lrnn_fenics.problem.problem import INTERIOR, Problem
+from lrnn_fenics.problem.problem import INTERIOR
 
 _NEUMANN, _DIRICHLET, _ABSORBING, _ROBIN = range(4)
 
@@ -47,14 +47,18 @@ class Matrices:
     """
 
     def __init__(
-        self, problem: Problem, space: Space, medium: Medium, penalty: float, stopwatch: Stopwatch
+        self, analysis: Analysis, space: Space, penalty: float, stopwatch: Stopwatch
     ) -> None:
+        problem = analysis.problem
         geometry = space.geometry
         self._geometry = geometry
-        self._problem, self._space, self._cells = problem, space, np.arange(geometry.count)
-        layer = DampingLayer(problem, geometry)
-        uniform = not geometry.comm.allreduce(bool(layer) or not medium.uniform.all())
-        count = space.degree + 1 if uniform else max(space.degree + 2, medium.points_per_axis)
+        self._problem = problem
+        self._space = space
+        self._cells = np.arange(geometry.count)
+        layer = analysis.layer
+        uniform = not (layer or analysis.is_rough)
+        in_rough_rock = max(space.degree + 2, points_for_grids(problem, geometry))
+        count = space.degree + 1 if uniform else in_rough_rock
         self.points_per_axis = count
         points, weights = quadrature(geometry.reference.cell_type, count)
         cell = geometry.mesh.basix_cell()
@@ -73,7 +77,8 @@ class Matrices:
         self._means = np.stack([m, gamma]) @ weights / weights.sum()
         elastic = (m * rock.speed**2, nodal_m * nodal_rock.speed**2)
         viscous = (m * rock.eta, nodal_m * nodal_rock.eta)
-        self.penalty, self._penalty_over_size = penalty, penalty / self._sizes()
+        self.penalty = penalty
+        self._penalty_over_size = penalty / self._sizes()
         largest = np.array([np.hstack(values).max(axis=1) for values in (elastic, viscous)])
         self.penalties: Floats = self._penalty_over_size * largest
 
@@ -93,7 +98,8 @@ class Matrices:
 
     def burden_highest_modes(self, factor: float) -> None:
         """Add `factor` times the terms in u_tt and γu_t, for the highest degree in each cell."""
-        space, owned = self._space, slice(self._geometry.owned)
+        space = self._space
+        owned = slice(self._geometry.owned)
         block = (space.tails[-1].T @ space.tails[-1]).ravel()
         rows = space.dofs + self.mass.getOwnershipRange()[0]
         rows = (rows[:, :1] // space.element.dim).astype(PETSc.IntType)
@@ -115,16 +121,20 @@ class Matrices:
         impedance: fem.Function,
     ) -> list[ufl.Form]:
         domain = self._geometry.mesh
-        u, v = ufl.TrialFunction(self._space.functions), ufl.TestFunction(self._space.functions)
-        n, sigma = ufl.FacetNormal(domain), self._by_cell(self._penalty_over_size)
+        u = ufl.TrialFunction(self._space.functions)
+        v = ufl.TestFunction(self._space.functions)
+        n = ufl.FacetNormal(domain)
+        sigma = self._by_cell(self._penalty_over_size)
         tags, kappas = self._sides()
         degree = {"quadrature_degree": 2 * self._space.degree + self._nodal.degree}
-        dx, dS = ufl.dx(domain), ufl.dS(domain, metadata=degree)
+        dx = ufl.dx(domain)
+        dS = ufl.dS(domain, metadata=degree)
         ds = ufl.ds(domain, subdomain_data=tags, metadata=degree)
 
         # Only the sum of the two fluxes is continuous, so both must be averaged alike.
         total = elastic.largest("+") + elastic.largest("-")
-        near, far = elastic.largest("-") / total, elastic.largest("+") / total
+        near = elastic.largest("-") / total
+        far = elastic.largest("+") / total
 
         def interior_penalty(k: Modulus) -> ufl.Form:
             """−div(k ∇u), with averages that lean to the softer side."""
@@ -148,7 +158,8 @@ class Matrices:
         return [m * u * v * dx, damping + interior_penalty(viscous), interior_penalty(elastic)]
 
     def _sides(self) -> tuple[mesh.MeshTags, list[fem.Function]]:
-        kinds, kappas = [], []
+        kinds = []
+        kappas = []
         for index, condition in enumerate(self._problem.conditions):
             if not isinstance(condition, Robin):
                 kinds.append(_ABSORBING if isinstance(condition, Absorbing) else _DIRICHLET)
@@ -163,7 +174,8 @@ class Matrices:
 
     def _kappa(self, kappa: Field, index: int) -> fem.Function:
         """Only the nodes on the side matter, and κ need not be defined elsewhere."""
-        geometry, element = self._geometry, self._space.element
+        geometry = self._geometry
+        element = self._space.element
         heights = geometry.reference.heights(element.points)
         marked = self._problem.condition_of_facet[geometry.facets] == index
         cells, nodes = np.nonzero(marked @ (heights.T > -1e-9))
@@ -176,7 +188,8 @@ class Matrices:
         return self._function(basix.ufl.wrap_element(element), values)
 
     def _sizes(self) -> Floats:
-        geometry, reference = self._geometry, self._geometry.reference
+        geometry = self._geometry
+        reference = self._geometry.reference
         corners = geometry.nodes[:, : len(reference.vertices)]
         diameters = np.linalg.norm(corners[:, None] - corners[:, :, None], axis=3).max(axis=(1, 2))
         areas = [

@@ -15,12 +15,15 @@ from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, Wavelet
 
 
-class Loads:
+class StepLoads:
     """`penalties` and `unit` are those of the `Matrices`."""
 
     def __init__(self, problem: Problem, space: Space, penalties: Floats, unit: float) -> None:
-        self._problem, self._space, self._geometry = problem, space, space.geometry
-        self._penalties, self._unit = penalties, unit
+        self._problem = problem
+        self._space = space
+        self._geometry = space.geometry
+        self._penalties = penalties
+        self._unit = unit
         points, _ = quadrature(self._geometry.reference.cell_type, space.degree + 2)
         self._values = space.element.tabulate(0, points)[0, :, :, 0]
         self._batches = chunks(np.arange(self._geometry.owned), POINTS_AT_ONCE / len(points))
@@ -31,7 +34,8 @@ class Loads:
     def of_source(self, source: PointSource) -> tuple[Ints, Floats]:
         """The dofs that a source acts on, and its weights on them. Collective."""
         location = search(self._geometry, source.position[None])
-        cells, points = location.cells, source.position[None][location.points]
+        cells = location.cells
+        points = source.position[None][location.points]
         m = self._weight(cells, self._geometry.just_inside(cells, points[:, None]))
         weights = location.shares[:, None] * m * self._space.values_at(cells, points)
         return self._space.dofs[cells].ravel(), source.amplitude * weights.ravel()
@@ -68,7 +72,8 @@ class Loads:
 
     def _forcing_term(self, cells: Ints) -> Callable[[Floats], Floats]:
         rule = self._geometry.cell_rule(cells, self._space.degree + 2)
-        points, weights = rule.points, rule.weights * self._weight(cells, rule.points)
+        points = rule.points
+        weights = rule.weights * self._weight(cells, rule.points)
         forcing = self._problem.data.forcing
         return lambda t: (forcing(t, points, cells[:, None]) * weights) @ self._values
 
@@ -86,13 +91,15 @@ class Loads:
     def _boundary_term(
         self, condition: Condition, cells: Ints, facet: int
     ) -> Callable[[Floats], Floats]:
-        geometry, count = self._geometry, self._space.degree + 2
+        geometry = self._geometry
+        count = self._space.degree + 2
         rule = geometry.facet_rule(cells, facet, count)
         origin, edges = geometry.reference.facet_axes(facet)
         facet_points, _ = quadrature(geometry.reference.facet_type, count)
         shapes = self._space.shapes(cells, origin + facet_points @ edges)
         rock = self._problem.coefficients(geometry.just_inside(cells, rule.points), cells)
-        m, tests = rock.weight(self._problem.field)[..., None] / self._unit, []
+        m = rock.weight(self._problem.field)[..., None] / self._unit
+        tests = []
         # The value is tested against ξ²'s terms, and its rate against η's.
         for modulus, penalties in zip((rock.speed**2, rock.eta), self._penalties, strict=True):
             here = m * modulus[..., None]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from tqdm import tqdm
 
-from ipdg_cn.loads import Loads
-from ipdg_cn.probes import Probes, Record
+from ipdg_cn.loads import StepLoads
+from ipdg_cn.probes import ProbeRecord, Probes
 from ipdg_cn.space import Space
 from ipdg_cn.stepper import Stepper
 from ipdg_cn.tuning import POINTS_AT_ONCE, WINDOW
@@ -14,13 +14,13 @@ from lrnn_fenics.geometry.nodal_field import NodalField
 from lrnn_fenics.geometry.reference import interval_of, quadrature
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.base import Stopwatch
 from lrnn_fenics.methods.norms import ErrorNorms
+from lrnn_fenics.methods.task import Stopwatch
 from lrnn_fenics.problem.problem import ExactSolution
 from lrnn_fenics.problem.sources import PointSource
 
 
-class March:
+class TimeStepping:
     """After `run`, it holds the `field`, the probes' `records` and the `errors`. Collective.
 
     Args:
@@ -36,10 +36,12 @@ class March:
         keep: Floats | None,
         exact: ExactSolution | None = None,
     ) -> None:
-        self._space, self._steps, self._step = space, steps, end / steps
+        self._space = space
+        self._steps = steps
+        self._step = end / steps
         self._states: dict[int, Floats] = {}
         self.field = NodalField(space.geometry, space.degree, self._step, steps, self._states)
-        self.records = [Record(each, space, self._step, steps) for each in probes]
+        self.records = [ProbeRecord(each, space, self._step, steps) for each in probes]
         self._wanted = None
         if keep is not None:
             holding = interval_of(keep, self._step, steps)
@@ -50,14 +52,16 @@ class March:
     def run(
         self,
         stepper: Stepper,
-        loads: Loads,
+        loads: StepLoads,
         sources: Sequence[PointSource],
         stopwatch: Stopwatch,
         progress: bool,
     ) -> None:
-        dofs, comm = self._space.dofs, self._space.geometry.comm
+        dofs = self._space.dofs
+        comm = self._space.geometry.comm
         pulses = [(source.wavelet, *loads.of_source(source)) for source in sources]
-        state, earlier = np.zeros((2, dofs.size)), list[Floats]()
+        state = np.zeros((2, dofs.size))
+        earlier = list[Floats]()
         with collective(comm):
             state[:, dofs] = loads.initial_state
         self._keep(0, state)
@@ -92,13 +96,16 @@ class March:
 
     def _measure(self, norms: ErrorNorms, last: int) -> None:
         """Add the states up to step `last`, by the trapezoidal rule in time."""
-        geometry, count = self._space.geometry, self._space.degree + 3
-        states, self._unmeasured = np.stack(self._unmeasured, axis=-1), []
+        geometry = self._space.geometry
+        count = self._space.degree + 3
+        states = np.stack(self._unmeasured, axis=-1)
+        self._unmeasured = []
         steps: Ints = np.arange(last + 1 - states.shape[-1], last + 1)
         weights = self._step * np.where(steps % self._steps, 1.0, 0.5)
         points, _ = quadrature(geometry.reference.cell_type, count)
         for cells in chunks(np.arange(geometry.owned), POINTS_AT_ONCE / len(points)):
-            rule, shapes = geometry.cell_rule(cells, count), self._space.shapes(cells, points)
+            rule = geometry.cell_rule(cells, count)
+            shapes = self._space.shapes(cells, points)
             slopes = np.stack([table @ states[0, cells] for table in shapes.gradients], axis=2)
             gradient = np.moveaxis(shapes.inverse_jacobians.mT @ slopes, 2, 0)
             jet = [*(shapes.values @ states[:, cells]), *gradient]

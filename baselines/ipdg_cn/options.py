@@ -52,7 +52,8 @@ def own_options(given: Mapping[str, Any], direct: bool, ranks: int) -> Iterator[
 
 def warn_of_unused(options: Mapping[str, Any]) -> None:
     """PETSc passes over what it does not know. Call this once a solver is set up."""
-    database, known = PETSc.Options(), _ITERATIVE | _ON_ONE_RANK | _ON_SEVERAL
+    database = PETSc.Options()
+    known = _ITERATIVE | _ON_ONE_RANK | _ON_SEVERAL
     if unused := [n for n in options if n not in known and not database.used(PREFIX + n)]:
         warnings.warn(
             f"PETSc made no use of {', '.join(unused)}, with ksp_type = {options['ksp_type']} and "

@@ -37,7 +37,7 @@ class Probes:
         return cls(cells, table, end * (np.arange(FIELD_TIMES) + 0.5) / FIELD_TIMES)
 
 
-class Record:
+class ProbeRecord:
     """The probes' readings in one march.
 
     Attributes:
@@ -47,7 +47,9 @@ class Record:
     """
 
     def __init__(self, probes: Probes, space: Space, step: float, steps: int) -> None:
-        self.probes, self._tails, self._step = probes, space.tails, step
+        self.probes = probes
+        self._tails = space.tails
+        self._step = step
         self._comm = space.geometry.comm
         self.dofs = space.dofs[probes.cells].ravel()
         self.rows_of_step = dict(groups(interval_of(probes.times, step, steps)))
@@ -56,7 +58,8 @@ class Record:
 
     def add(self, step: int, before: Floats, after: Floats) -> None:
         """From u and u_t on `dofs` at the two ends of a step that is in `rows_of_step`."""
-        rows, table = self.rows_of_step[step], self.probes.table
+        rows = self.rows_of_step[step]
+        table = self.probes.table
         u = between_steps(before, after, self.probes.times[rows] / self._step - step, self._step)
         u = u.reshape(len(rows), len(table), table.shape[2])
         self.values[rows] = (table @ u[..., None])[..., 0]

@@ -39,7 +39,8 @@ class Space:
     """
 
     def __init__(self, geometry: Geometry, degree: int) -> None:
-        self.geometry, self.degree = geometry, degree
+        self.geometry = geometry
+        self.degree = degree
         self.element = lagrange_element(geometry.reference.cell_type, degree)
         self.functions = fem.functionspace(geometry.mesh, basix.ufl.wrap_element(self.element))
         self.dofs: Ints = self.functions.dofmap.list[: geometry.owned]

@@ -24,8 +24,12 @@ class Stepper:
     """
 
     def __init__(self, matrices: Matrices, step: float, options: Mapping[str, Any]) -> None:
-        self._mass, self._stiffness, self._options = matrices.mass, matrices.stiffness, options
-        self._step, self._penalty, self.iterations = step, matrices.penalty, 0
+        self._mass = matrices.mass
+        self._stiffness = matrices.stiffness
+        self._options = options
+        self._step = step
+        self._penalty = matrices.penalty
+        self.iterations = 0
         self._u = self._mass.createVecRight()
         self._velocity = self._mass.createVecRight()
         self._mean = self._mass.createVecRight()

@@ -65,7 +65,8 @@ def _override(table: dict[str, Any], override: str) -> None:
         value = text
     node: Any = table
     for depth, part in enumerate(parts):
-        where, is_last = ".".join(parts[:depth]), depth == len(parts) - 1
+        where = ".".join(parts[:depth])
+        is_last = depth == len(parts) - 1
         if isinstance(node, list) and len(node) == 1 and not part.isdecimal():
             node = node[0]
         if isinstance(node, list):

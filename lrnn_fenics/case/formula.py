@@ -16,7 +16,8 @@ from lrnn_fenics.errors import InputError
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.fields import Field
 
-MOST_CHARACTERS, MOST_DEPTH = 4000, 100
+MOST_CHARACTERS = 4000
+MOST_DEPTH = 100
 AXES = ("x", "y", "z")
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 _NUMPY_FUNCTIONS = (

@@ -1,6 +1,6 @@
 """Loading a case file."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
@@ -10,42 +10,53 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lrnn_fenics.case.boxes import Meshing, generate_box, read_corners
+from lrnn_fenics.case.boxes import Box, read_corners
 from lrnn_fenics.case.document import read_document
 from lrnn_fenics.case.materials import read_materials
 from lrnn_fenics.case.meshes import MESH_KEYS, read_mesh_file
+from lrnn_fenics.case.meshing import CaseMesh, CaseOrigin, Mesher
 from lrnn_fenics.case.model import Model
-from lrnn_fenics.case.outputs import Outputs, read_outputs
-from lrnn_fenics.case.padding import add_layers
+from lrnn_fenics.case.outline import CaseOutline, coarse_box
+from lrnn_fenics.case.outputs import Outputs, frames, kept_times, read_outputs
 from lrnn_fenics.case.placement import place_survey
-from lrnn_fenics.case.remeshing import CaseMeshes
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.case.sides import assign_sides, describe_left_out, read_sides
 from lrnn_fenics.case.survey import read_survey
-from lrnn_fenics.errors import InputError
-from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.errors import InputError, TooLargeError
 from lrnn_fenics.geometry.locate import search
-from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.geometry.mesh_arrays import MeshArrays, box_mesh
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.machine.memory import shortage
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.choice import Automatic, needs_harmonic
-from lrnn_fenics.methods.harmonic.cost import cell_sizes as harmonic_cell_sizes
+from lrnn_fenics.methods.analysis import Analysis
+from lrnn_fenics.methods.automatic import Automatic
+from lrnn_fenics.methods.base import Method
+from lrnn_fenics.methods.cost import Resources
+from lrnn_fenics.methods.diagnosis import narrow_data
 from lrnn_fenics.methods.harmonic.method import Harmonic
-from lrnn_fenics.methods.published.method import PublishedMethod
+from lrnn_fenics.methods.plan import CaseProblem, Plan, make_plan
 from lrnn_fenics.methods.registry import METHODS
-from lrnn_fenics.methods.resolution import cell_sizes
 from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.methods.task import Stopwatch, Task
 from lrnn_fenics.methods.units import check_units
 from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
 
 _METHOD_KEYS = (
-    *("name", "tolerance", "width", "depth", "activation", "weight_range", "seed", "penalty"),
-    *("time_penalty", "quadrature", "collocation", "draws", "solver"),
+    "name",
+    "tolerance",
+    "width",
+    "depth",
+    "activation",
+    "weight_range",
+    "seed",
+    "penalty",
+    "time_penalty",
+    "quadrature",
+    "collocation",
+    "draws",
+    "solver",
 )
-_HARMONIC = Meshing(harmonic_cell_sizes, is_harmonic=True)
 BASELINE_KEYS = ("degree", "penalty", "steps", "cells", "petsc_options")
 
 
@@ -80,7 +91,7 @@ def load_case(
     try:
         with collective(comm):
             document = read_document(Path(path), overrides)
-        return build_case(document, Path(path).stem, None, comm)
+        return build_case(document, Path(path).stem, comm)
     except InputError as error:
         raise in_file(path, error) from error
 
@@ -89,73 +100,76 @@ def in_file(path: str | PathLike[str], error: InputError) -> InputError:
     return error if str(error).startswith(str(path)) else InputError(f"{path}: {error}")
 
 
-def build_case(document: Section, name: str, meshing: Meshing | None, comm: MPI.Comm) -> Case:
-    """Without `meshing`, the mesh suits the case's method. Collective."""
+def build_case(
+    document: Section,
+    name: str,
+    comm: MPI.Comm,
+    solver: Callable[[float], Method] | None = None,
+    cells: Section | None = None,
+) -> Case:
+    """Read the case, analyse it, plan its run, and only then build the plan's mesh. Collective.
+
+    Args:
+        solver: Makes the method to plan for in place of the case's, from the tolerance.
+        cells: A section whose `cells` overrides that of `[mesh]`.
+    """
     remarks: list[str] = []
+    resources = Resources.of(comm)
     with collective(comm):
         title = document.text("title") if "title" in document else name
         time = document.section("time", ("end", "slabs"))
-        method, outputs = _read_method(document, time, remarks), read_outputs(document)
+        method = _read_method(document, time, remarks)
+        outputs = read_outputs(document)
         document.section("baseline", BASELINE_KEYS)
         section = document.section("mesh", MESH_KEYS)
         mesh = read_mesh_file(section, comm)
         dim = read_corners(section).shape[1] if mesh is None else mesh.dim
         survey = read_survey(document, dim)
         model = Model(
-            document,
-            dim,
-            time.number("end", above=0),
-            read_materials(document, dim),
-            read_sides(document, dim),
-            survey.sources,
-            survey.stations,
+            document=document,
+            dim=dim,
+            end=time.number("end", above=0),
+            entries=read_materials(document, dim),
+            sides=read_sides(document, dim),
+            sources=survey.sources,
+            receivers=survey.stations,
         )
-        _check_units(model, _outline(read_corners(section)) if mesh is None else mesh)
-        given, is_harmonic = mesh, isinstance(method, Harmonic | Automatic) and meshing is None
-        # A layer that the case asks for by name is added, whichever method then runs.
-        is_plain = "exact" not in document and not any(
-            getattr(s.condition, "layer", 0) for s in model.sides
-        )
-        is_harmonic &= isinstance(method, Harmonic) or is_plain
-        if mesh is None and is_harmonic:
-            mesh = generate_box(section, model, _HARMONIC, method.tolerance, comm)
-        if is_harmonic and isinstance(method, Automatic) and mesh is not None:
-            is_harmonic = _suits_harmonic(method, model, mesh)
-        is_published = isinstance(method, PublishedMethod)
-        meshing = meshing or Meshing(
-            cell_sizes, meets_sources=is_published, damps_by_gamma=is_published
-        )
-        if mesh is None or not is_harmonic:
-            mesh = given or generate_box(section, model, meshing, method.tolerance, comm)
-        left_out = describe_left_out(assign_sides(model.sides, mesh), mesh)
-        _check_grids(model, mesh)
+        box = None
+        if mesh is None:
+            box = Box.read(section, section if cells is None else cells, model, comm)
+            mesh = coarse_box(box.breaks)
         survey = place_survey(survey, mesh, remarks)
         model = replace(model, sources=survey.sources, receivers=survey.stations)
-        domain, layers = model.on(mesh), dict[str, float]()
-        if not is_harmonic:
-            domain, layers = add_layers(
-                model, domain, meshing, method.tolerance, outputs.shows_field, comm
-            )
-    first = next(iter(survey.shots.values()))
-    problem = replace(model.problem(domain, comm), sources=first, receivers=survey.receivers)
-    if is_harmonic:
-        meshes = CaseMeshes(problem, mesh, model, section, method.tolerance, outputs.shows_field)
-        problem = replace(problem, _remesher=meshes)
-    settings: dict[str, Any] = {"cell_type": mesh.cell_type, "cell_count": len(domain.mesh.cells)}
-    if "box" in section:
-        settings["cells"] = [len(np.unique(axis)) - 1 for axis in mesh.points.T]
-    remarks += [left_out + (", from `exact`" if "exact" in document else " 0")] if left_out else []
-    settings["damping_layers"] = layers
+        outline = CaseOutline.of(model, mesh, method.tolerance)
+        _check_rock(outline.analysis)
+
+        planned = method if solver is None else solver(method.tolerance)
+        shots = list(survey.shots.values())
+        channels = np.zeros((len(shots), 0), dtype=int)
+        if survey.receivers is not None:
+            _, channels = survey.receivers.laid_out(shots)
+        keep = kept_times(outputs, frames(outputs, model.end, dim, method, survey.from_points))
+        task = Task(outline.analysis, shots, channels, keep, Stopwatch())
+        mesher = Mesher(model, outline, box, outputs.shows_field, comm)
+        plan = make_plan(task, planned, mesher.mesh_plans(planned), resources)
+        _refuse_too_narrow(plan, outline.analysis)
+        chosen = plan.mesh_plan
+        assert isinstance(chosen, CaseMesh)
+        left_out = describe_left_out(assign_sides(model.sides, chosen.arrays), chosen.arrays)
+    if left_out:
+        remarks.append(left_out + (", from `exact`" if "exact" in document else " 0"))
+    problem = replace(chosen.problem, sources=shots[0], receivers=survey.receivers)
+    given = {field.name: getattr(problem, field.name) for field in fields(Problem)}
     return Case(
-        title,
-        problem,
-        method,
-        survey.shots,
-        outputs,
-        mesh.corners,
-        settings,
-        remarks,
-        survey.from_points,
+        title=title,
+        problem=CaseProblem(**given, origin=CaseOrigin(mesher, problem, planned, plan)),
+        method=method,
+        shots=survey.shots,
+        outputs=outputs,
+        corners=mesh.corners,
+        mesh_settings=chosen.settings(),
+        remarks=remarks,
+        from_points=survey.from_points,
     )
 
 
@@ -175,40 +189,31 @@ def _read_method(document: Section, time: Section, remarks: list[str]) -> Networ
         return kind(**settings, slabs=None if kind is Harmonic else slabs)
 
 
-def _suits_harmonic(method: Automatic, model: Model, mesh: MeshArrays) -> bool:
-    problem = model.problem(model.on(mesh), MPI.COMM_SELF)
-    # Padding continues initial data beyond the sides, and the causal method is then the quicker.
-    if method.needs_causal() or problem.has_initial_data:
-        return False
-    if any(field.spacing for field in problem.material_fields):
-        return True
-    geometry = Geometry(problem.mesh)
-    return needs_harmonic(problem, geometry, Medium(problem, geometry), model.sources) is not None
-
-
-def _outline(corners: Floats) -> MeshArrays:
-    """A coarse mesh of a box, to sample the rock on before the cells are sized."""
-    count = {1: 256, 2: 16, 3: 6}[corners.shape[1]]
-    return box_mesh([np.linspace(low, high, count + 1) for low, high in corners.T], simplices=False)
-
-
-def _check_units(model: Model, mesh: MeshArrays) -> None:
-    """Wrong units would ask for a huge mesh, or huge layers, before any method could say so."""
-    if "exact" not in model.document:
-        problem = model.problem(model.on(mesh), MPI.COMM_SELF)
-        check_units(problem, Geometry(problem.mesh), model.sources)
-
-
-def _check_grids(model: Model, mesh: MeshArrays) -> None:
-    """Sample the rock at the mesh's nodes and the grids' bad ones, which quadrature could miss."""
-    if grids := [field for field in model.material_fields if isinstance(field, Grid)]:
-        problem = model.problem(model.on(mesh), MPI.COMM_SELF)
-        geometry = Geometry(problem.mesh)
+def _check_rock(analysis: Analysis) -> None:
+    """Before the cells are sized: wrong units would ask for a huge mesh."""
+    problem = analysis.problem
+    geometry = analysis.geometry
+    if grids := [field for field in problem.material_fields if isinstance(field, Grid)]:
+        # Quadrature could miss the mesh's nodes, and the grids' bad ones.
         cells = np.arange(geometry.count)
         problem.coefficients(geometry.just_inside(cells, geometry.nodes), cells)
         nodes = np.vstack([grid.bad_nodes() for grid in grids])
-        nodes = nodes[((nodes >= mesh.corners[0]) & (nodes <= mesh.corners[1])).all(axis=1)]
+        nodes = nodes[((nodes >= analysis.box[0]) & (nodes <= analysis.box[1])).all(axis=1)]
         nodes = nodes[:: 1 + len(nodes) // 20_000]
         location = search(geometry, nodes)
         points = geometry.just_inside(location.cells, nodes[location.points, None])
         problem.coefficients(points, location.cells)
+    if problem.exact is None:
+        check_units(analysis)
+
+
+def _refuse_too_narrow(plan: Plan, analysis: Analysis) -> None:
+    """Any other case that is too large for this machine still loads, and can be checked."""
+    remedy = narrow_data(analysis)
+    if remedy and plan.mesh_plan and plan.mesh_plan.is_generated:
+        cost = plan.options[0].forecast()
+        if not cost.fits:
+            raise TooLargeError(
+                f"a run on {plan.mesh_plan.census.total():,.0f} cells "
+                f"{shortage(cost.bytes, cost.resources.free)}; {remedy}"
+            )

@@ -28,7 +28,8 @@ _ARITHMETIC = {
 
 class _Derived(Field):
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self._function, self.name = function, name
+        self._function = function
+        self.name = name
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         return self._function(t, x, cells, normal)
@@ -38,7 +39,9 @@ class _Coefficient(Field):
     """mξ² or mη."""
 
     def __init__(self, rock: RockAt, name: str, kind: str) -> None:
-        self._rock, self.name, self._kind = rock, name, kind
+        self._rock = rock
+        self.name = name
+        self._kind = kind
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         rock = self._rock(x, cells)
@@ -49,7 +52,8 @@ class Manufactured:
     """Derivatives of an `exact` formula. SymPy is given the checked tree, and never text."""
 
     def __init__(self, exact: Formula, dim: int) -> None:
-        self._exact, self._variables = exact, ("t", *AXES[:dim])
+        self._exact = exact
+        self._variables = ("t", *AXES[:dim])
         self._t, *self._axes = (sympy.Symbol(name) for name in self._variables)
         u = self._symbolic(exact.tree)
         self._rate = self._derivative(u, self._t)
@@ -103,7 +107,8 @@ class Manufactured:
             if isinstance(condition, Robin):
                 kappa = condition.kappa.evaluate(t, x, cells, None)
                 return slope + kappa * self._exact.evaluate(t, x, cells, None)
-            here, rate = rock(x, cells), self.solution.velocity.evaluate(t, x, cells, None)
+            here = rock(x, cells)
+            rate = self.solution.velocity.evaluate(t, x, cells, None)
             return here.speed**2 * slope + here.eta * outward(self._slope_rates) + here.speed * rate
 
         value = _Derived(evaluate, f"the boundary value that comes from {self._exact.name}")
@@ -153,7 +158,8 @@ class Manufactured:
         return _steplike(text)
 
     def _call(self, name: str, nodes: list[ast.expr]) -> sympy.Expr:
-        texts, arguments = [ast.unparse(n) for n in nodes], [self._symbolic(n) for n in nodes]
+        texts = [ast.unparse(n) for n in nodes]
+        arguments = [self._symbolic(n) for n in nodes]
         if name in ("where", "min", "max"):
             test = {"where": "({}) != 0", "min": "({}) < ({})", "max": "({}) > ({})"}[name]
             first = _steplike(test.format(*texts))

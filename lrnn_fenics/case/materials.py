@@ -32,7 +32,8 @@ class Overlay(Material):
     """Entries laid over each other in order. Beyond `corners`, the rock at the edge goes on."""
 
     def __init__(self, entries: Sequence[Entry], corners: tuple[Floats, Floats]) -> None:
-        self._entries, self._corners = entries, corners
+        self._entries = entries
+        self._corners = corners
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -61,7 +62,8 @@ class Overlay(Material):
         return inside
 
     def split(self, x: Floats, cells: Ints) -> Iterator[tuple[Material, Flags, Floats]]:
-        x, bare = self._inside(x), np.ones(cells.shape, dtype=bool)
+        x = self._inside(x)
+        bare = np.ones(cells.shape, dtype=bool)
         for entry in reversed(self._entries):
             mine = bare & (entry.where(0.0, x, cells) != 0) if entry.where else bare
             if mine.any():

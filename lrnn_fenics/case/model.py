@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Domain:
+class LabelledMesh:
     """A mesh with an index into `materials` on each cell, and into `conditions` on each side."""
 
     mesh: MeshArrays
@@ -34,6 +34,10 @@ class Domain:
     cell_labels: Ints
     conditions: Sequence[Condition]
     boundary_labels: Ints
+
+    def facets_on(self, side: int) -> Ints:
+        """The outer facets that lie on a face of the bounding box."""
+        return np.flatnonzero(self.mesh.on_side(side)[self.mesh.boundary[0]].all(axis=1))
 
 
 @dataclass(frozen=True)
@@ -53,13 +57,13 @@ class Model:
         )
         return [field for field in fields if field is not None]
 
-    def on(self, mesh: MeshArrays) -> Domain:
+    def on(self, mesh: MeshArrays) -> LabelledMesh:
         labels = assign_sides(self.sides, mesh)
         conditions = [*(side.condition for side in self.sides), Neumann()]
         labels = np.where(labels == LEFT_OUT, len(self.sides), labels)
-        return Domain(mesh, *assign_materials(self.entries, mesh), conditions, labels)
+        return LabelledMesh(mesh, *assign_materials(self.entries, mesh), conditions, labels)
 
-    def problem(self, domain: Domain, comm: MPI.Comm) -> Problem:
+    def problem(self, domain: LabelledMesh, comm: MPI.Comm) -> Problem:
         """Collective."""
         mesh, cell_tags, facet_tags = domain.mesh.create(
             comm, domain.cell_labels, domain.boundary_labels
@@ -87,7 +91,8 @@ class Model:
             sampled = problem.coefficients(x.reshape(len(flat), 1, -1), flat)
             return Coefficients(*(c.reshape(x.shape[:-1]) for c in vars(sampled).values()))
 
-        exact, edges = self._manufactured, domain.mesh.points[domain.mesh.cells[:, :2]]
+        exact = self._manufactured
+        edges = domain.mesh.points[domain.mesh.cells[:, :2]]
         if len(self.entries) == 1 and all(f.constant is not None for f in self.material_fields):
             uniform = self.entries[0].material.sample(np.zeros(self.dim), np.asarray(ANY_CELL))
             forcing = exact.uniform_forcing(

@@ -76,12 +76,14 @@ def _slots(
     data: Gathers, usable: Flags, case: Case, receivers: Receivers, remarks: list[str]
 ) -> tuple[Ints, Ints]:
     """Each trace's index among the case's shots and receivers. Usable ones must have a place."""
-    dim, count = case.problem.dim, len(receivers.positions)
-    numbers, shots = [number or 0 for number in case.shots], list(case.shots.values())
+    dim = case.problem.dim
+    count = len(receivers.positions)
+    numbers = [number or 0 for number in case.shots]
+    shots = list(case.shots.values())
     slack = _ROUNDING * (case.corners[1] - case.corners[0]).max()
     margins = data.resolution[:, AXES_OF[dim]] + slack
     margins[:, -1] = margins.max(axis=1)  # Depths may be stored as y.
-    stations, heard = receivers.laid_out(shots)
+    stations, layout = receivers.laid_out(shots)
     origins = np.array([shot[0].position if shot else np.full(dim, np.nan) for shot in shots])
     sources = _in_model(data.sources, origins, usable, margins)
     points = _in_model(data.receivers, stations.positions, usable, margins)
@@ -96,7 +98,7 @@ def _slots(
     for shot, rows in groups(which):
         if shot == _UNMATCHED:
             continue
-        expected = stations.positions[heard[shot]]
+        expected = stations.positions[layout[shot]]
         in_order = np.arange(len(rows)) if len(rows) == count else np.full(len(rows), _UNMATCHED)
         numbered = data.channels[rows] - 1 if data.channels[rows].any() else in_order
         channels[rows] = _match(points[rows], expected, margins[rows], numbered)
@@ -130,7 +132,8 @@ def _name(data: Gathers, trace: np.integer) -> str:
 def _in_model(points: Floats, expected: Floats, usable: Flags, margins: Floats) -> Floats:
     """From x, y and depth to the model's axes, with NaN along those that cannot be compared."""
     dim = expected.shape[1]
-    result, levels = points[:, AXES_OF[dim]], expected[:, -1]
+    result = points[:, AXES_OF[dim]]
+    levels = expected[:, -1]
     if dim == 2 and np.isnan(result[:, 1]).all():
         # Some modelling programs put a section's depth in y; in field data, it is the northing.
         beyond = np.maximum(levels.min() - points[:, 1], points[:, 1] - levels.max())
@@ -157,7 +160,8 @@ def _shots_by_number(given: Ints, numbers: list[int]) -> Ints:
 def _match(points: Floats, expected: Floats, margins: Floats, numbered: Ints) -> Ints:
     """The row of `expected` at each point. Among equally near ones, only `numbered` decides."""
     known = ~np.isnan(points[0])
-    ours, theirs = np.where(known, expected, 0.0), np.where(known, points, 0.0)
+    ours = np.where(known, expected, 0.0)
+    theirs = np.where(known, points, 0.0)
     distances, nearest = KDTree(ours).query(theirs, 2)
     least = distances[:, 0] + 1e-6 * margins.min()
     guess = numbered.clip(0, len(ours) - 1)
@@ -189,7 +193,9 @@ def _on_times(
     data: Gathers, usable: Flags, receivers: Receivers, end: float, remarks: list[str]
 ) -> Floats:
     """The usable traces at the case's sample times, shape (times, traces)."""
-    times, starts, values = receivers.times(end), data.starts[usable], data.values[usable].T
+    times = receivers.times(end)
+    starts = data.starts[usable]
+    values = data.values[usable].T
     last = starts.min() + data.interval * (len(values) - 1)
     if last < times[-1] - 0.5 * min(data.interval, receivers.interval):
         raise InputError(
@@ -201,10 +207,12 @@ def _on_times(
             f"its traces start at t = {starts.max():g}, and the case's end at {times[-1]:g}; "
             "check the delay in its headers"
         )
-    step, result = receivers.interval / data.interval, np.zeros((len(times), len(starts)))
+    step = receivers.interval / data.interval
+    result = np.zeros((len(times), len(starts)))
     for start in np.unique(starts):
         positions = (times - start) / data.interval
-        recorded, together = positions > -1e-6, starts == start
+        recorded = positions > -1e-6
+        together = starts == start
         resampled = resample(values[:, together], positions[recorded], step)
         result[np.ix_(recorded, together)] = resampled
     if abs(step - 1) > 1e-6:

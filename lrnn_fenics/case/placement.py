@@ -29,7 +29,8 @@ def place_survey(survey: Survey, mesh: MeshArrays, remarks: list[str]) -> Survey
     def buried(points: Floats, depth: Depth, what: str) -> Floats:
         points = surface().below(points[:, :-1], depth.distance, bool(depth.upward), what)
         if depth.upward is None:
-            axis, levels = AXES[mesh.dim - 1], points[:, -1]
+            axis = AXES[mesh.dim - 1]
+            levels = points[:, -1]
             remarks.append(
                 f"{axis} is taken for depth, which puts the {what}s at {axis} = {levels.min():.6g} "
                 f'to {levels.max():.6g}; set surface = "{axis}min" to confirm it, or "{axis}max" '
@@ -45,7 +46,7 @@ def place_survey(survey: Survey, mesh: MeshArrays, remarks: list[str]) -> Survey
     placed = place_shots(geometry, shots, remarks.append)
 
     if (receivers := survey.receivers) is not None:
-        stations, heard = receivers.laid_out(shots)
+        stations, channels = receivers.laid_out(shots)
         points = stations.positions
         if survey.receiver_depth is not None:
             points = buried(points, survey.receiver_depth, "receiver")
@@ -53,5 +54,5 @@ def place_survey(survey: Survey, mesh: MeshArrays, remarks: list[str]) -> Survey
         if not receivers.relative:
             receivers = Receivers(points, receivers.interval)
         elif points is not stations.positions or placed != shots:
-            receivers = PlacedReceivers(placed, points[heard], receivers.interval)
+            receivers = PlacedReceivers(placed, points[channels], receivers.interval)
     return replace(survey, shots=dict(zip(survey.shots, placed, strict=True)), receivers=receivers)

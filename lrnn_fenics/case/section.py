@@ -26,7 +26,8 @@ class Section:
         if not isinstance(table, dict):
             raise InputError(f"{name} = {table!r} is not a table; give it keys: {', '.join(known)}")
         self.table: dict[str, Any] = table
-        self.name, self._folder = name, folder
+        self.name = name
+        self._folder = folder
         for key in table:
             if key not in known:
                 raise InputError(f"unknown key {self.path(key)}; {suggestion(key, known)}")

@@ -59,7 +59,8 @@ def surfaces(mesh: MeshArrays) -> Groups:
 
 def assign_sides(sides: Sequence[Side], mesh: MeshArrays) -> Ints:
     """For each outer facet, its index in `sides`, or LEFT_OUT."""
-    (facets, _), known = mesh.boundary, surfaces(mesh)
+    (facets, _) = mesh.boundary
+    known = surfaces(mesh)
     labels = np.full(len(facets), LEFT_OUT)
     for index, side in enumerate(sides):
         for key, rows in named(side.section, known, "side"):

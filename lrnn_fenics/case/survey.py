@@ -11,7 +11,7 @@ from lrnn_fenics.case.section import Section
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.formats.tables import read_table
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.machine.parallel import require_memory
+from lrnn_fenics.machine.memory import require_memory
 from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet, Wavelet
 
 _PLACE_KEYS = ("positions", "line", "depth", "surface")
@@ -198,6 +198,7 @@ def _table(section: Section, key: str, columns: Sequence[Sequence[str]]) -> Floa
         path = table.file("file")
         decimal = table.choice("decimal", (".", ",")) if "decimal" in table else None
     else:
-        path, decimal = section.file(key), None
+        path = section.file(key)
+        decimal = None
     with section.blame(key):
         return read_table(path, columns, decimal)

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import warnings
 
 from mpi4py import MPI
 
@@ -13,34 +12,33 @@ from lrnn_fenics.cli.folder import output_folder, require_writable, staged
 from lrnn_fenics.cli.results import check_outputs, kept_times
 from lrnn_fenics.errors import format_point
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.machine.parallel import collective, memory_limit
-from lrnn_fenics.methods.choice import Forecast
-from lrnn_fenics.methods.solve import forecast
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.base import Attempt
+from lrnn_fenics.methods.driver import Option
+from lrnn_fenics.methods.solve import checked_task, preview
 from lrnn_fenics.output.layout import plot_layout
 from lrnn_fenics.output.plots import COEFFICIENTS
 from lrnn_fenics.output.sides import outer_facets
 
-_TIME_UNITS = (("h", 3600), ("min", 60), ("s", 1))
-
 
 def check_case(options: argparse.Namespace) -> None:
-    world, folder = MPI.COMM_WORLD, output_folder(options)
+    world = MPI.COMM_WORLD
+    folder = output_folder(options)
     case = load_case(options.case, options.set)
     for remark in case.remarks if world.rank == 0 else ():
         print(f"note: {remark}", file=sys.stderr)
     with collective(world):
         check_outputs(case)
         require_writable(folder)
-    shots, keep = list(case.shots.values()), kept_times(case)
-    expected, geometry = (
-        forecast(case.problem, shots, case.method, keep),
-        Geometry(case.problem.mesh),
-    )
+    shots = list(case.shots.values())
+    task = checked_task(case.problem, shots, case.method.tolerance, kept_times(case))
+    option, attempt = preview(task, case.method)
+    geometry = task.geometry
     figure = plot_layout(case.title, case.problem, geometry, shots, case.corners)
     with staged(folder, world) as stage, collective(world):
         if world.rank == 0:
             figure.savefig(stage / "check.png")
-    facts = _describe(case, geometry) | _plan(expected)
+    facts = _describe(case, geometry) | _plan(option, attempt)
     if world.rank == 0:
         print(case.title, *(f"  {name:11}{text}" for name, text in facts.items()), sep="\n")
         print(f"see {folder / 'check.png'}", flush=True)
@@ -48,7 +46,8 @@ def check_case(options: argparse.Namespace) -> None:
 
 def _describe(case: Case, geometry: Geometry) -> dict[str, str]:
     """Collective."""
-    problem, settings = case.problem, case.mesh_settings
+    problem = case.problem
+    settings = case.mesh_settings
     low, high = map(format_point, case.corners)
     sides = outer_facets(problem, geometry)
     facts = {
@@ -70,24 +69,12 @@ def _describe(case: Case, geometry: Geometry) -> dict[str, str]:
     return facts
 
 
-def _plan(expected: Forecast) -> dict[str, str]:
-    facts = {"method": f"{expected.name}, because {expected.reason}"}
-    if expected.name not in ("causal", "harmonic"):  # The paper's schemes have no model of cost.
-        return facts
-    unit, length = next(u for u in _TIME_UNITS if expected.seconds > 2 * u[1] or u[1] == 1)
-    # The models of cost are good for one digit.
-    duration, size = (
-        float(f"{x:.1g}") for x in (expected.seconds / length, expected.bytes / 2**30)
-    )
-    facts["cost"] = f"about {max(duration, 1):,.0f} {unit} and {max(size, 0.1):g} GiB"
-    if expected.bytes > memory_limit():
-        warnings.warn(
-            f"the run may need {size:g} GiB of memory, and this process has "
-            f"{memory_limit() / 2**30:.1f} GiB; use a looser tolerance, a lower frequency or a "
-            "smaller model",
-            stacklevel=2,
-        )
-    return facts
+def _plan(option: Option, attempt: Attempt) -> dict[str, str]:
+    return {
+        "method": f"{option.name}, because {option.reason or 'it was named'}",
+        "cost": str(attempt.cost),
+        "first try": attempt.what.rstrip(","),
+    }
 
 
 def _rock(case: Case, geometry: Geometry) -> str:

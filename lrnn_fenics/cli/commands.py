@@ -3,7 +3,7 @@
 import argparse
 import atexit
 import gc
-import re
+import logging
 import sys
 import tomllib
 import traceback
@@ -16,7 +16,9 @@ import lrnn_fenics
 from lrnn_fenics.errors import InputError, SolveError
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 # Each command's module and function. They need DOLFINx, so they are imported on use.
 _CASE_COMMANDS = {
     "run": ("run", "run_networks"),
@@ -128,7 +130,8 @@ def reporting_errors(run: Callable[[], None], options: argparse.Namespace) -> in
     from lrnn_fenics.machine.parallel import end_all_ranks
 
     # Failures meet on a communicator of their own, where no pending message can be mistaken.
-    world, case = MPI.COMM_WORLD.Dup(), options.case
+    world = MPI.COMM_WORLD.Dup()
+    case = options.case
     said: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
@@ -136,28 +139,33 @@ def reporting_errors(run: Callable[[], None], options: argparse.Namespace) -> in
             said.add(str(message))
             print(f"warning: {message}", file=sys.stderr, flush=True)
 
+    notes = logging.StreamHandler(sys.stderr)
+    notes.setFormatter(logging.Formatter("note: %(message)s"))
+    logging.getLogger("lrnn_fenics").addHandler(notes)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
             run()
     except InputError as error:
-        status, message = (
-            BAD_INPUT,
-            re.sub(f"^({re.escape(str(case))}: )?", lambda _: f"{case}: ", str(error)),
-        )
+        status = BAD_INPUT
+        message = f"{case}: {str(error).removeprefix(f'{case}: ')}"
     except SolveError as error:
-        status, message = FAILED, f"{case}: the solve failed: {error}"
+        status = FAILED
+        message = f"{case}: the solve failed: {error}"
     except MemoryError:
-        status, message = FAILED, f"{case}: out of memory; use fewer cells or a looser tolerance"
+        status = FAILED
+        message = f"{case}: out of memory; use fewer cells or a looser tolerance"
     except OSError as error:
-        status, message = FAILED, f"{case}: {error}; check the disk, and run again"
+        status = FAILED
+        message = f"{case}: {error}; check the disk, and run again"
     except KeyboardInterrupt:
-        status, message = INTERRUPTED, "interrupted; earlier results are untouched"
+        status = INTERRUPTED
+        message = "interrupted; earlier results are untouched"
     except Exception:
-        status, message = (
-            FAILED,
-            f"a fault in lrnn-fenics; please report it\n{traceback.format_exc()}",
-        )
+        status = FAILED
+        message = f"a fault in lrnn-fenics; please report it\n{traceback.format_exc()}"
     else:
         return 0
+    finally:
+        logging.getLogger("lrnn_fenics").removeHandler(notes)
     return end_all_ranks(world, status, f"error: {message}")

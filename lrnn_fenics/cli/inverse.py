@@ -58,10 +58,12 @@ def run_gradient(options: argparse.Namespace) -> None:
 def run_inversion(options: argparse.Namespace) -> None:
     given = [] if options.iterations is None else [f"inversion.iterations={options.iterations}"]
     request = _read(options, [*options.set, *given], progress=False)
-    simulation, settings = request.simulation, request.settings
+    simulation = request.simulation
+    settings = request.settings
     iterates = request.folder / "iterates"
     result = invert(simulation, request.observed, settings, progress=True, checkpoint=iterates)
-    iterations, before = result.history[-1].iteration, result.initial_misfit
+    iterations = result.history[-1].iteration
+    before = result.initial_misfit
     frequencies = list({step.stage: step.frequency for step in result.history}.values())
     used = {key: value for key, value in asdict(settings).items() if key != "fixed"}
     _write(
@@ -81,7 +83,9 @@ def run_inversion(options: argparse.Namespace) -> None:
 
 
 def _read(options: argparse.Namespace, overrides: list[str], progress: bool) -> _Request:
-    world, folder, began = MPI.COMM_WORLD, output_folder(options), time.perf_counter()
+    world = MPI.COMM_WORLD
+    folder = output_folder(options)
+    began = time.perf_counter()
     case, settings = load_inversion(options.case, overrides)
     with collective(world):
         observed = read_observed(options.observed, case)
@@ -115,7 +119,9 @@ def _write(
     results: dict[str, Any],
     verdict: str,
 ) -> None:
-    world, case, picture = MPI.COMM_WORLD, request.case, f"{request.command}.png"
+    world = MPI.COMM_WORLD
+    case = request.case
+    picture = f"{request.command}.png"
     seconds = time.perf_counter() - request.began
     with staged(request.folder, world) as draft, collective(world):
         if world.rank == 0:

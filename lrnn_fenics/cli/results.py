@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from lrnn_fenics.case import outputs
 from lrnn_fenics.case.load import Case
 from lrnn_fenics.cli.folder import staged
 from lrnn_fenics.cli.summary import Record, shot_summary, survey_summary, write_summary
@@ -14,7 +15,6 @@ from lrnn_fenics.errors import InputError
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.threads import side_by_side
-from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.solution import Solution, Traces
 from lrnn_fenics.output.paraview import write_series
 from lrnn_fenics.output.segy import check_segy, write_segy
@@ -22,31 +22,20 @@ from lrnn_fenics.output.slices import Raster, Slice
 from lrnn_fenics.output.survey import a_few
 from lrnn_fenics.output.tables import write_traces
 
-_OVERVIEW_FRAMES, _SNAPSHOT_FRAMES = 4, 6
-
 
 def _frames(case: Case) -> dict[str, Floats]:
-    """The times at which each of a shot's outputs shows the field."""
-    outputs, end = case.outputs, case.problem.end
-    # In 3-D the harmonic method pays dearly for each cell that a kept field has reached.
-    last = end / 2 if case.problem.dim == 3 and isinstance(case.method, Harmonic) else end
-    frames = (
-        {} if case.from_points else {"overview": np.linspace(0, last, _OVERVIEW_FRAMES + 1)[1:]}
-    )
-    if outputs.snapshots:
-        frames["snapshots"] = np.linspace(0, end, _SNAPSHOT_FRAMES + 1)[1:]
-    series = np.linspace(0, end, outputs.frames)
-    return frames | {name: series for name in ("animation", "paraview") if getattr(outputs, name)}
+    problem = case.problem
+    return outputs.frames(case.outputs, problem.end, problem.dim, case.method, case.from_points)
 
 
 def kept_times(case: Case) -> Floats | None:
-    """The times at which the outputs need the field, or None for all."""
-    return None if case.outputs.solution else np.unique(np.hstack([[], *_frames(case).values()]))
+    return outputs.kept_times(case.outputs, _frames(case))
 
 
 def check_outputs(case: Case) -> None:
     """Refuse, before the solve, what could not be written after it."""
-    receivers, shots = case.problem.receivers, list(case.shots.values())
+    receivers = case.problem.receivers
+    shots = list(case.shots.values())
     if receivers is None:
         for name in ("segy", "gather"):
             if getattr(case.outputs, name):
@@ -101,7 +90,9 @@ def _write_table(record: Record, stage: Path) -> None:
 
 
 def _write_shot(case: Case, solution: Solution, record: Record, folder: Path) -> None:
-    comm, frames, sources = solution.mesh.comm, _frames(case), case.shots[record.number]
+    comm = solution.mesh.comm
+    frames = _frames(case)
+    sources = case.shots[record.number]
     if case.outputs.paraview:
         write_series(
             solution, frames.pop("paraview"), folder / "paraview", case.problem.coefficients
@@ -144,7 +135,8 @@ def _write_pictures(
 def _write_survey(case: Case, records: Sequence[Record], view: Slice, folder: Path) -> None:
     from lrnn_fenics.output import plots
 
-    numbers, traces = [r.number or 0 for r in records], [r.traces for r in records]
+    numbers = [r.number or 0 for r in records]
+    traces = [r.traces for r in records]
     if case.outputs.segy:
         sources = [case.shots[number][0].position for number in numbers]
         write_segy([t for t in traces if t], folder / "survey.segy", sources, shot=numbers)

@@ -45,7 +45,9 @@ def communicator(options: argparse.Namespace) -> MPI.Comm:
 
 
 def run_case(case: Case, solve: Solve, options: argparse.Namespace) -> None:
-    world, comm, folder = MPI.COMM_WORLD, case.problem.mesh.comm, output_folder(options)
+    world = MPI.COMM_WORLD
+    comm = case.problem.mesh.comm
+    folder = output_folder(options)
     for remark in case.remarks if world.rank == 0 else ():
         print(f"note: {remark}", file=sys.stderr)
     with collective(world):

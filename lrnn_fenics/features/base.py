@@ -66,7 +66,8 @@ class Features(ABC):
         With `combination` (width, k), the values of those k sums of features instead.
         """
         grid = np.empty((len(points), len(times), 1 + points.shape[1]))
-        grid[..., 0], grid[..., 1:] = times, points[:, None]
+        grid[..., 0] = times
+        grid[..., 1:] = points[:, None]
         along = np.repeat(along, len(times), axis=1)
         tables = self.tabulate(grid.reshape(-1, grid.shape[-1]), derivatives, along)
         if combination is not None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.errors import not_kept
-from lrnn_fenics.features.green import NearField
+from lrnn_fenics.features.green import GreenPatch
 from lrnn_fenics.features.spaces import LocalSpaces
 from lrnn_fenics.geometry.reference import interval_of
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
@@ -32,7 +32,7 @@ class NetworkField:
     slabs: int
     spaces: Sequence[LocalSpaces]
     weights: Mapping[int, Floats]
-    near_fields: Sequence[NearField] = ()
+    near_fields: Sequence[GreenPatch] = ()
 
     def sample(self, times: Floats, cells: Ints, points: Floats) -> Floats:
         """u, shape (times, n), at points (n, dim) in the owned `cells` (n,)."""

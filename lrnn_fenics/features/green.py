@@ -6,37 +6,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from lrnn_fenics.features.synthesis import oscillations
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks
 from lrnn_fenics.problem.material import Coefficients
-from lrnn_fenics.problem.sources import PointSource
-
-# The Fourier series has this period, in multiples of the time span, and is damped so that
-# what wraps around is this small.
-_PERIOD, _WRAP_AROUND = 3.0, 1e-9
-
-
-def laplace_series(
-    source: PointSource, end: float, accuracy: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Exponents s and amplitudes a with the source's signal = Re Σ a exp(st) up to `end`."""
-    wavelet = source.wavelet
-    period = _PERIOD * max(end, 60 * wavelet.step)
-    count = 2 * int(np.ceil(period / wavelet.step))
-    times = period / count * np.arange(count)
-    damping = -np.log(_WRAP_AROUND) / period
-    # What the source does after the end cannot matter, so a signal that goes on is faded out.
-    fade = special.erfc((times / period - (1 + 1 / _PERIOD) / 2) * 18) / 2
-    signal = source.amplitude * wavelet(times) * fade * np.exp(-damping * times)
-    signal[0] /= 2
-    amplitudes = 2 * np.fft.rfft(signal)[:-1] / count
-    amplitudes[0] /= 2
-    floor = accuracy * np.exp(-damping * end) * np.abs(amplitudes).max()
-    kept = 1 + np.flatnonzero(np.abs(amplitudes) >= floor).max()
-    return damping + 2j * np.pi / period * np.arange(kept), amplitudes[:kept]
 
 
 @dataclass(frozen=True)
-class NearField:
+class GreenPatch:
     """The exact field of a source and its mirror images, on a patch of cells around it.
 
     Attributes:
@@ -44,8 +20,7 @@ class NearField:
         positions: The source and its images, (count, dim).
         signs: −1 for an image in a Dirichlet side, (count,).
         rock: ξ, γ and η.
-        exponents: s, as in `laplace_series`.
-        amplitudes: a, as in `laplace_series`.
+        exponents: s, with which the source's signal is Re Σ a exp(st); `amplitudes` has a.
         core: The field is infinite at the source, so it is held constant within this distance.
     """
 
@@ -76,8 +51,7 @@ class NearField:
         pairs = np.ascontiguousarray(spectrum).view(float).reshape(-1, 2 * len(self.exponents))
         values = np.empty((len(pairs), len(times)))
         for columns in chunks(np.arange(len(times)), 1e5 / len(self.exponents)):
-            phases = np.exp(np.outer(times[columns], self.exponents.conj()))
-            values[:, columns] = pairs @ phases.view(float).T
+            values[:, columns] = pairs @ oscillations(self.exponents, times[columns]).T
         return values.reshape(*spectrum.shape[:-1], len(times))
 
     def sample(self, times: Floats, cells: Ints, points: Floats) -> Floats:
@@ -101,7 +75,8 @@ def fundamental(dim: int, kappa: np.ndarray, r: Floats) -> tuple[np.ndarray, np.
         return special.k0(kappa * r) / (2 * np.pi), -kappa * special.k1(kappa * r) / (2 * np.pi)
     # Complex Bessel functions are slow, but without their exponential they are smooth in log r.
     logs = np.log(r[..., 0])
-    middle, half = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2 + 1e-3
+    middle = (logs.max() + logs.min()) / 2
+    half = np.ptp(logs) / 2 + 1e-3
     degree = int(9 + 9 * half)
     nodes = chebyshev.chebpts1(degree + 1)
     at_nodes = chebyshev.chebvander(nodes, degree)

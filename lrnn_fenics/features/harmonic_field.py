@@ -10,22 +10,12 @@ from lrnn_fenics.errors import not_kept
 from lrnn_fenics.features.element import Element
 from lrnn_fenics.features.enriched import EnrichedSpace
 from lrnn_fenics.features.green import fundamental
+from lrnn_fenics.features.synthesis import oscillations
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.subdivision import Subdivision
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
 
 _POINTS_AT_ONCE = 2000
-
-
-def oscillations(exponents: np.ndarray, times: Floats, order: int = 0) -> Floats:
-    """(times, 2 · exponents): it takes pairs (Re a, Im a) to a derivative of Re Σ a exp(st)."""
-    return np.conj(exponents**order * np.exp(np.outer(times, exponents))).view(float)
-
-
-def pairs(amplitudes: np.ndarray) -> Floats:
-    """Real and imaginary parts in turn, (2 · count, n), as `oscillations` takes them."""
-    flat = amplitudes.reshape(len(amplitudes), -1)
-    return np.stack([flat.real, flat.imag], axis=1).reshape(2 * len(flat), -1)
 
 
 def decaying_green(
@@ -35,7 +25,8 @@ def decaying_green(
 
     G is infinite at a source, so it is held constant within the distance `core`.
     """
-    offsets, rates = points[:, None] - positions, rates[:, None, None]
+    offsets = points[:, None] - positions
+    rates = rates[:, None, None]
     r = np.maximum(np.linalg.norm(offsets, axis=2), core)
     value, slope = fundamental(points.shape[1], rates, r)
     return value @ signs, ((slope * signs / r)[..., None] * offsets).sum(axis=2)
@@ -114,7 +105,8 @@ class HarmonicField:
 
     def cell_weights(self, cell: int, in_time: Floats | None = None) -> Floats:
         """(size of the cell's space, k), or with `in_time` (times, k), (size, times)."""
-        weights, basis = self.weights[self.dofs[cell]], self.bases[cell]
+        weights = self.weights[self.dofs[cell]]
+        basis = self.bases[cell]
         if in_time is not None:
             weights = weights @ in_time.T
         return weights if basis is None else basis @ weights
@@ -130,7 +122,8 @@ class HarmonicField:
 
     def sample(self, times: Floats, cells: Ints, points: Floats) -> Floats:
         """u, shape (times, n), at points (n, dim) in the owned `cells` (n,)."""
-        in_time, values = self._in_time(times), np.zeros((len(times), len(cells)))
+        in_time = self._in_time(times)
+        values = np.zeros((len(times), len(cells)))
         coordinates = self.geometry.pull_back(cells, points)
         for cell, members in groups(cells):
             weights = self.cell_weights(cell, in_time)

@@ -146,7 +146,7 @@ class DenseIntegrals(Integrals):
             for axis, (small, fine) in enumerate(zip(lines, rule.lines, strict=True))
             if small is not fine
         }
-        self._small = ProductRule(rule.whole, rule.entity, lines)
+        self._small = ProductRule(rule.geometry, rule.entity, lines)
         table = tabulate(self._small.points)
         self._values = table[0]
         self._slopes = np.tensordot(rule.axes, table[1:], 1)

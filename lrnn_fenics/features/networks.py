@@ -22,7 +22,9 @@ class HiddenLayer(Features):
     """Biases are drawn within ± this; by default, as in the paper, within the weights' range."""
 
     def __init__(self, weights: Floats, biases: Floats) -> None:
-        self.weights, self.biases, self.width = weights, biases, len(biases)
+        self.weights = weights
+        self.biases = biases
+        self.width = len(biases)
 
     @staticmethod
     @abstractmethod
@@ -105,7 +107,8 @@ def draw_network(
     activation: str, dim: int, width: int, weight_range: float | Floats, rng: np.random.Generator
 ) -> HiddenLayer:
     """Weights from U(−r, r), with one r or one for each input."""
-    layer, ranges = ACTIVATIONS[activation], np.broadcast_to(weight_range, 1 + dim)
+    layer = ACTIVATIONS[activation]
+    ranges = np.broadcast_to(weight_range, 1 + dim)
     weights = ranges[:, None] * rng.uniform(-1, 1, (1 + dim, width))
     biases = (layer.bias_range or ranges.mean()) * rng.uniform(-1, 1, width)
     return layer(weights, biases)

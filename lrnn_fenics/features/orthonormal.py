@@ -68,7 +68,8 @@ def orthonormalise(
     if use_gram:
         gram = (factor[1:, 1:] - np.outer(means, factor[0, 1:])) * np.outer(scale, scale)
         squares, vectors = np.linalg.eigh(gram)
-        values, vectors = np.sqrt(squares[::-1].clip(0)), vectors[:, ::-1]
+        values = np.sqrt(squares[::-1].clip(0))
+        vectors = vectors[:, ::-1]
     else:
         _, values, transposed = np.linalg.svd(factor[1:, 1:] * scale, full_matrices=False)
         vectors = transposed.T

@@ -17,7 +17,8 @@ class Polynomials(Features):
     kind = "polynomial"
 
     def __init__(self, degrees: Ints) -> None:
-        self.degrees, self.width = degrees, degrees.shape[1]
+        self.degrees = degrees
+        self.width = degrees.shape[1]
 
     @classmethod
     def lowest(cls, dim: int, width: int) -> "Polynomials":

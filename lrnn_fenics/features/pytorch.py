@@ -127,11 +127,13 @@ class DeepNetwork(ModuleFeatures):
     kind = "deep"
 
     def __init__(self, activation: str, layers: Sequence[tuple[Floats, Floats]]) -> None:
-        self._activation, self._layers = activation, layers
+        self._activation = activation
+        self._layers = layers
         stack = torch.nn.Sequential()
         for weights, biases in layers:
             linear = torch.nn.utils.skip_init(torch.nn.Linear, *weights.shape, dtype=torch.float64)
-            linear.weight.data, linear.bias.data = torch.tensor(weights.T), torch.tensor(biases)
+            linear.weight.data = torch.tensor(weights.T)
+            linear.bias.data = torch.tensor(biases)
             stack.extend([linear, _Activation(activation)])
         super().__init__(stack, len(layers[0][0]) - 1)
 

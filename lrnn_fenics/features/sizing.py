@@ -21,18 +21,19 @@ def phase_of_degree(degrees: Ints, size: Floats | float) -> Floats:
     return 2 * (size * special.factorial(degrees)) ** (1 / degrees)
 
 
-def polynomial_count(degree: float, variables: int) -> float:
+def polynomial_count[T: (float, Floats)](degree: T, variables: int) -> T:
     """The dimension of the polynomials of a total degree, which may be fractional."""
-    return float(special.binom(degree + variables, variables))
+    return special.binom(degree + variables, variables)
 
 
 def degree_of_width(width: int, variables: int) -> float:
     """The inverse of `polynomial_count`."""
     whole = next(p for p in range(1, width + 1) if comb(p + variables, variables) >= width)
-    below, above = comb(whole - 1 + variables, variables), comb(whole + variables, variables)
+    below = comb(whole - 1 + variables, variables)
+    above = comb(whole + variables, variables)
     return whole - (above - width) / (above - below)
 
 
-def wave_count(degree: float, dim: int) -> float:
+def wave_count[T: (float, Floats)](degree: T, dim: int) -> T:
     """The dimension of the polynomials of a degree that solve the wave equation."""
     return polynomial_count(degree, dim) + polynomial_count(degree - 1, dim)

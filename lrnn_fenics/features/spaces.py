@@ -86,7 +86,8 @@ class LocalSpaces:
 
         The cells must share a basis. Its combination is applied to the weights, which are few.
         """
-        basis, holders = self.bases[self.basis_of_cell[cells[0]]], cells[index]
+        basis = self.bases[self.basis_of_cell[cells[0]]]
+        holders = cells[index]
         local = (self.frames[holders] @ (points - self.origins[holders])[..., None])[..., 0]
         (table,) = basis.features.on_grid(times, local, [VALUE], np.zeros((0, *local.shape)))
         weights, constant = weights[..., : basis.width], np.zeros(weights.shape[:2])

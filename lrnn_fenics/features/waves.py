@@ -7,7 +7,8 @@ import numpy as np
 from lrnn_fenics.features.base import Derivative, Features, spatial_axis
 from lrnn_fenics.linalg.arrays import Floats
 
-_CACHED_ENTRIES, _LEAST_POINTS = 200_000, 64
+_CACHED_ENTRIES = 200_000
+_LEAST_POINTS = 64
 
 
 class PlaneWaves(Features):
@@ -21,7 +22,8 @@ class PlaneWaves(Features):
     kind = "wave"
 
     def __init__(self, frequencies: Floats, wavevectors: np.ndarray) -> None:
-        self.frequencies, self.wavevectors = frequencies, wavevectors
+        self.frequencies = frequencies
+        self.wavevectors = wavevectors
         self.width = 2 * wavevectors[..., 0].size
 
     def _in_space(
@@ -71,7 +73,8 @@ class PlaneWaves(Features):
             return [table.reshape(len(points), len(times), -1) for table in raw]
 
         # Sum over directions first, once for all times, on few enough points to stay in the cache.
-        count, columns = len(self.frequencies), combination.shape[1]
+        count = len(self.frequencies)
+        columns = combination.shape[1]
         real, imaginary = combination.reshape(count, -1, 2, columns).transpose(2, 0, 1, 3)
         mixing = np.stack([real, imaginary, imaginary, -real], axis=2)
         mixing = mixing.reshape(count, -1, 2 * columns)
@@ -92,7 +95,8 @@ class PlaneWaves(Features):
         """H¹ products of the constant and the features. Time and space separate, so it is cheap."""
         k = self.wavevectors.reshape(-1, points.shape[1])
         rate = np.repeat(1j * self.frequencies, self.wavevectors.shape[1])
-        in_time, in_space = np.exp(np.outer(times, rate)), np.exp(-points @ k.T)
+        in_time = np.exp(np.outer(times, rate))
+        in_space = np.exp(-points @ k.T)
 
         def products_with(other: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
             over_time = in_time.T * time_weights @ other(in_time)
@@ -124,7 +128,8 @@ def directions(dim: int, degree: int, rng: np.random.Generator) -> Floats:
         angles = np.pi * (np.arange(2 * degree + 2) + rng.random()) / (degree + 1)
         return np.column_stack([np.cos(angles), np.sin(angles)])
     index = np.arange(int(1.1 * (degree + 1) ** 2))
-    heights, angles = 1 - (2 * index + 1) / len(index), np.pi * (3 - np.sqrt(5)) * index
+    heights = 1 - (2 * index + 1) / len(index)
+    angles = np.pi * (3 - np.sqrt(5)) * index
     radii = np.sqrt(1 - heights**2)
     spiral = np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
     return spiral @ np.linalg.qr(rng.normal(size=(3, 3)))[0]

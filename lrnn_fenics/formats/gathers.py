@@ -84,7 +84,8 @@ def _read_segy(path: Path) -> Gathers:
             f"{path}: trace {angles.argmax() + 1} has its coordinates in degrees or seconds of "
             "arc; project them to the model's coordinates"
         )
-    horizontal, vertical = _unit(traces["coordinate_scalar"]), _unit(traces["elevation_scalar"])
+    horizontal = _unit(traces["coordinate_scalar"])
+    vertical = _unit(traces["elevation_scalar"])
     resolution = np.column_stack([horizontal, horizontal, vertical])
     source_depth = traces["source_depth"].astype(float) - traces["source_surface"]
     sources = np.column_stack([traces["source_x"], traces["source_y"], source_depth])

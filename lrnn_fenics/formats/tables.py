@@ -46,7 +46,8 @@ def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Flo
     start = _first_data_row(rows, columns)
     if start is None:
         raise InputError(f"{path} has no rows of numbers; {_expected(columns)}")
-    above, body = rows[:start], rows[start:]
+    above = rows[:start]
+    body = rows[start:]
     # NumPy and gnuplot put the header in a comment.
     hidden = [
         (number, cells)
@@ -101,7 +102,9 @@ def read_table(path: Path, columns: _Columns, decimal: str | None = None) -> Flo
 def _read_rows(path: Path, width: int) -> tuple[list[_Row], list[_Row], list[int], str | None]:
     """The cells of the ordinary lines and of the comments, the empty lines, and the delimiter."""
     text = read_text(path, words_matter=False).translate({0x2212: "-", 0xA0: " "})
-    lines, comments, blanks = [], [], []
+    lines = []
+    comments = []
+    blanks = []
     for number, line in enumerate(text.split("\n"), 1):
         if _COMMENT.match(line):
             comments.append((number, line.lstrip(" \t#%/")))

@@ -48,7 +48,8 @@ class Geometry:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
+        self.mesh = mesh
+        self.comm = mesh.comm
         topology = mesh.topology
         self.dim: int = topology.dim
         self.reference = ReferenceCell(mesh.basix_cell())
@@ -91,6 +92,11 @@ class Geometry:
         return label_rows(scale, np.floor(self._offsets / scale[:, None, None] * 2e9 + 0.377))
 
     @cached_property
+    def sides(self) -> Floats:
+        """The side of the square or cube that is about as large as each cell."""
+        return 2 * np.abs(np.linalg.det(self.jacobians)) ** (1 / self.dim)
+
+    @cached_property
     def tree(self) -> BoundingBoxTree:
         """Boxes around the cells. Curved cells bulge beyond their nodes."""
         margin = 0.25 if self._element.degree > 1 else ON_THE_FACET
@@ -108,6 +114,10 @@ class Geometry:
         jacobians = self.map(np.arange(self.count), points)[1]
         return np.ptp(jacobians, axis=1).max(axis=(1, 2)) < 1e-10 * self.radii
 
+    def shape_functions(self, reference_points: Floats) -> Floats:
+        """What maps a cell's nodes to points (n, dim): (n, nodes)."""
+        return self._element.tabulate(0, np.ascontiguousarray(reference_points))[0, ..., 0]
+
     def map(self, cells: Ints, reference_points: Floats) -> tuple[Floats, Floats]:
         """Physical points (cells, n, dim) and Jacobians (cells, n, dim, dim)."""
         table = self._element.tabulate(1, reference_points)[..., 0]
@@ -118,7 +128,8 @@ class Geometry:
     def pull_back(self, cells: Ints, points: Floats) -> Floats:
         """Reference coordinates (n, dim) of one point in each cell, by Newton's method."""
         guess = np.tile(self.reference.vertices.mean(axis=0), (len(cells), 1))
-        offsets, targets = self._offsets[cells], points - self.centres[cells]
+        offsets = self._offsets[cells]
+        targets = points - self.centres[cells]
         for _ in range(20 if len(cells) else 0):
             table = self._element.tabulate(1, guess)[..., 0]
             mapped = np.einsum("kcn,cnd->cdk", table, offsets)
@@ -126,7 +137,8 @@ class Geometry:
             # Far outside a distorted cell its map can fold.
             jacobians[np.linalg.det(jacobians) == 0] = np.eye(self.dim)
             step = np.linalg.solve(jacobians, (targets - mapped[..., 0])[..., None])[..., 0]
-            previous, guess = guess, np.clip(guess + step, -0.25, 1.25)
+            previous = guess
+            guess = np.clip(guess + step, -0.25, 1.25)
             if np.abs(guess - previous).max() < 1e-12:
                 break
         return guess
@@ -150,6 +162,11 @@ class Geometry:
         lengths = np.linalg.norm(areas, axis=-1)
         reference_area = np.sqrt(np.linalg.det(edges @ edges.T))
         return FacetRule(physical, weights * reference_area * lengths, areas / lengths[..., None])
+
+    def facet_points(self, cells: Ints, facets: Ints) -> Floats:
+        """The vertices of a local facet of each cell, and then their mean: (cells, n, dim)."""
+        vertices = self.nodes[cells[:, None], np.array(self.reference.facet_vertices)[facets]]
+        return np.concatenate([vertices, vertices.mean(axis=1, keepdims=True)], axis=1)
 
     def just_inside(self, cells: Ints, points: Floats) -> Floats:
         """Facet points (cells, n, dim) moved into `cells`, to sample data that jump there."""

@@ -36,7 +36,9 @@ def weld(mesh: MeshArrays, tolerance: float) -> MeshArrays:
 def contacts(mesh: MeshArrays) -> Floats:
     """Points on outer facets that have another cell just beyond them."""
     whole = distribute(MPI.COMM_SELF, mesh.points, mesh.cells, mesh.cell_type, mesh.degree)
-    geometry, points, probes = Geometry(whole), [], []
+    geometry = Geometry(whole)
+    points = []
+    probes = []
     thickness = np.linalg.svd(geometry.jacobians, compute_uv=False)[:, -1]
     for facet, neighbours in enumerate(geometry.neighbours.T):
         cells = np.flatnonzero(neighbours == NO_NEIGHBOUR)

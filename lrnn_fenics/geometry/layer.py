@@ -21,7 +21,8 @@ class Padding(Absorbing):
 
     def __init__(self, layer: float, strength: float, is_cut_short: bool) -> None:
         super().__init__(layer=layer)
-        self.strength, self.is_cut_short = strength, is_cut_short
+        self.strength = strength
+        self.is_cut_short = is_cut_short
 
 
 def strength_of(side: Absorbing) -> float:

@@ -40,10 +40,12 @@ def search(geometry: Geometry, points: Floats) -> Location:
     cells = np.asarray(candidates.array, dtype=np.intp)
     index = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
     is_owned = cells < geometry.owned
-    index, cells = index[is_owned], cells[is_owned]
+    index = index[is_owned]
+    cells = cells[is_owned]
     outside = geometry.reference.heights(geometry.pull_back(cells, points[index])).max(axis=1)
     is_inside = outside < ON_THE_FACET
-    index, cells = index[is_inside], cells[is_inside]
+    index = index[is_inside]
+    cells = cells[is_inside]
     holders = geometry.comm.allreduce(np.bincount(index, minlength=len(points)))
     return Location(points=index, cells=cells, shares=1.0 / holders[index], found=holders > 0)
 

@@ -123,12 +123,14 @@ def sweep(lower: Ints, upper: Ints, simplices: bool) -> Ints:
 
 def box_mesh(axes: list[Floats], simplices: bool) -> MeshArrays:
     """The box whose faces lie at the given coordinates along each axis."""
-    cells, count = np.zeros((1, 1), dtype=int), 1
+    cells = np.zeros((1, 1), dtype=int)
+    count = 1
     for axis in axes:
         layers = (count * np.arange(len(axis) - 1)[:, None, None] + cells).reshape(
             -1, cells.shape[1]
         )
-        cells, count = sweep(layers, layers + count, simplices), count * len(axis)
+        cells = sweep(layers, layers + count, simplices)
+        count = count * len(axis)
     points = np.stack([grid.ravel(order="F") for grid in np.meshgrid(*axes, indexing="ij")], axis=1)
     names = ("triangle", "tetrahedron") if simplices else ("quadrilateral", "hexahedron")
     return MeshArrays(points, cells, ("interval", *names)[len(axes) - 1])

@@ -6,9 +6,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.entities import Entity, is_cube
 from lrnn_fenics.geometry.reference import gauss_rule
-from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints, outer_product
 
 
@@ -58,9 +58,9 @@ class ProductRule:
         points: In the reference cell, (n, dim).
     """
 
-    def __init__(self, whole: WholeMesh, entity: Entity, lines: Sequence[Line]) -> None:
-        reference = whole.geometry.reference
-        self.whole = whole
+    def __init__(self, geometry: Geometry, entity: Entity, lines: Sequence[Line]) -> None:
+        reference = geometry.reference
+        self.geometry = geometry
         self.entity = entity
         self.lines = lines
         self.shape = tuple(len(line.nodes) for line in lines)
@@ -81,19 +81,19 @@ class ProductRule:
     @cached_property
     def _to_positions(self) -> Floats:
         # Rock may jump at a facet, so it is sampled just inside.
-        centre = self.whole.geometry.reference.vertices.mean(axis=0)
+        centre = self.geometry.reference.vertices.mean(axis=0)
         is_facet = len(self.lines) < len(centre)
         inset = 1e-9 if is_facet else 0.0
         inside = self.points + inset * (centre - self.points)
-        return self.whole.shape_functions(inside, 0)[0]
+        return self.geometry.shape_functions(inside)
 
     def positions(self, cells: Ints) -> Floats:
         """Where the points lie, (cells, n, dim)."""
-        nodes = self.whole.geometry.nodes[cells]
+        nodes = self.geometry.nodes[cells]
         return (nodes.mT @ self._to_positions.T).mT
 
     def on(self, cells: Ints) -> Patch:
-        geometry = self.whole.geometry
+        geometry = self.geometry
         if geometry.is_affine[cells].all():
             jacobians = geometry.reference_jacobians[cells, None]
         else:

@@ -62,7 +62,8 @@ class Bounce:
 
     def _through(self, edges: Floats, s: np.ndarray) -> np.ndarray:
         """That of uniform slices between the `edges`, each edge met at its own ray's angle."""
-        rock, middles = self.rock, (edges[:-1] + edges[1:]) / 2
+        rock = self.rock
+        middles = (edges[:-1] + edges[1:]) / 2
         rates = np.zeros((len(edges), 1))
         if self.layer:
             rates[1:, 0] = rock.speed * rate_over_speed(middles, self.layer, self.strength)
@@ -74,7 +75,8 @@ class Bounce:
         # The second term is the wave's spreading, which a plane wave lacks.
         normal = cosines * (rock.wavenumber(s) + (self.dim - 1) / (2 * lengths))
         shifts = normal**2 - squares[0]
-        before, behind = np.sqrt(squares + shifts), np.sqrt(squares[1:] + shifts[:-1])
+        before = np.sqrt(squares + shifts)
+        behind = np.sqrt(squares[1:] + shifts[:-1])
         # Impedances on both sides of each edge. The absorbing condition's own is ξ.
         near = modulus * before
         far = np.vstack([modulus[1:] * behind, np.full_like(s, rock.speed)])

@@ -1,39 +1,39 @@
 """Sampling the rock in each cell: its extremes, how rough it is, and how its layers lie."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.entities import edges_of, is_cube
-from lrnn_fenics.geometry.product_rule import (
-    Line,
-    ProductRule,
-    along_axis,
-    composite_gauss,
-)
+from lrnn_fenics.geometry.product_rule import Line, ProductRule, along_axis, composite_gauss
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups, label_rows, outer_product
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.threads import threaded
-from lrnn_fenics.problem.fields import Field
-from lrnn_fenics.problem.moduli import MASS, STIFFNESS
-
-type Sampler = Callable[[Ints, Floats], Floats]
-"""The rows of `moduli` at points (cells, n, dim) in cells that this rank owns."""
+from lrnn_fenics.problem.material import Coefficients
+from lrnn_fenics.problem.problem import Problem
 
 SAMPLES_AT_ONCE = 1.5e5
-# By dimension: the samples along an axis of a cell, unless a grid has more intervals there.
+# By dimension: the samples along an axis of a cell, in a quick and in a thorough sampling. Grids
+# may ask for more.
+_QUICK_SAMPLES = {1: 24, 2: 8, 3: 5}
 _SAMPLES = {1: 400, 2: 40, 3: 16}
-# The same for the pieces of the quadrature, where a formula jumps inside a cell.
+# The Gauss points along an axis that a single rule over a grid has in each interval, and at most.
+_POINTS_PER_INTERVAL = 3
+_MOST_POINTS_PER_AXIS = {1: 200, 2: 40, 3: 14}
+# The pieces of the quadrature along an axis, where a formula jumps inside a cell.
 _PIECES_AT_A_JUMP = {1: 2000, 2: 48, 3: 10}
 _MOST_POINTS_PER_PIECE = 5
 # Rock that has no grid is sampled at about this many points in all, so that little escapes.
 _PROBES = 4e5
 # This part of a slope is not blurred, lest beds that alternate from sample to sample vanish.
 _UNBLURRED = 0.1
+# Values that differ by less than this part of their size differ only by rounding error.
+_ROUNDING = 2.0**-43
 
 
 @dataclass(frozen=True)
@@ -42,89 +42,193 @@ class RockSamples:
 
     Attributes:
         uniform: Whether its rock is constant.
-        slowest: The rows of `moduli` at its slowest point, (4, cells); likewise `fastest`.
+        slowest: The rock at its slowest point.
+        fastest: Its largest speed, with its largest γ, η and ρ.
+        digests: Equal for cells whose rock varies alike, (cells, 2).
         pieces: How many along each axis resolve its rock, (cells, dim).
         rough_stiffness: The variance of its logarithm that the first 0, 1, … Legendre polynomials
             along each axis leave, (cells, dim, n); likewise `rough_mass`.
         steepness: The mean fourth power of those logarithms' changes from sample to sample.
         layering: The mean of n nᵀ over the normals n of the stiffness's level sets,
-            (cells, dim, dim). It is 0 where the stiffness is constant.
+            (cells, dim, dim). It is 0 where the stiffness is constant, and in a quick sampling.
     """
 
     uniform: Flags
-    slowest: Floats
-    fastest: Floats
+    slowest: Coefficients
+    fastest: Coefficients
+    digests: Floats
     pieces: Ints
     rough_stiffness: Floats
     rough_mass: Floats
     steepness: Floats
     layering: Floats
 
+    def __getitem__(self, cells: Ints | slice) -> "RockSamples":
+        return RockSamples(**{name: values[cells] for name, values in vars(self).items()})
+
     @property
     def is_layered(self) -> Flags:
         return self.layering.any(axis=(1, 2))
 
+    def labels(self) -> Ints:
+        """Equal for cells whose rock is equal, point by point."""
+        return label_rows(*vars(self.fastest).values(), self.digests)
 
-def sample_rock(whole: WholeMesh, sampler: Sampler, fields: list[Field]) -> RockSamples:
-    """Collective."""
-    dim = whole.geometry.dim
-    steps = [np.full(dim, getattr(f, "steps", f.spacing)) for f in fields if f.spacing]
-    if steps:
-        pieces = _grid_intervals(whole, np.min(steps, axis=0))
+    def degrees_needed(self, level: float, most: int) -> tuple[Ints, Flags]:
+        """The degree, up to `most`, that follows each cell's rock to `level`; and if none does."""
+        left = (self.rough_stiffness + self.rough_mass).sum(axis=1)
+        is_missed = left[:, 1 : most + 1] > level**2
+        return is_missed.sum(axis=1), is_missed[:, -1:].any(axis=1)
+
+
+def grid_spacing(problem: Problem) -> float:
+    """That of the rock's finest grid, or infinity."""
+    return min((f.spacing for f in problem.material_fields if f.spacing), default=np.inf)
+
+
+def points_for_grids(problem: Problem, geometry: Geometry) -> int:
+    """The Gauss points along an axis with which one rule sees every node. Collective."""
+    longest = 2 * np.linalg.norm(geometry.jacobians, axis=1).max(initial=0)
+    intervals = max(geometry.comm.allgather(longest)) / grid_spacing(problem)
+    wanted = np.ceil(_POINTS_PER_INTERVAL * intervals - 1e-6)
+    return int(np.clip(wanted, 1, _MOST_POINTS_PER_AXIS[geometry.dim]))
+
+
+def sample_quickly(problem: Problem, geometry: Geometry) -> RockSamples:
+    """In each local cell, by one Gauss rule. Collective."""
+    count = max(_QUICK_SAMPLES[geometry.dim], points_for_grids(problem, geometry))
+    cells = np.arange(geometry.count)
+    with collective(geometry.comm):
+        return _sample(
+            problem=problem,
+            geometry=geometry,
+            cells=cells,
+            holders=cells,
+            pieces=np.ones((geometry.count, geometry.dim), dtype=int),
+            line_of=lambda _: composite_gauss(1, count),
+            degrees=min(count, _SAMPLES[geometry.dim] // 2 + 1),
+            finds_layers=False,
+        )
+
+
+def sample_thoroughly(problem: Problem, whole: WholeMesh) -> RockSamples:
+    """In all cells of the whole mesh, and in every interval of a grid. Collective."""
+    geometry = whole.geometry
+    dim = geometry.dim
+    grids = [field for field in problem.material_fields if field.spacing]
+    if grids:
+        steps = [np.full(dim, getattr(grid, "steps", grid.spacing)) for grid in grids]
+        pieces = _grid_intervals(geometry, np.min(steps, axis=0))
     else:
-        share = min((_PROBES / whole.geometry.count) ** (1 / dim), _SAMPLES[dim])
-        pieces = np.full((whole.geometry.count, dim), max(1, int(share / _MOST_POINTS_PER_PIECE)))
-    is_constant = all(field.constant is not None for field in fields)
-    batches = []
-    for _, members in groups(label_rows(pieces[whole.owned])):
-        cells = whole.owned[members]
-        lines = [composite_gauss(1, 1) if is_constant else _line(n, dim) for n in pieces[cells[0]]]
-        lattice = _Lattice(whole, lines)
-        batches += [(lattice, part) for part in chunks(cells, SAMPLES_AT_ONCE / lattice.size)]
+        share = min((_PROBES / geometry.count) ** (1 / dim), _SAMPLES[dim])
+        pieces = np.full((geometry.count, dim), max(1, int(share / _MOST_POINTS_PER_PIECE)))
+    with collective(whole.comm):
+        mine = _sample(
+            problem=problem,
+            geometry=geometry,
+            cells=whole.owned,
+            holders=whole.local[whole.owned],
+            pieces=pieces[whole.owned],
+            line_of=lambda count: _line(count, dim),
+            degrees=_SAMPLES[dim] // 2 + 1,
+            finds_layers=True,
+        )
 
-    uniform = np.zeros(len(whole.owned), dtype=bool)
-    extremes = np.zeros((len(uniform), 2, 4))
-    variances = np.zeros((len(uniform), 2, dim, 1 if is_constant else _SAMPLES[dim] // 2 + 1))
-    steepness = np.zeros(len(uniform))
-    layering = np.zeros((len(uniform), dim, dim))
+    def gathered(values: np.ndarray | Coefficients) -> np.ndarray | Coefficients:
+        if isinstance(values, Coefficients):
+            return Coefficients(*map(whole.gather, vars(values).values()))
+        return whole.gather(values)
+
+    rock = replace(mine, **{name: gathered(values) for name, values in vars(mine).items()})  # type: ignore[arg-type]
+    return rock if grids else replace(rock, pieces=_pieces_for_formulas(rock, int(pieces.max())))
+
+
+def _sample(
+    problem: Problem,
+    geometry: Geometry,
+    cells: Ints,
+    holders: Ints,
+    pieces: Ints,
+    line_of: Callable[[int], Line],
+    degrees: int,
+    finds_layers: bool,
+) -> RockSamples:
+    """In `cells` of the geometry, which lie in the problem's cells `holders`.
+
+    Args:
+        line_of: The rule along an axis that has so many `pieces`.
+        degrees: How many variances are found along each axis.
+    """
+    dim = geometry.dim
+    is_constant = all(field.constant is not None for field in problem.material_fields)
+    batches = []
+    for _, members in groups(label_rows(pieces)):
+        lines = [composite_gauss(1, 1) if is_constant else line_of(n) for n in pieces[members[0]]]
+        lattice = _Lattice(geometry, lines)
+        batches += [(lattice, rows) for rows in chunks(members, SAMPLES_AT_ONCE / lattice.size)]
+    slowest, least, largest = np.zeros((3, 4, len(cells)))
+    digests = np.zeros((len(cells), 2))
+    degrees = 1 if is_constant else degrees
+    variances = np.zeros((2, len(cells), dim, degrees))
+    steepness = np.zeros(len(cells))
+    layering = np.zeros((len(cells), dim, dim))
 
     def sample(batch: tuple[_Lattice, Ints]) -> None:
-        lattice, cells = batch
-        rows = whole.slots[cells]
-        rock = sampler(cells, lattice.rule.positions(cells))
-        varies = np.ptp(rock, axis=2) > 1e-11 * rock[..., 0]
-        uniform[rows] = ~varies.any(axis=0)
-        squares = rock[STIFFNESS] / rock[MASS]
-        for index, at in enumerate((squares.argmin(axis=1), squares.argmax(axis=1))):
-            extremes[rows, index] = rock[:, np.arange(len(cells)), at].T
-        for index, row in enumerate((STIFFNESS, MASS)):
-            if (rough := varies[row]).any():
-                logs = np.log(rock[row, rough] / rock[row, rough, :1])
-                variances[rows[rough], index] = lattice.variances(logs, variances.shape[3])
-                steepness[rows[rough]] += lattice.steepness(logs)
-                if row == STIFFNESS:
-                    layering[rows[rough]] = lattice.layering(logs, cells[rough])
+        lattice, rows = batch
+        rock = problem.coefficients(lattice.positions(cells[rows]), holders[rows])
+        is_slowest = rock.speed <= (1 + _ROUNDING) * rock.speed.min(axis=1, keepdims=True)
+        at_slowest = np.arange(len(rows)), is_slowest.argmax(axis=1)
+        for index, values in enumerate(vars(rock).values()):
+            if not any(values.strides):  # A constant is stored only once.
+                slowest[index, rows] = least[index, rows] = largest[index, rows] = values.flat[0]
+                continue
+            slowest[index, rows] = values[at_slowest]
+            least[index, rows] = values.min(axis=1)
+            largest[index, rows] = top = values.max(axis=1)
+            digests[rows] += (1 + index) * values @ lattice.mixing / np.where(top, top, 1)[:, None]
+        varies = _varies(least[:, rows], largest[:, rows]).any(axis=0)
+        if not varies.any():
+            return
+        rows = rows[varies]
+        mass = rock.weight(problem.field)[varies, : lattice.size]
+        stiffness = mass * rock.speed[varies, : lattice.size] ** 2
+        for index, values in enumerate((stiffness, mass)):
+            is_rough = _varies(values.min(axis=1), values.max(axis=1))
+            if is_rough.any():
+                rough = rows[is_rough]
+                logs = np.log(values[is_rough] / values[is_rough, :1])
+                variances[index, rough] = lattice.variances(logs, degrees)
+                steepness[rough] += lattice.steepness(logs)
+                if finds_layers and values is stiffness:
+                    layering[rough] = lattice.layering(logs, cells[rough])
 
-    with collective(whole.comm):
-        threaded(sample, batches)
-    uniform, extremes, variances = map(whole.gather, (uniform, extremes, variances))
-    if not steps:
-        pieces = _pieces_for_formulas(variances, int(pieces.max()), uniform)
+    threaded(sample, batches)
+    uniform = ~_varies(least, largest).any(axis=0)
     return RockSamples(
         uniform=uniform,
-        slowest=extremes[:, 0].T,
-        fastest=extremes[:, 1].T,
+        slowest=Coefficients(*_rounded(slowest)),
+        fastest=Coefficients(*_rounded(largest)),
+        digests=_rounded(digests) * ~uniform[:, None],
         pieces=pieces,
-        rough_stiffness=variances[:, 0],
-        rough_mass=variances[:, 1],
-        steepness=whole.gather(steepness),
-        layering=whole.gather(layering),
+        rough_stiffness=variances[0],
+        rough_mass=variances[1],
+        steepness=steepness,
+        layering=layering,
     )
 
 
-def _grid_intervals(whole: WholeMesh, steps: Floats) -> Ints:
+def _varies(least: Floats, largest: Floats) -> Flags:
+    return largest - least > 1e-10 * largest
+
+
+def _rounded(values: Floats) -> Floats:
+    """Round to 13 digits, so that values that differ by rounding error compare equal."""
+    mantissas, exponents = np.frexp(values)
+    return np.ldexp(np.round(mantissas / _ROUNDING) * _ROUNDING, exponents)
+
+
+def _grid_intervals(geometry: Geometry, steps: Floats) -> Ints:
     """Along each axis of each cell."""
-    geometry = whole.geometry
     cell_type = geometry.reference.cell_type
     starts, ends = np.transpose(edges_of(cell_type))
     lengths = np.linalg.norm((geometry.nodes[:, ends] - geometry.nodes[:, starts]) / steps, axis=2)
@@ -141,25 +245,34 @@ def _line(pieces: int, dim: int) -> Line:
     return composite_gauss(pieces + (points == 1), points)
 
 
-def _pieces_for_formulas(variances: Floats, sampled: int, uniform: Flags) -> Ints:
+def _pieces_for_formulas(rock: RockSamples, sampled: int) -> Ints:
     """Doubling the degree leaves next to nothing of smooth rock, but much of a jump or a kink."""
-    dim = variances.shape[2]
-    degree = min(max(3, sampled * _MOST_POINTS_PER_PIECE // 2), variances.shape[3] - 1)
-    high, low = (variances[..., each].sum(axis=(1, 2)) for each in (degree, degree // 2))
-    jumps = high > np.maximum(0.02 * low, 1e-12)
+    variances = (rock.rough_stiffness + rock.rough_mass).sum(axis=1)
+    dim = rock.pieces.shape[1]
+    degree = min(max(3, sampled * _MOST_POINTS_PER_PIECE // 2), variances.shape[1] - 1)
+    jumps = variances[:, degree] > np.maximum(0.02 * variances[:, degree // 2], 1e-12)
     # Small cells need fewer pieces for the same resolution.
-    pieces = np.where(jumps, max(4, _PIECES_AT_A_JUMP[dim] * min(1, sampled / 3)), 2 - uniform)
+    at_a_jump = max(4, _PIECES_AT_A_JUMP[dim] * min(1, sampled / 3))
+    pieces = np.where(jumps, at_a_jump, 2 - rock.uniform)
     return np.repeat(pieces[:, None], dim, axis=1).astype(int)
 
 
 class _Lattice:
     """A rule on the whole cell, and what is found from values (cells, n) at its points."""
 
-    def __init__(self, whole: WholeMesh, lines: list[Line]) -> None:
-        reference = whole.geometry.reference
-        self.rule = ProductRule(whole, tuple(range(len(reference.vertices))), lines)
+    def __init__(self, geometry: Geometry, lines: list[Line]) -> None:
+        reference = geometry.reference
+        self.rule = ProductRule(geometry, tuple(range(len(reference.vertices))), lines)
         self.size = len(self.rule.weights)
         self._is_collapsed = not is_cube(reference.cell_type)
+        # Probes next to the vertices catch an interface that only clips a corner.
+        corners = reference.vertices + 1e-6 * (reference.vertices.mean(axis=0) - reference.vertices)
+        self._to_positions = geometry.shape_functions(np.vstack([self.rule.points, corners]))
+        self.mixing = np.random.default_rng(0).uniform(1, 2, (len(self._to_positions), 2))
+
+    def positions(self, cells: Ints) -> Floats:
+        """Those of the rule's points, and then of the probes: (cells, n, dim)."""
+        return (self.rule.geometry.nodes[cells].mT @ self._to_positions.T).mT
 
     def variances(self, values: Floats, count: int) -> Floats:
         """(cells, dim, count), as in `RockSamples`."""
@@ -182,7 +295,7 @@ class _Lattice:
 
     def layering(self, values: Floats, cells: Ints) -> Floats:
         """The structure tensor, with a trace of 1. A steady trend does not count."""
-        geometry = self.rule.whole.geometry
+        geometry = self.rule.geometry
         weights = self.rule.weights / self.rule.weights.sum()
         if geometry.dim == 1:
             return np.ones((len(cells), 1, 1))

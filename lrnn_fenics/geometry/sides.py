@@ -9,7 +9,7 @@ import numpy as np
 from lrnn_fenics.geometry.entities import entities_of
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
-from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Robin
+from lrnn_fenics.problem.boundaries import Condition, Dirichlet, Robin, is_open
 
 # Normals closer than this belong to one plane, and nodes this part of the mesh's size beyond a
 # plane still count as on it. Both allow for coordinates that were stored in single precision.
@@ -30,8 +30,7 @@ def _kind_of(condition: Condition) -> SideKind:
         return SideKind.FIXED
     if isinstance(condition, Robin):
         return SideKind.NEUMANN if condition.kappa.constant == 0 else SideKind.ROBIN
-    assert isinstance(condition, Absorbing)
-    return SideKind.OPEN if condition.value.constant == 0 else SideKind.IMPEDANCE
+    return SideKind.OPEN if is_open(condition) else SideKind.IMPEDANCE
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class Outline:
         return heights > _STRAIGHT * geometry.radii[self.cells]
 
 
-def _find_planes(whole: WholeMesh, outline: Outline, is_open: Flags) -> tuple[Ints, Floats]:
+def _find_planes(whole: WholeMesh, outline: Outline, wanted: Flags) -> tuple[Ints, Floats]:
     """For each outer facet its plane, or −1 if it can have no layer; and the planes' normals.
 
     A layer stands for rock that goes on beyond a plane, so the mesh must lie behind that plane.
@@ -83,9 +82,9 @@ def _find_planes(whole: WholeMesh, outline: Outline, is_open: Flags) -> tuple[In
     geometry = whole.geometry
     rim = geometry.nodes[np.unique(outline.cells)].reshape(-1, geometry.dim)
     slack = _ON_PLANE * np.ptp(rim, axis=0).max()
-    planes = np.full(len(is_open), -1)
+    planes = np.full(len(wanted), -1)
     normals: list[Floats] = []
-    left = is_open.copy()
+    left = wanted.copy()
     while left.any():
         normal = outline.normals[left.argmax()]
         alike = left & (np.linalg.norm(outline.normals - normal, axis=1) < _SAME_PLANE)

@@ -1,5 +1,7 @@
 """Where in a mesh the forcing, the initial data and the boundary data act."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
@@ -7,34 +9,39 @@ from lrnn_fenics.linalg.arrays import Floats, chunks
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.problem.problem import Problem
 
-_POINTS_PER_AXIS, _TIMES = 3, 23
+_POINTS_PER_AXIS = 3
+_TIMES = 23
 
 
-def data_strengths(problem: Problem, geometry: Geometry, certain: bool = True) -> Floats:
+@dataclass(frozen=True)
+class Strengths:
     """For each owned cell, the largest part of its own peak that any of the data reach in it.
 
-    It is an upper bound. For data that have no `bounds` that is 1, unless samples will do because
-    it need not be `certain`. Collective.
+    Attributes:
+        certain: An upper bound. For data that have no `bounds`, it is 1.
+        likely: The same, but that such data are sampled.
     """
-    cells, data = np.arange(geometry.owned), problem.data
+
+    certain: Floats
+    likely: Floats
+
+
+def data_strengths(problem: Problem, geometry: Geometry) -> Strengths:
+    """Collective."""
+    cells = np.arange(geometry.owned)
+    data = problem.data
     conditions = problem.condition_of_facet[geometry.facets[cells]]
     places = [(data.initial_u, cells, 0.0), (data.initial_velocity, cells, 0.0)]
     places.append((data.forcing, cells, problem.end))
     for label, field in enumerate(problem.boundary_fields):
         places.append((field, cells[(conditions == label).any(axis=1)], problem.end))
-    strengths = np.zeros(geometry.owned)
+    likely = np.zeros(geometry.owned)
+    is_unbounded = np.zeros(geometry.owned, dtype=bool)
     for field, members, end in places:
         if field.constant == 0:
             continue
-        nodes = geometry.nodes[members]
-        low, high = (
-            np.insert(corner, 0, time, axis=1)
-            for corner, time in ((nodes.min(axis=1), 0.0), (nodes.max(axis=1), end))
-        )
-        if (bounds := field.bounds(low, high)) is None and certain:
-            strengths[members] = 1
-            continue
-        sizes, times = np.zeros(geometry.owned), np.linspace(0, end, _TIMES if end else 1)
+        sizes = np.zeros(geometry.owned)
+        times = np.linspace(0, end, _TIMES if end else 1)
         with collective(geometry.comm), np.errstate(all="ignore"):
             for part in chunks(members, 2000):
                 x = geometry.cell_rule(part, _POINTS_PER_AXIS).points[:, :, None]
@@ -42,10 +49,15 @@ def data_strengths(problem: Problem, geometry: Geometry, certain: bool = True) -
                 values = np.broadcast_to(values, (*x.shape[:2], len(times)))
                 sizes[part] = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=(1, 2))
         peak = max(geometry.comm.allgather(sizes.max(initial=0))) or np.finfo(float).tiny
-        if bounds is not None:
+        nodes = geometry.nodes[members]
+        low = np.insert(nodes.min(axis=1), 0, 0.0, axis=1)
+        high = np.insert(nodes.max(axis=1), 0, end, axis=1)
+        if (bounds := field.bounds(low, high)) is None:
+            is_unbounded[members] = True
+        else:
             sizes[members] = np.minimum(np.abs(bounds).max(axis=0), peak)
-        strengths = np.maximum(strengths, sizes / peak)
-    return strengths
+        likely = np.maximum(likely, sizes / peak)
+    return Strengths(certain=np.where(is_unbounded, 1.0, likely), likely=likely)
 
 
 def starts_from_rest(problem: Problem, geometry: Geometry) -> bool:

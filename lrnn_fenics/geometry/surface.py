@@ -34,7 +34,8 @@ def below_surface(mesh: Mesh, places: ArrayLike, depth: float, *, upward: bool =
         upward: The last axis is height, so the surface is at its high end. By default it is depth.
     """
     require_number("depth", depth, at_least=0)
-    dim, across = mesh.topology.dim, finite_array("the places", places)
+    dim = mesh.topology.dim
+    across = finite_array("the places", places)
     if dim == 2 and across.ndim == 1:
         across = across[:, None]
     if dim == 1 or across.shape[1:] != (dim - 1,):
@@ -49,7 +50,9 @@ class Surface:
     """All outer facets of a 2-D or 3-D mesh, cut into segments or triangles. All is collective."""
 
     def __init__(self, geometry: Geometry) -> None:
-        self._geometry, reference, dim = geometry, geometry.reference, geometry.dim
+        self._geometry = geometry
+        reference = geometry.reference
+        dim = geometry.dim
         degree = geometry.mesh.geometry.cmaps[0].degree
         is_flat = degree == 1 and (reference.is_simplex or dim == 2)
         steps = np.linspace(0, 1, 2 if is_flat else degree * _PIECES[dim] + 1)
@@ -76,11 +79,14 @@ class Surface:
 
     def below(self, places: Floats, depth: float, upward: bool, what: str) -> Floats:
         """As `below_surface`; `what` names one of the points in errors."""
-        plan, down = self._pieces[..., :-1], -1.0 if upward else 1.0
+        plan = self._pieces[..., :-1]
+        down = -1.0 if upward else 1.0
         index, pieces = _near(places, plan, 0.0)
         edges = plan[pieces, 1:] - plan[pieces, :1]
         is_wall = np.abs(np.linalg.det(edges)) <= 1e-6 * np.abs(edges).max((1, 2)) ** edges.shape[1]
-        index, pieces, edges = index[~is_wall], pieces[~is_wall], edges[~is_wall]
+        index = index[~is_wall]
+        pieces = pieces[~is_wall]
+        edges = edges[~is_wall]
         weights = _barycentric(edges, places[index] - plan[pieces, 0])
         hit = weights.min(axis=1) >= -1e-9
         levels = np.full(len(places), np.inf)
@@ -111,8 +117,10 @@ class Surface:
 
     def _into_cells(self, points: Floats, pieces: Ints) -> Floats:
         """Where a facet is hollow, its straight pieces are themselves a little outside."""
-        geometry, mine = self._geometry, self._ranks[pieces] == self._geometry.comm.rank
-        cells, inside = self._cells[pieces[mine]], points[mine]
+        geometry = self._geometry
+        mine = self._ranks[pieces] == self._geometry.comm.rank
+        cells = self._cells[pieces[mine]]
+        inside = points[mine]
         heights = geometry.reference.heights
         clearance = -heights(geometry.reference.vertices.mean(axis=0, keepdims=True))[0]
         for _ in range(12):

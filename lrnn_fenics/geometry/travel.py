@@ -1,5 +1,7 @@
 """Lower bounds on the time that waves take through a mesh, from arrays."""
 
+from dataclasses import dataclass
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.problem.material import Coefficients
 
 # Paths from cell to cell are longer than rays, by no more than this.
@@ -32,8 +34,10 @@ class TravelTimes:
     def __init__(self, comm: MPI.Comm, centres: Floats, speeds: Floats) -> None:
         centres, speeds = (np.concatenate(comm.allgather(part)) for part in (centres, speeds))
         self._order = np.lexsort(centres.T)  # So that ties do not depend on the partition.
-        centres, self._speeds = centres[self._order], speeds[self._order]
-        self._tree, self._graph = KDTree(centres), None
+        centres = centres[self._order]
+        self._speeds = speeds[self._order]
+        self._tree = KDTree(centres)
+        self._graph = None
         if speeds.max() > _DETOUR * speeds.min():
             count = len(centres)
             near = self._tree.query(centres, min(count, 5 ** centres.shape[1]))
@@ -51,12 +55,49 @@ class TravelTimes:
         straight = KDTree(starts).query(targets)[0] / self._speeds.max()
         if self._graph is None:
             return straight
-        (before, first), (after, last) = self._tree.query(starts), self._tree.query(targets)
+        (before, first) = self._tree.query(starts)
+        (after, last) = self._tree.query(targets)
         times = dijkstra(self._graph, directed=False, indices=np.unique(first), min_only=True)
         curved = np.nan_to_num(times[last], posinf=0) / _DETOUR
         ends = (before / self._speeds[first]).max() + after / self._speeds[last]
         return np.maximum(straight, curved - ends)
 
-    def echoes(self, sources: Floats, facets: Floats, receivers: Floats) -> Floats:
-        """The least time from any source, by way of each point of `facets`, to any receiver."""
-        return self.between(sources, facets) + self.between(receivers, facets)
+
+@dataclass(frozen=True)
+class Arrivals:
+    """Lower bounds on when waves reach any points, and on when they can be recorded from there.
+
+    Attributes:
+        sources: Their positions, (m, dim). None of them fires before `onset`.
+        driven: Points on the cells in which other data act; None if those may act anywhere.
+        receivers: Their positions; None if the field counts everywhere.
+    """
+
+    travel: TravelTimes
+    sources: Floats
+    onset: float
+    driven: Floats | None
+    receivers: Floats | None
+    end: float
+
+    def first(self, points: Floats) -> Floats:
+        """The time before which each point is at rest."""
+        if self.driven is None:
+            return np.zeros(len(points))
+        times = np.full(len(points), np.inf)
+        if len(self.sources):
+            times = self.onset + self.travel.between(self.sources, points)
+        if len(self.driven):
+            times = np.minimum(times, self.travel.between(self.driven, points))
+        return times
+
+    def way_back(self, points: Floats) -> Floats:
+        """The time from each point to the nearest receiver."""
+        if self.receivers is None:
+            return np.zeros(len(points))
+        return self.travel.between(self.receivers, points)
+
+    def can_echo(self, points: Floats) -> Flags:
+        """Whether what each point (..., dim) sends back can be recorded in time."""
+        flat = points.reshape(-1, points.shape[-1])
+        return (self.first(flat) + self.way_back(flat) < self.end).reshape(points.shape[:-1])

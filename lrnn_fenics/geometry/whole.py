@@ -66,7 +66,7 @@ class WholeMesh:
         if count == 1:
             return part.original_index[mine], numbers, part.nodes[mine]
         points = self.pieces.placed(self._element.points).reshape(-1, part.dim)
-        nodes = self.shape_functions(points, 0)[0] @ part.nodes[mine]
+        nodes = part.shape_functions(points) @ part.nodes[mine]
         # A new node is named by its weights in the old vertices, on which neighbours agree exactly.
         hats = basix.create_element(basix.ElementFamily.P, part.reference.cell_type, 1)
         weights = np.rint(_FINENESS * hats.tabulate(0, points)[0, ..., 0]).astype(np.int64)
@@ -101,7 +101,3 @@ class WholeMesh:
         """The entries of all ranks. Collective."""
         parts = self.comm.allgather(mine) if self.comm.size > 1 else [mine]
         return {key: value for part in parts for key, value in part.items()}
-
-    def shape_functions(self, points: Floats, order: int) -> Floats:
-        """What maps a cell's nodes to reference points (n, dim): (derivatives, n, nodes)."""
-        return self._element.tabulate(order, np.ascontiguousarray(points))[..., 0]

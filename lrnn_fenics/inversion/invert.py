@@ -68,7 +68,8 @@ def invert(
     settings = Inversion() if settings is None else settings
     if not isinstance(simulation, Simulation) or not isinstance(settings, Inversion):
         raise InputError("invert takes a Simulation, the data and an Inversion; give it those")
-    observed, comm = checked_data(simulation, observed), simulation.problem.mesh.comm
+    observed = checked_data(simulation, observed)
+    comm = simulation.problem.mesh.comm
     simulation = simulation.to_tolerance(settings.tolerance)
     unknowns = [Unknown.of(simulation, name, settings) for name in settings.parameters]
     start = {unknown.name: unknown.start for unknown in unknowns}
@@ -103,7 +104,8 @@ def invert(
             log(_status_line(state.history, len(tops), settings.iterations))
 
     if len(state.misfits) == 1:
-        speed, depths = _typical_speed(simulation.problem), _station_depths(simulation)
+        speed = _typical_speed(simulation.problem)
+        depths = _station_depths(simulation)
         first_stage = state.history[-1].stage if state.history else 1
         for number in range(first_stage, len(tops) + 1):
             # What a stage that stalls leaves unused goes to the next.

@@ -1,7 +1,6 @@
 """Each iterate of an inversion on disk, from which an interrupted one carries on."""
 
 import json
-import zipfile
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from itertools import count
@@ -12,8 +11,8 @@ from mpi4py import MPI
 import numpy as np
 
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.machine.atomic import atomic_file
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.store import Arrays, Store
 
 FORMAT = 1
 # Another number of ranks or threads changes the start's spectra by less than this.
@@ -64,7 +63,10 @@ class Iterates:
     """
 
     def __init__(self, folder: Path, digest: str, response: np.ndarray, comm: MPI.Comm) -> None:
-        self._digest, self._response, self._comm, found = digest, response, comm, None
+        self._digest = digest
+        self._response = response
+        self._comm = comm
+        found = None
         with collective(comm):
             if comm.rank == 0:
                 found = self._find(folder)
@@ -83,7 +85,7 @@ class Iterates:
                 break
         return next(p for k in count(1) if not (p := folder / f"run-{k}").exists()), None
 
-    def _is_mine(self, arrays: dict[str, np.ndarray]) -> bool:
+    def _is_mine(self, arrays: Arrays) -> bool:
         if arrays.get("format") != FORMAT or arrays.get("digest") != self._digest:
             return False
         difference = np.linalg.norm(arrays["response"] - self._response)
@@ -95,21 +97,22 @@ class Iterates:
             "misfits": state.misfits,
             "history": [asdict(step) for step in state.history],
         }
-        arrays = {"format": FORMAT, "digest": self._digest, "response": self._response}
+        arrays = {
+            "format": FORMAT,
+            "digest": self._digest,
+            "response": self._response,
+            "record": json.dumps(record),
+        }
         with collective(self._comm):
             if self._comm.rank == 0:
-                self.folder.mkdir(parents=True, exist_ok=True)
-                with atomic_file(self.folder / f"{state.iteration:04}.npz") as draft:
-                    np.savez(draft, record=json.dumps(record), **arrays | state.rock)  # type: ignore[arg-type]
+                store = Store(self.folder)
+                store.create()
+                store.save(f"{state.iteration:04}", arrays | state.rock)
 
 
-def _readable(run: Path) -> Iterator[dict[str, np.ndarray]]:
+def _readable(run: Path) -> Iterator[Arrays]:
     """The latest first. A damaged file costs only its own iteration."""
-    files = [path for path in run.glob("*.npz") if path.stem.isdecimal()]
-    for path in sorted(files, key=lambda path: -int(path.stem)):
-        try:
-            with path.open("rb") as stream, np.load(stream) as file:
-                arrays = dict(file)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            continue
-        yield arrays
+    store = Store(run)
+    for name in sorted(filter(str.isdecimal, store.names("*")), key=int, reverse=True):
+        if (arrays := store.load(name)) is not None:
+            yield arrays

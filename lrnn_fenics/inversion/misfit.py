@@ -88,7 +88,8 @@ def checked_data(simulation: Simulation, observed: Observed | ArrayLike) -> Obse
 
 
 def _warn_of_another_source(traces: Floats, observed: Floats) -> None:
-    ours, theirs = np.linalg.norm(traces), np.linalg.norm(observed)
+    ours = np.linalg.norm(traces)
+    theirs = np.linalg.norm(observed)
     if not 1 / _MOST_GAIN < ours / theirs < _MOST_GAIN:
         warnings.warn(
             f"the simulated traces are {ours / theirs:.2g} times as strong as the observed ones, "

@@ -68,7 +68,8 @@ def with_values(problem: Problem, values: Mapping[str, ArrayLike]) -> Problem:
     """The same problem in other rock. Collective."""
     swaps: dict[tuple[str, int], Field] = {}
     for name, given in values.items():
-        fields, array = fields_of(problem, name), finite_array(name, given)
+        fields = fields_of(problem, name)
+        array = finite_array(name, given)
         first = fields[0]
         if isinstance(first, Grid):
             shape = first.values.shape
@@ -98,7 +99,8 @@ class Collector:
     """Sums derivatives at points into derivatives by the named parameters."""
 
     def __init__(self, problem: Problem, names: Collection[str]) -> None:
-        self._problem, self._lock = problem, threading.Lock()
+        self._problem = problem
+        self._lock = threading.Lock()
         self._fields = {name: fields_of(problem, name) for name in names}
         self._sums = {name: np.zeros(values_of(problem, name).shape) for name in names}
 

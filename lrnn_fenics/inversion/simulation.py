@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from lrnn_fenics.errors import InputError, SolveError
 from lrnn_fenics.inversion.parameters import Collector, values_of, with_values
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.methods.base import Stopwatch, Task
-from lrnn_fenics.methods.choice import Automatic
+from lrnn_fenics.methods.automatic import Automatic
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.harmonic.responses import Band, Cotangent, Responses
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report
 from lrnn_fenics.methods.solve import checked_task, warn_of_misses
+from lrnn_fenics.methods.task import Stopwatch, Task
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, SampledWavelet, Wavelet, finite_array
 
@@ -103,7 +103,8 @@ class Simulation:
             )
         shots = [problem.sources] if shots is None and isinstance(problem, Problem) else shots
         self.method = method
-        self._task = task = checked_task(problem, shots or [], [], progress, None, method)
+        task = checked_task(problem, shots or [], method.tolerance, keep=[])
+        self._task = replace(task, progress=progress)
         self.problem = task.problem
         if task.problem.receivers is None or not all(task.shots):
             raise InputError(
@@ -116,14 +117,17 @@ class Simulation:
             )
         self.times = task.problem.receivers.times(problem.end)
         self._anchor: tuple[dict[str, Floats], Recording] | None = None
-        self.shots, self.shape = task.shots, (len(task.shots), len(self.times), task.heard.shape[1])
+        self.shots = task.shots
+        self.shape = (len(task.shots), len(self.times), task.channels.shape[1])
         if len(self.times) < 2:
             raise InputError("the traces have one sample; shorten the receivers' interval")
 
     def to_tolerance(self, tolerance: float) -> "Simulation":
         """The same survey, solved to another tolerance."""
         other = copy(self)
-        other.method, other._anchor = replace(self.method, tolerance=tolerance), None
+        other.method = replace(self.method, tolerance=tolerance)
+        other._task = self._task.changed(tolerance=tolerance)
+        other._anchor = None
         return other
 
     def parameter(self, name: str) -> Floats:
@@ -184,7 +188,7 @@ class Simulation:
             shots = [
                 [PointSource(s.position, sampled, s.amplitude) for s in shot] for shot in shots
             ]
-        task = replace(self._task, problem=problem, shots=shots, stopwatch=Stopwatch())
+        task = replace(self._task.changed(problem, shots), stopwatch=Stopwatch())
         responses, band, found = Responses.checked(task, self.method, wavelet)
         warn_of_misses(found, self.method.tolerance)
         return Recording(
@@ -199,7 +203,7 @@ class Simulation:
 
     def at_frequencies(self, exponents: np.ndarray, **parameters: ArrayLike) -> "FewFrequencies":
         """The spectra at these values of s, in spaces that suit them and this rock."""
-        task = replace(self._task, problem=with_values(self.problem, parameters))
+        task = self._task.changed(with_values(self.problem, parameters))
         return FewFrequencies(self.problem, task, self.method, exponents)
 
 

@@ -48,21 +48,22 @@ def stage_frequencies(simulation: Simulation, observed: Observed, settings: Inve
 
 
 def _band(simulation: Simulation, observed: Observed) -> tuple[float, float]:
-    times, end = simulation.times, simulation.problem.end
+    times = simulation.times
+    end = simulation.problem.end
     length = fft.next_fast_len(4 * len(times), real=True)
     frequencies = fft.rfftfreq(length, times[1])
     wavelets = dict.fromkeys(source.wavelet for shot in simulation.shots for source in shot)
     source_powers = [np.interp(2 * np.pi * frequencies, *each.spectrum(end)) for each in wavelets]
     data_powers = [(abs(fft.rfft(shot.T, length)) ** 2).sum(axis=0) for shot in observed.values]
     emitted = _relative_amplitude(source_powers)
-    heard = _relative_amplitude(data_powers)
-    usable = (heard >= _IN_THE_DATA) & (frequencies >= 1 / end)
+    recorded = _relative_amplitude(data_powers)
+    usable = (recorded >= _IN_THE_DATA) & (frequencies >= 1 / end)
     strong = frequencies[usable & (emitted >= _HIGH_END)]
     if not strong.size:
         raise InputError(
-            f"the data are strongest at a frequency of {frequencies[heard.argmax()]:.3g}, and the "
-            f"wavelet at {frequencies[emitted.argmax()]:.3g}, with no band in common; check the "
-            "wavelet, or give the inversion its frequencies"
+            f"the data are strongest at a frequency of {frequencies[recorded.argmax()]:.3g}, and "
+            f"the wavelet at {frequencies[emitted.argmax()]:.3g}, with no band in common; check "
+            "the wavelet, or give the inversion its frequencies"
         )
     return frequencies[usable & (emitted >= _LOW_END)].min(), strong.max()
 
@@ -97,7 +98,8 @@ class Stage:
         damping: float,
         rock: Mapping[str, Floats],
     ) -> None:
-        times, fade = simulation.times, min(0.5 / highest, simulation.times[-1] / 4)
+        times = simulation.times
+        fade = min(0.5 / highest, simulation.times[-1] / 4)
         exponents = stage_exponents(highest, damping, simulation.problem.end)
         self._model = simulation.at_frequencies(exponents, **rock)
 

@@ -41,7 +41,8 @@ class Unknown:
     def of(cls, simulation: Simulation, name: str, settings: Inversion) -> "Unknown":
         if name == "wavelet":
             raise InputError("an inversion varies only the rock; leave the wavelet out")
-        problem, start = simulation.problem, simulation.parameter(name)
+        problem = simulation.problem
+        start = simulation.parameter(name)
         is_valid = np.isfinite(start) & (start > 0 if name in _FACTORS else start >= 0)
         start[~is_valid] = np.median(start[is_valid])
         fixed = np.asarray(settings.fixed.get(name, np.zeros(start.shape, bool)))
@@ -55,7 +56,9 @@ class Unknown:
             free &= _speeds_at(problem, name) > settings.water * (1 + 1e-6)
         if not free.any():
             raise InputError(f"every value of {name} is held fixed; check `fixed` and `water`")
-        least, most, factor = start[free].min(), start[free].max(), _FACTORS.get(name)
+        least = start[free].min()
+        most = start[free].max()
+        factor = _FACTORS.get(name)
         default = (least / factor, most * factor) if factor else (0.0, np.inf)
         low, high = settings.bounds.get(name, default)
         if least < low or most > high:
@@ -101,12 +104,16 @@ class Variables:
         speed: float,
         depths: Floats,
     ) -> None:
-        omega, wavelength = 2 * np.pi * frequency, speed / frequency
+        omega = 2 * np.pi * frequency
+        wavelength = speed / frequency
         units = {"gamma": 2 * omega, "eta": 2 * speed**2 / omega, "quality": 10.0}
-        self._unknowns, self._origin = unknowns, rock
-        self._gains, self._widths = [], []
+        self._unknowns = unknowns
+        self._origin = rock
+        self._gains = []
+        self._widths = []
         for unknown in unknowns:
-            gain, widths = units.get(unknown.name, 1.0) * unknown.free, np.zeros(1)
+            gain = units.get(unknown.name, 1.0) * unknown.free
+            widths = np.zeros(1)
             grid = unknown.grid
             if grid is not None:
                 gaps = np.abs(grid.lines(-1)[:, None] - depths).min(axis=1) + wavelength / 2
@@ -141,7 +148,8 @@ class Variables:
     def _unbounded(self, x: Floats) -> dict[str, Floats]:
         rock = {}
         for unknown, gain, part in zip(self._unknowns, self._gains, self.smoothed(x), strict=True):
-            origin, change = self._origin[unknown.name], gain * part
+            origin = self._origin[unknown.name]
+            change = gain * part
             is_relative = unknown.name in _FACTORS
             rock[unknown.name] = origin * np.exp(change) if is_relative else origin + change
         return rock
@@ -155,7 +163,8 @@ class Variables:
 
     def gradient(self, x: Floats, by_rock: Mapping[str, Floats]) -> Floats:
         """By x, from the derivatives by `rock(x)`."""
-        rock, parts = self._unbounded(x), []
+        rock = self._unbounded(x)
+        parts = []
         for unknown, gain in zip(self._unknowns, self._gains, strict=True):
             values = rock[unknown.name]
             is_inside = np.abs(values.clip(*unknown.bounds) - values) <= 1e-9 * np.abs(values).max()

@@ -51,7 +51,8 @@ def _minimum_degree(patterns: Sequence[Pattern], count: int, by_fill: bool) -> l
     linked = np.eye(count, dtype=np.float32)
     for _, columns in patterns:
         linked[np.ix_(list(columns), list(columns))] = 1
-    order, taken = [], np.zeros(count)
+    order = []
+    taken = np.zeros(count)
     for _ in range(count):
         scores = linked.sum(axis=1)
         if by_fill and count <= 256:
@@ -105,7 +106,8 @@ def solve_damped(
     waiting: dict[int, list[_Blocks]] = defaultdict(list)
     for row in rows:
         waiting[min(row.blocks, key=rank.__getitem__)].append({**row.blocks, _RIGHT: row.right})
-    sides, factor = rows[0].right.shape[1], []
+    sides = rows[0].right.shape[1]
+    factor = []
     for column in order:
         size = widths[column]
         front = waiting.pop(column, [{column: np.zeros((1, size)), _RIGHT: np.zeros((1, sides))}])
@@ -121,7 +123,8 @@ def solve_damped(
 
     x: dict[int, Floats] = {}
     for column, top in reversed(factor):
-        diagonal, right = top.pop(column), top.pop(_RIGHT)
+        diagonal = top.pop(column)
+        right = top.pop(_RIGHT)
         known = sum(block @ x[j] for j, block in top.items())
         x[column] = solve_triangular(diagonal, right - known, check_finite=False)
     return x
@@ -164,5 +167,6 @@ def _eliminate(blocks: _Blocks, column: int) -> _Blocks:
     top = {column: np.triu(vectors[:size])}
     for j, block in blocks.items():
         reflected, _ = lapack.dgemqrt(vectors, factors, block, side="L", trans="T", overwrite_c=1)
-        top[j], blocks[j] = reflected[:size].copy(order="F"), reflected[size:].copy(order="F")
+        top[j] = reflected[:size].copy(order="F")
+        blocks[j] = reflected[size:].copy(order="F")
     return top

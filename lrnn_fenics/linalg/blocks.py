@@ -28,7 +28,8 @@ class Layout:
     """
 
     def __init__(self, sizes: Ints, order: Ints) -> None:
-        self.sizes, self.order = sizes, order
+        self.sizes = sizes
+        self.order = order
         self.lanes = np.append(-(-sizes // LANE), 0)
         ends = np.cumsum(self.lanes[order])
         self.lane_count = int(self.lanes.sum())
@@ -54,7 +55,8 @@ class Layout:
         """The indices of all entries, here and where they follow `skipped` in `other`'s blocks."""
         firsts = np.cumsum(self.sizes) - self.sizes
         steps = np.arange(self.sizes.sum()) - np.repeat(firsts, self.sizes)
-        here, there = LANE * self.starts[:-1], LANE * other.starts[:-1] + skipped
+        here = LANE * self.starts[:-1]
+        there = LANE * other.starts[:-1] + skipped
         return np.repeat(here, self.sizes) + steps, np.repeat(there, self.sizes) + steps
 
     def lanes_of(self, blocks: Ints) -> Ints:
@@ -113,8 +115,11 @@ class BlockMatrix:
         dtype: DTypeLike,
         colours: Ints | None = None,
     ) -> None:
-        self.dtype, self._threads = dtype, thread_count()
-        self._source, self._columns, self._labels = source, columns, labels
+        self.dtype = dtype
+        self._threads = thread_count()
+        self._source = source
+        self._columns = columns
+        self._labels = labels
         self.blocks_in_a_row = columns.shape[1]
         self._position = np.full(len(target.sizes) + 1, ABSENT)
         self._position[rows] = np.arange(len(rows))
@@ -151,7 +156,8 @@ class BlockMatrix:
         for index, position in enumerate(self._position[rows]):
             if position == ABSENT:
                 continue
-            matrix, start = self._storage[self._labels[position]], 0
+            matrix = self._storage[self._labels[position]]
+            start = 0
             for column, block in zip(self._columns[position], blocks, strict=True):
                 if column != ABSENT:
                     first = 0 if skipped is None else skipped[column]
@@ -170,7 +176,8 @@ class BlockMatrix:
         if x.dtype != self.dtype:  # Single precision has little range.
             scale = np.abs(x).max(axis=1)[:, None, None, None] + np.finfo(float).tiny
             x = (x / scale[:, 0, 0]).astype(self.dtype)
-        lanes, out_lanes = x.reshape(len(x), -1, LANE), out.reshape(len(out), -1, LANE)
+        lanes = x.reshape(len(x), -1, LANE)
+        out_lanes = out.reshape(len(out), -1, LANE)
         work = []
         for group in self._groups.get(colour, ()):
             count = int(group.places.searchsorted(active))

@@ -23,7 +23,9 @@ class Halo:
     def __init__(
         self, comm: MPI.Comm, layout: Layout, neighbours: Ints, with_ghosts: WithGhosts
     ) -> None:
-        self.comm, self.layout, self.owned = comm, layout, len(neighbours)
+        self.comm = comm
+        self.layout = layout
+        self.owned = len(neighbours)
         self._with_ghosts = with_ghosts
         self._ghosts = slice(layout.length(self.owned), LANE * layout.lane_count)
         exported = np.flatnonzero((neighbours >= self.owned).any(axis=1))

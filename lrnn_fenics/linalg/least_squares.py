@@ -8,7 +8,7 @@ import scipy.linalg
 
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.block_qr import BlockRow, plan_elimination, solve_damped, triangle
-from lrnn_fenics.machine.parallel import require_memory
+from lrnn_fenics.machine.memory import require_memory
 
 # λ over ‖A‖₂. This is where LAPACK's rank cut-off has the same effect.
 _DAMPING = 3e-16
@@ -58,7 +58,8 @@ def solve_dense(system: BlockSystem) -> Floats:
     require_memory(
         18.0 * shape[0] * shape[1], f"a dense {shape[0]:,} × {shape[1]:,} system", _REMEDY
     )
-    matrix, start = np.zeros(shape, order="F"), 0
+    matrix = np.zeros(shape, order="F")
+    start = 0
     for row in system.rows:
         for j, block in row.blocks.items():
             matrix[start : start + len(block), j * system.width : (j + 1) * system.width] = block

@@ -47,7 +47,8 @@ class Cholesky:
 
     def __init__(self, matrix: Floats, shift: Floats | float = 0.0) -> None:
         """Each diagonal entry is raised by the part `shift` of itself."""
-        self._factor, self._size = np.array(matrix, order="C"), len(matrix)
+        self._factor = np.array(matrix, order="C")
+        self._size = len(matrix)
         self._factor.flat[:: self._size + 1] *= 1 + shift
         failed = np.zeros(1, dtype=np.intc)
         _fortran("dpotrf", b"L", self._size, self._factor, self._size, failed)
@@ -55,7 +56,9 @@ class Cholesky:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
 
     def _solve(self, columns: Floats, transposed: bytes) -> Floats:
-        result, size, count = np.array(columns, order="C"), self._size, columns.shape[1]
+        result = np.array(columns, order="C")
+        size = self._size
+        count = columns.shape[1]
         if count:
             options = (b"R", b"L", transposed, b"N")
             _fortran("dtrsm", *options, count, size, 1.0, self._factor, size, result, count)
@@ -96,8 +99,11 @@ def kernel(name: str, /, **arguments: np.ndarray | int) -> None:
 
 def eigh(matrix: Floats) -> tuple[Floats, Floats]:
     """As NumPy's, which holds Python's lock for a single matrix."""
-    size, vectors, failed = len(matrix), np.array(matrix, order="C"), np.zeros(1, dtype=np.intc)
-    values, work = np.empty(size), np.empty(1 + 6 * size + 2 * size**2)
+    size = len(matrix)
+    vectors = np.array(matrix, order="C")
+    failed = np.zeros(1, dtype=np.intc)
+    values = np.empty(size)
+    work = np.empty(1 + 6 * size + 2 * size**2)
     iwork = np.empty(3 + 5 * size, dtype=np.intc)
     _fortran(
         "dsyevd",

@@ -35,7 +35,8 @@ def reduce_interior(
     coupling = factor.forward(stiffness[:inside, inside:])
     static = np.vstack([-factor.backward(coupling), np.eye(len(likelihood))])
     forces = [frequency**p * (terms[p] @ static) for p in powers]
-    condensed, inertia = stiffness[inside:, inside:] - coupling.T @ coupling, [forces[0]]
+    condensed = stiffness[inside:, inside:] - coupling.T @ coupling
+    inertia = [forces[0]]
     energies = condensed.diagonal() + (static * forces[0]).sum(axis=0)
     scale = np.tile(likelihood / np.sqrt(energies), len(powers))
     block = factor.forward(np.hstack([np.hstack(forces)[:inside] * scale, loads]))
@@ -55,7 +56,8 @@ def reduce_interior(
         sizes = np.sqrt(squares[kept])
         new = block @ (vectors[:, kept] / sizes)
         shapes = factor.backward(new)
-        directions, modes = np.hstack([directions, new]), np.hstack([modes, shapes])
+        directions = np.hstack([directions, new])
+        modes = np.hstack([modes, shapes])
         forces = [frequency**p * (terms[p, :, :inside] @ shapes) for p in powers]
         inertia.insert(-1, forces[0])
         block = factor.forward(np.hstack([f[:inside] * np.minimum(sizes, 1) for f in forces]))

@@ -7,7 +7,8 @@ from lrnn_fenics.linalg.arrays import Floats
 
 # A sinc under a Kaiser window. With this many lobes on each side and this shape, it keeps what is
 # below 0.9 of the Nyquist frequency, and removes what is above 1.1 of it, to within 1e-4.
-_LOBES, _KAISER_SHAPE = 28, 8.6
+_LOBES = 28
+_KAISER_SHAPE = 8.6
 
 
 def resample(values: Floats, positions: Floats, step: float) -> Floats:

@@ -11,7 +11,7 @@ from lrnn_fenics.errors import SolveError, TooLargeError
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.blocks import LANE, BlockMatrix
 from lrnn_fenics.linalg.distribution import Halo
-from lrnn_fenics.machine.parallel import require_memory
+from lrnn_fenics.machine.memory import require_memory
 
 _PREFIX = "lrnn_slab_"
 _RESTART = 40
@@ -31,8 +31,11 @@ class SlabSolver:
     def __init__(
         self, coupling: BlockMatrix, halo: Halo, colours: int, tolerance: float, direct: bool
     ) -> None:
-        self._coupling, self._halo, self._colours = coupling, halo, colours
-        self._tolerance, self.direct = tolerance, direct
+        self._coupling = coupling
+        self._halo = halo
+        self._colours = colours
+        self._tolerance = tolerance
+        self.direct = direct
         self._factorised: PETSc.KSP | None = None
         self._krylov: PETSc.KSP | None = None
         self._recycle = False
@@ -63,7 +66,8 @@ class SlabSolver:
 
     def residual(self, x: Floats, b: Floats, active: int) -> Floats:
         """Sx + b − x in the first `active` blocks, for x with its ghosts; 0 if solved directly."""
-        residual, length = np.zeros_like(b), self._halo.layout.length(active)
+        residual = np.zeros_like(b)
+        length = self._halo.layout.length(active)
         if not self.direct:
             scale = np.abs(x).max(axis=1, keepdims=True) + np.finfo(float).tiny
             scaled = (x / scale).astype(self._coupling.dtype)
@@ -87,7 +91,8 @@ class SlabSolver:
         np.subtract(given, self._work[:, : self._length], out=result.array_w.reshape(given.shape))
 
     def _iterate(self, b: Floats, active: int) -> Floats | None:
-        self._active, self._length = active, self._halo.layout.length(active)
+        self._active = active
+        self._length = self._halo.layout.length(active)
         # The preconditioner applied to b is a sweep from zero, in which the first colour is idle.
         x = self._work = b.copy()
         x[:, self._length :] = 0
@@ -124,7 +129,8 @@ class SlabSolver:
         if self._recycle:
             self._krylov.setOptionsPrefix(_PREFIX)
             options = PETSc.Options(_PREFIX)
-            options["ksp_guess_type"], options["ksp_guess_fischer_model"] = "fischer", "1,32"
+            options["ksp_guess_type"] = "fischer"
+            options["ksp_guess_fischer_model"] = "1,32"
             self._krylov.setFromOptions()
         most = _MOST_SWEEPS_OF_A_CHAIN if self._is_chain else MOST_SWEEPS
         self._krylov.setTolerances(rtol=self._tolerance, max_it=most)
@@ -136,7 +142,8 @@ class SlabSolver:
         if self._krylov is not None:
             self._krylov.destroy()
         # In single precision such sums are mostly rounding error, which depends on the ranks.
-        self._krylov, self._recycle = None, recycle and self._coupling.dtype == np.float64
+        self._krylov = None
+        self._recycle = recycle and self._coupling.dtype == np.float64
 
     def close(self) -> None:
         """Free PETSc's objects, which refer back to this one. Collective."""
@@ -166,7 +173,8 @@ class SlabSolver:
         return x
 
     def _factorise(self) -> PETSc.KSP:
-        halo, comm = self._halo, self._halo.comm
+        halo = self._halo
+        comm = self._halo.comm
         lanes = halo.global_lanes().astype(PETSc.IntType)
         owned_lanes = halo.layout.length(halo.owned) // LANE
         counts = np.ones((2, owned_lanes), dtype=PETSc.IntType)

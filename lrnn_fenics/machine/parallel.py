@@ -1,4 +1,4 @@
-"""Sharing the machine: errors that reach every rank, and the memory limit."""
+"""Sharing the machine: errors that reach every rank, and how many ranks are here."""
 
 import os
 import re
@@ -7,24 +7,22 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 import psutil
 
-from lrnn_fenics.errors import TooLargeError
+from lrnn_fenics.errors import CollectiveMemoryError
 
 _PATIENCE = 2.0
 # Set by the launchers of MPICH and Intel MPI, Open MPI, MVAPICH and Cray.
 _LOCAL_SIZES = (
-    *("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"),
-    *("MV2_COMM_WORLD_LOCAL_SIZE", "PMI_LOCAL_SIZE"),
+    "MPI_LOCALNRANKS",
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PMI_LOCAL_SIZE",
 )
 _SLURM_LAYOUTS = ("SLURM_STEP_TASKS_PER_NODE", "SLURM_TASKS_PER_NODE", "SLURM_NTASKS_PER_NODE")
-# The file that holds the limit, by the controller's name: none in version 2, "memory" in version 1.
-_CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 @contextmanager
@@ -33,6 +31,8 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     failure: Exception | None = None
     try:
         yield
+    except MemoryError as error:
+        failure = CollectiveMemoryError(str(error))
     except Exception as error:
         failure = error
     for rank, other in enumerate(comm.allgather(failure) if comm.size > 1 else [failure]):
@@ -42,7 +42,8 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
 
 def end_all_ranks(world: MPI.Comm, status: int, message: str) -> int:
     """Print a failure once and return its status; abort if other ranks did not fail with it."""
-    together, deadline = world.Ibarrier(), time.monotonic() + _PATIENCE
+    together = world.Ibarrier()
+    deadline = time.monotonic() + _PATIENCE
     while not (all_failed := together.Test()) and time.monotonic() < deadline:
         time.sleep(0.01)
     if world.rank == 0 or not all_failed:
@@ -88,48 +89,3 @@ def ranks_on_these_cores() -> int:
                     sharing = sum(not cores.isdisjoint(rank.cpu_affinity()) for rank in started)
                     return max(1, min(ranks, sharing))
     return ranks
-
-
-@cache
-def reuse_freed_memory() -> None:
-    """Stop glibc from returning temporary arrays to the system, only to fault them in again.
-
-    It keeps blocks up to the size of the largest that it has seen freed, to at most 32 MiB.
-    """
-    np.empty(31 * 2**20, dtype=np.uint8)
-
-
-@cache
-def _machine_memory() -> int:
-    limits = _cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
-    return min([psutil.virtual_memory().total, *limits])
-
-
-def _cgroup_limits(membership: Path, mount: Path) -> Iterator[int]:
-    """The memory limits of a process's control group and of all above it.
-
-    A container has its limit at the root, but Slurm and systemd set theirs part of the way down.
-    """
-    paths = dict.fromkeys(_CGROUP_LIMITS, "/")
-    with suppress(OSError):
-        for names, path in re.findall(r"(?m)^\d+:([^:]*):(.*)$", membership.read_text()):
-            paths.update(dict.fromkeys(names.split(","), path))
-    for controller, name in _CGROUP_LIMITS.items():
-        group = Path(paths[controller].lstrip("/"))
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # No such file, or "max".
-                yield int((mount / controller / folder / name).read_text())
-
-
-def memory_limit() -> float:
-    """Bytes that this rank may use: its share of the machine or container, less a tenth."""
-    return 0.9 * _machine_memory() / ranks_on_this_machine()
-
-
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse work that needs more bytes than this rank has, before it allocates them."""
-    if needed > memory_limit():
-        raise TooLargeError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and this process has "
-            f"{memory_limit() / 2**30:.1f} GiB; {remedy}"
-        )

@@ -1,85 +1,89 @@
-"""What a method is given and must return."""
+"""What a method offers to the plan, and to the driver."""
 
-import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
-import numpy as np
-
-from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.solution import Solution, Traces
-from lrnn_fenics.problem.problem import Problem
-from lrnn_fenics.problem.sources import PointSource
-
-
-class Stopwatch:
-    """Wall-clock seconds by named part."""
-
-    def __init__(self) -> None:
-        self._start = time.perf_counter()
-        self._parts: dict[str, float] = {}
-
-    @contextmanager
-    def __call__(self, part: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self._parts[part] = self._parts.get(part, 0.0) + time.perf_counter() - start
-
-    def seconds(self) -> dict[str, float]:
-        """The parts, and the total so far. The part "errors" is no part of solving."""
-        total = time.perf_counter() - self._start - self._parts.get("errors", 0.0)
-        return {"total": total, **self._parts}
+from lrnn_fenics.geometry.sampling import RockSamples
+from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.analysis import Analysis
+from lrnn_fenics.methods.census import Census
+from lrnn_fenics.methods.cost import Cost, Resources
+from lrnn_fenics.methods.solution import Solution
+from lrnn_fenics.methods.task import Task
+from lrnn_fenics.problem.scales import DataScales
 
 
 @dataclass(frozen=True)
-class Task:
-    """A checked request.
+class Meshing:
+    """What a method asks of a mesh that is made for it, besides the size of its cells.
 
     Attributes:
-        shots: The point sources of each solution that is wanted. Methods use these, and not
-            `problem.sources`.
-        keep: The times at which the field must stay available, or None for all.
-        heard: Which of the problem's receivers record each shot, (shots, count). The problem's
-            are fixed ones. A method may return the traces of all of them, or only of these.
+        steps_in_time: It needs rock outside open sides, where the harmonic method has a PML.
+        damps_by_gamma: Its sponge adds to γ, where the causal method's acts between slabs.
+        meets_sources: In 1-D, each source is to lie between two cells, since u has a kink there.
     """
 
-    problem: Problem
-    geometry: Geometry
-    shots: Sequence[Sequence[PointSource]]
-    keep: Floats | None
-    progress: bool
-    checkpoint: Path | None
-    stopwatch: Stopwatch
-    heard: Ints
+    steps_in_time: bool = True
+    damps_by_gamma: bool = False
+    meets_sources: bool = False
+    simplices: bool = False
 
-    def of(self, problem: Problem) -> "Task":
-        """The same request, for the same problem on another mesh. Collective."""
-        if problem is self.problem:
-            return self
-        return replace(self, problem=problem, geometry=Geometry(problem.mesh))
+
+@dataclass(frozen=True)
+class Result:
+    """What an attempt found.
+
+    Attributes:
+        error: The part of the estimate that a finer attempt could lower.
+        refined: Prepares that attempt, if one is called for. Collective.
+        checkpoints: This rank's files, which are needless once the run is over.
+    """
+
+    solutions: list[Solution]
+    error: float = 0.0
+    refined: Callable[[], "Attempt | None"] = lambda: None
+    checkpoints: Sequence[Path] = ()
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A solve and its estimate. Its spaces are chosen, but nothing large is allocated yet.
+
+    Attributes:
+        solve: Collective.
+        what: Its words in a message; `remedy` says how to make it smaller.
+        cautions: Warnings of errors that its estimate cannot show.
+        risks: What is likely to make it miss the tolerance. The estimate will tell.
+        cheaper: Prepares a less accurate one, in case this one does not fit.
+    """
+
+    solve: Callable[[], Result]
+    cost: Cost
+    what: str
+    remedy: str
+    cautions: Sequence[str] = ()
+    risks: Sequence[str] = ()
+    cheaper: Callable[[], "Attempt"] | None = None
 
 
 class Method(ABC):
-    """A discretisation and its settings."""
+    """A discretisation and its settings. Give it to `solve`, which checks the input first."""
+
+    name: ClassVar[str]
+    meshing: ClassVar[Meshing] = Meshing()
+    tolerance: float
 
     @abstractmethod
-    def run(self, task: Task) -> list[Solution]:
-        """One solution for each shot. Call `solve`, which checks the input first, instead."""
+    def cell_sizes(self, analysis: Analysis, rock: RockSamples, data: DataScales) -> Floats:
+        """The side of the cheapest cells, for each entry of the rock and the data."""
 
+    @abstractmethod
+    def forecast(self, task: Task, census: Census, resources: Resources) -> Cost:
+        """That of the first attempt on a mesh, with its spaces guessed. Collective."""
 
-def keep_heard(solutions: Sequence[Solution], task: Task) -> None:
-    """Leave each shot the traces of its own receivers."""
-    for solution, heard in zip(solutions, task.heard, strict=True):
-        traces, report = solution.traces, solution.report
-        if traces is None or task.problem.receivers is None:
-            continue
-        if np.array_equal(traces.positions, task.problem.receivers.positions[heard]):
-            continue
-        solution.traces = Traces(traces.times, traces.positions[heard], traces.values[:, heard])
-        if report.trace_estimates is not None:
-            report.trace_estimates = [report.trace_estimates[index] for index in heard]
-            report.error_estimate = max(report.trace_estimates)
+    @abstractmethod
+    def first_attempt(self, task: Task) -> Attempt:
+        """Collective."""

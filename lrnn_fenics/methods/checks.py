@@ -1,22 +1,21 @@
 """Checks of a problem against its mesh, made before any method starts."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 
-from lrnn_fenics.errors import AccuracyWarning, InputError, format_point
+from lrnn_fenics.errors import InputError, format_point, warn_of_accuracy
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.layer import DampingLayer
-from lrnn_fenics.geometry.locate import Location, bounding_box, search
+from lrnn_fenics.geometry.locate import Location, search
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
-from lrnn_fenics.machine.parallel import collective, require_memory
-from lrnn_fenics.methods.base import Task
+from lrnn_fenics.machine.memory import require_memory
+from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.placement import place_points, place_shots
+from lrnn_fenics.methods.task import Task
 from lrnn_fenics.methods.units import check_units
 from lrnn_fenics.problem.boundaries import Dirichlet
 from lrnn_fenics.problem.problem import Problem
@@ -42,15 +41,17 @@ def check_task(task: Task) -> Task:
             "field is singular; drop one of the two, and compare traces instead"
         )
     task = _placed(task)
-    problem, geometry, receivers = task.problem, task.geometry, task.problem.receivers
-    sources = [source for shot in task.shots for source in shot]
+    problem = task.problem
+    geometry = task.geometry
+    receivers = task.problem.receivers
+    sources = task.analysis.sources
     if problem.exact is None:
-        check_units(problem, geometry, sources)
-    layer = DampingLayer(problem, geometry)
+        check_units(task.analysis)
+    layer = task.analysis.layer
     if sources:
         _check_points(task, layer, np.array([source.position for source in sources]), "source")
     if receivers is not None:
-        _check_recording(receivers, problem.end, task.heard.size + 4 * len(task.shots))
+        _check_recording(receivers, problem.end, task.channels.size + 4 * len(task.shots))
         _check_points(task, layer, receivers.positions, "receiver")
         _check_not_on_sources(task, receivers.positions)
     first_of_kind: dict[tuple[Wavelet, bool], int] = {}
@@ -63,22 +64,20 @@ def check_task(task: Task) -> Task:
     _check_initial_data(problem, geometry)
     driving = (*vars(problem.data).values(), *problem.boundary_fields)
     if not sources and all(field.constant == 0 for field in driving):
-        _warn("nothing drives the field, so it is zero; add a source, a forcing or initial data")
+        warn_of_accuracy(
+            "nothing drives the field, so it is zero; add a source, a forcing or initial data"
+        )
     return task
 
 
-def _warn(message: str) -> None:
-    """Blame the first caller outside this package."""
-    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),))
-
-
 def _placed(task: Task) -> Task:
-    problem, shots = task.problem, place_shots(task.geometry, task.shots, _warn)
+    problem = task.problem
+    shots = place_shots(task.geometry, task.shots, warn_of_accuracy)
     if (receivers := problem.receivers) is not None:
-        points = place_points(task.geometry, receivers.positions, "receiver", _warn)
+        points = place_points(task.geometry, receivers.positions, "receiver", warn_of_accuracy)
         if points is not receivers.positions:
             problem = replace(problem, receivers=Receivers(points, receivers.interval))
-    return replace(task, problem=problem, shots=shots)
+    return task.changed(problem, shots)
 
 
 def _check_recording(receivers: Receivers, end: float, traces: int) -> None:
@@ -89,11 +88,14 @@ def _check_recording(receivers: Receivers, end: float, traces: int) -> None:
         f"use a longer interval than {receivers.interval:g}",
     )
     if samples < 2 - 1e-9:
-        _warn(f"the receiver interval {receivers.interval:g} is longer than the run; shorten it")
+        warn_of_accuracy(
+            f"the receiver interval {receivers.interval:g} is longer than the run; shorten it"
+        )
 
 
 def _check_points(task: Task, layer: DampingLayer, points: Floats, what: str) -> None:
-    geometry, location = task.geometry, search(task.geometry, points)
+    geometry = task.geometry
+    location = search(task.geometry, points)
     if (
         silent := _on_silent_side(task.problem, geometry, points, location, what == "source")
     ).any():
@@ -104,10 +106,10 @@ def _check_points(task: Task, layer: DampingLayer, points: Floats, what: str) ->
         )
         if what == "source":
             raise InputError(message)
-        _warn(message)
+        warn_of_accuracy(message)
     radius = geometry.comm.bcast(geometry.radii.max(initial=0))
     if (damped := layer.rate(points, np.ones(1)) * radius > 1e-9).any():
-        _warn(
+        warn_of_accuracy(
             f"{what} {damped.argmax()} at {format_point(points[damped][0])} lies in the "
             "damping layer, where waves are not physical; move it, or use a thinner layer"
         )
@@ -116,16 +118,17 @@ def _check_points(task: Task, layer: DampingLayer, points: Floats, what: str) ->
 def _check_not_on_sources(task: Task, positions: Floats) -> None:
     if task.geometry.dim == 1:  # There, u is finite at a source.
         return
-    low, high = bounding_box(task.geometry)
-    radius, hits = _COINCIDENT * (high - low).max(), []
-    for shot, heard in zip(task.shots, task.heard, strict=True):
+    low, high = task.analysis.box
+    radius = _COINCIDENT * (high - low).max()
+    hits = []
+    for shot, channels in zip(task.shots, task.channels, strict=True):
         for source in shot:
-            on_it = np.abs(positions[heard] - source.position).max(axis=1) <= radius
+            on_it = np.abs(positions[channels] - source.position).max(axis=1) <= radius
             hits += [(index, source.position) for index in np.flatnonzero(on_it)]
     if hits:
-        _warn(
+        warn_of_accuracy(
             f"receiver {hits[0][0]} is on the source at {format_point(hits[0][1])}, where u is "
-            f"infinite, so its trace means nothing ({len(hits)} of {task.heard.size} traces are "
+            f"infinite, so its trace means nothing ({len(hits)} of {task.channels.size} traces are "
             "like that); move it off the source, or ignore the trace"
         )
 
@@ -136,7 +139,7 @@ def _check_aliasing(wavelets: Iterable[Wavelet], interval: float, end: float) ->
         above = np.cumsum(power[::-1])[::-1]
         highest = max(highest, omega[above > _ALIASED**2 * above[0]].max(initial=0))
     if highest * interval > np.pi and interval <= end:
-        _warn(
+        warn_of_accuracy(
             f"the traces will be aliased: the wavelet has frequencies up to "
             f"{highest / (2 * np.pi):.3g}, and the receiver interval {interval:g} has its Nyquist "
             f"frequency at {0.5 / interval:.3g}; use an interval of {2.5 / highest:.2g} or less"
@@ -161,28 +164,34 @@ def _on_silent_side(
 
 def _check_wavelet(name: str, source: PointSource, end: float) -> None:
     wavelet = source.wavelet
-    (start, stop), peak = wavelet.support, np.abs(wavelet.samples()[1]).max()
+    (start, stop) = wavelet.support
+    peak = np.abs(wavelet.samples()[1]).max()
     if peak * source.amplitude == 0 or stop <= 0 or wavelet.onset(NEGLIGIBLE) >= end:
-        _warn(f"{name} is zero from t = 0 to {end:g}; check its amplitude, delay and unit of time")
+        warn_of_accuracy(
+            f"{name} is zero from t = 0 to {end:g}; check its amplitude, delay and unit of time"
+        )
         return
     times, values = wavelet.samples()
     first = np.abs([*values[times <= 0], *wavelet(np.array([max(start, 0.0)]))]).max() / peak
     if first > NEGLIGIBLE:
         onset = times[np.argmax(np.abs(values) > NEGLIGIBLE * peak / 10)]
         remedy = f"add {wavelet.step - onset:.2g} to its delay" if onset < 0 else "taper its start"
-        _warn(f"{name} is cut off at t = {max(start, 0):g}, at {first:.1%} of its peak; {remedy}")
+        warn_of_accuracy(
+            f"{name} is cut off at t = {max(start, 0):g}, at {first:.1%} of its peak; {remedy}"
+        )
     if (
         not wavelet.outlasts(end)
         and (last := abs(float(wavelet(np.array(stop)))) / peak) > NEGLIGIBLE
     ):
-        _warn(
+        warn_of_accuracy(
             f"{name} is cut off at t = {stop:g}, at {last:.1%} of its peak; taper its end, or "
             f"give it up to t = {end:g} if it stays on"
         )
 
 
 def _check_initial_data(problem: Problem, geometry: Geometry) -> None:
-    initial, comm = problem.data.initial_u, geometry.comm
+    initial = problem.data.initial_u
+    comm = geometry.comm
     fixed = [(i, c.value) for i, c in enumerate(problem.conditions) if isinstance(c, Dirichlet)]
     if all(value.constant is not None and value.constant == initial.constant for _, value in fixed):
         return
@@ -199,7 +208,8 @@ def _check_initial_data(problem: Problem, geometry: Geometry) -> None:
                     points = geometry.facet_rule(members, facet, 3).points
                     given = value(times, points[:, :, None], members[:, None, None])
                     start = initial(0.0, points, members[:, None])
-                    size, gaps = max(size, np.abs(given).max()), np.abs(start - given[..., 0])
+                    size = max(size, np.abs(given).max())
+                    gaps = np.abs(start - given[..., 0])
                     at = np.unravel_index(gaps.argmax(), gaps.shape)
                     worst = max(
                         worst, (gaps[at], start[at], given[at][0], format_point(points[at]))

@@ -22,7 +22,8 @@ from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
 
-START, END = -1.0, 1.0
+START = -1.0
+END = 1.0
 _FACTORED_ENTRIES = 2e7
 
 

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from lrnn_fenics.geometry.cells import NO_NEIGHBOUR, Geometry
-from lrnn_fenics.geometry.layer import DampingLayer
-from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.geometry.cells import NO_NEIGHBOUR
 from lrnn_fenics.linalg.arrays import Flags, Ints, label_rows
+from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.problem.boundaries import Robin
-from lrnn_fenics.problem.problem import Problem
 
 
 class CellKinds:
@@ -22,12 +20,13 @@ class CellKinds:
         damped: Whether an owned cell reaches into the damping layer.
     """
 
-    def __init__(
-        self, problem: Problem, geometry: Geometry, medium: Medium, layer: DampingLayer, bases: Ints
-    ) -> None:
+    def __init__(self, analysis: Analysis, bases: Ints) -> None:
+        problem = analysis.problem
+        geometry = analysis.geometry
+        layer = analysis.layer
         owned = np.arange(geometry.owned)
-        self.cells: Ints = label_rows(geometry.shapes, medium.labels, bases)
-        self.conditions: Ints = problem.condition_of_facet[geometry.facets[owned]]
+        self.cells: Ints = label_rows(geometry.shapes, analysis.rock.labels(), bases)
+        self.conditions: Ints = analysis.conditions
         neighbours = geometry.neighbours
         inner = neighbours != NO_NEIGHBOUR
         steps = geometry.centres[neighbours] - geometry.centres[owned, None]

@@ -20,7 +20,8 @@ class ErrorNorms:
     """
 
     def __init__(self, exact: ExactSolution, geometry: Geometry) -> None:
-        self._exact, self._geometry = exact, geometry
+        self._exact = exact
+        self._geometry = geometry
         # For each norm, this rank's integrals of the error squared and the solution squared.
         self.squares: Floats = np.zeros((len(_NORMS), 2))
 

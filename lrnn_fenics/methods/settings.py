@@ -1,4 +1,4 @@
-"""The settings that all four methods share, and the features that they describe."""
+"""The settings that all network methods share, and the features that they describe."""
 
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -10,8 +10,12 @@ from lrnn_fenics.errors import InputError, require_count, require_number
 from lrnn_fenics.features.base import Features
 from lrnn_fenics.features.networks import ACTIVATIONS, draw_network
 from lrnn_fenics.features.polynomials import Polynomials
+from lrnn_fenics.geometry.sampling import RockSamples
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods import resolution
+from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.methods.base import Method
+from lrnn_fenics.problem.scales import DataScales
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +76,9 @@ class NetworkMethod(Method):
                 "depth above 1, or a network of your own, needs PyTorch; "
                 "run: pip install torch (the [torch] extra)"
             )
+
+    def cell_sizes(self, analysis: Analysis, rock: RockSamples, data: DataScales) -> Floats:
+        return resolution.cell_sizes(analysis, rock, data)
 
     def draw_features(
         self,

@@ -74,8 +74,12 @@ class Solution:
         report: Report,
         problem: Problem | None = None,
     ) -> None:
-        self._geometry, self._field, self._problem = geometry, wave_field, problem
-        self.end, self.traces, self.report = end, traces, report
+        self._geometry = geometry
+        self._field = wave_field
+        self._problem = problem
+        self.end = end
+        self.traces = traces
+        self.report = report
 
     @property
     def mesh(self) -> Mesh:

@@ -1,5 +1,6 @@
 """The entry points: one problem, one method, one call."""
 
+import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,22 +10,25 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError, TooLargeError, format_point
+from lrnn_fenics.errors import InputError, format_point, warn_of_accuracy
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.machine.parallel import reuse_freed_memory
-from lrnn_fenics.methods.base import Method, Stopwatch, Task, keep_heard
+from lrnn_fenics.machine.memory import reuse_freed_memory, shortage
+from lrnn_fenics.methods.analysis import Analysis
+from lrnn_fenics.methods.automatic import Automatic
+from lrnn_fenics.methods.base import Attempt, Method
 from lrnn_fenics.methods.checks import check_task
-from lrnn_fenics.methods.choice import Automatic, Forecast, forecasts
-from lrnn_fenics.methods.harmonic.method import Harmonic
-from lrnn_fenics.methods.registry import METHODS
+from lrnn_fenics.methods.diagnosis import narrow_data, rough_data
+from lrnn_fenics.methods.driver import Option, drive, first_affordable
+from lrnn_fenics.methods.plan import plan_of
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.methods.solution import Solution, worst_estimate
+from lrnn_fenics.methods.solution import Solution
+from lrnn_fenics.methods.task import Shots, Stopwatch, Task
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, finite_array
 
 _MOST_NAMED = 8
-# Warnings blame the first caller outside it.
-_PACKAGE = (str(Path(__file__).parents[1]),)
+
+_log = logging.getLogger("lrnn_fenics")
 
 
 def solve(
@@ -67,103 +71,38 @@ def solve_shots(
     method = Automatic() if method is None else method
     if not isinstance(method, NetworkMethod):
         raise InputError(f"method = {method!r} is not valid; give an instance, such as Causal()")
-    task = checked_task(problem, shots, keep, progress, checkpoint, method)
-    solutions = (
-        _first_that_meets(task, method) if isinstance(method, Automatic) else _run(task, method)
-    )
-    warn_of_misses(solutions, method.tolerance)
+    task = checked_task(problem, shots, method.tolerance, keep)
+    folder = None if checkpoint is None else Path(checkpoint)
+    return solve_task(replace(task, progress=progress, checkpoint=folder), method)
+
+
+def solve_task(task: Task, method: Method) -> list[Solution]:
+    """Plan, solve, and warn if the tolerance is missed. Collective."""
+    solutions = drive(task, _options(task, method)).solutions
+    warn_of_misses(solutions, task.tolerance)
     return solutions
 
 
-def forecast(
-    problem: Problem,
-    shots: Sequence[Sequence[PointSource]],
-    method: NetworkMethod,
-    keep: ArrayLike | None,
-) -> Forecast:
-    """Check a request as a solve would, and say what would run and at what cost. Collective."""
-    first = forecasts(checked_task(problem, shots, keep, False, None, method), method)[0]
-    name = next(name for name, kind in METHODS.items() if isinstance(first.method, kind))
-    return replace(first, name=name)
+def preview(task: Task, method: Method) -> tuple[Option, Attempt]:
+    """What `solve_task` would run first, with every warning that is known already. Collective."""
+    option, attempt = first_affordable(task, _options(task, method))
+    for message in (*attempt.cautions, *attempt.risks, *rough_data(task.analysis)):
+        warn_of_accuracy(message)
+    if not attempt.cost.fits:
+        lack = shortage(attempt.cost.bytes, attempt.cost.resources.free)
+        remedy = narrow_data(task.analysis) or attempt.remedy
+        warnings.warn(f"{attempt.what} {lack}; {remedy}", stacklevel=2)
+    return option, attempt
 
 
-def _run(task: Task, method: NetworkMethod) -> list[Solution]:
-    solutions = method.run(task)
-    keep_heard(solutions, task)
-    require_finite(solutions)
-    return solutions
+def _options(task: Task, method: Method) -> Sequence[Option]:
+    plan = plan_of(task, method)
+    for note in plan.notes if task.geometry.comm.rank == 0 else ():
+        _log.warning(note)
+    return plan.options
 
 
-def _first_that_meets(task: Task, method: Automatic) -> list[Solution]:
-    """Or else the best. Only its warnings are passed on."""
-    results: list[tuple[list[Solution], list[warnings.WarningMessage]]] = []
-    refusals = []
-    for option in forecasts(task, method, costed=False):
-        if results and option.is_last_resort:
-            break
-        try:
-            with warnings.catch_warnings(record=True, action="always") as heard:
-                is_causal = option.name == "causal"
-                problem = task.problem.for_time_stepping() if is_causal else task.problem
-                solutions = _run(task.of(problem), option.method)
-        except TooLargeError as error:
-            refusals.append(error)
-            continue
-        for solution in solutions:
-            solution.report.diagnostics["choice"] = option.reason
-        results.append((solutions, heard or []))
-        if worst_estimate(solutions) <= method.tolerance and not heard:
-            break
-    if not results:
-        raise refusals[0]
-    solutions, heard = min(
-        results, key=lambda r: (max(worst_estimate(r[0]), method.tolerance), len(r[1]))
-    )
-    for warning in heard:
-        warnings.warn(warning.message, skip_file_prefixes=_PACKAGE)
-    return solutions
-
-
-def warn_of_misses(solutions: Sequence[Solution], tolerance: float) -> None:
-    """Name the receivers whose estimates exceed the tolerance, the likely cause and the remedy."""
-    missed = [
-        i for i, each in enumerate(solutions) if (each.report.error_estimate or 0) > tolerance
-    ]
-    if not missed:
-        return
-    shot = max(missed, key=lambda index: solutions[index].report.error_estimate or 0)
-    report, traces, where = solutions[shot].report, solutions[shot].traces, ""
-    if traces is not None and report.trace_estimates is not None:
-        estimates = np.array(report.trace_estimates)
-        names = [f"r{index}" for index in np.flatnonzero(estimates > tolerance)]
-        listed = ", ".join(names[:_MOST_NAMED])
-        listed += f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-        worst = f"r{estimates.argmax()} at {format_point(traces.positions[estimates.argmax()])}"
-        where = (
-            f" at receivers {listed}, worst at {worst}" if names[1:] else f" at receiver {worst}"
-        )
-    if len(solutions) > 1:
-        where += f", in shot {shot + 1} of {len(solutions)} ({len(missed)} shots miss)"
-    advice = report.diagnostics.get(
-        "advice",
-        "use smaller cells where the rock or the data are rough, more slabs, or a larger width",
-    )
-    warnings.warn(
-        f"the estimated error {report.error_estimate:.1e} exceeds the tolerance {tolerance:g}"
-        f"{where}; {advice}",
-        AccuracyWarning,
-        skip_file_prefixes=_PACKAGE,
-    )
-
-
-def checked_task(
-    problem: Problem,
-    shots: Sequence[Sequence[PointSource]],
-    keep: ArrayLike | None,
-    progress: bool,
-    checkpoint: str | PathLike[str] | None,
-    method: Method | None = None,
-) -> Task:
+def checked_task(problem: Problem, shots: Shots, tolerance: float, keep: ArrayLike | None) -> Task:
     """Start the clock, and check a request. Collective."""
     stopwatch = Stopwatch()
     reuse_freed_memory()
@@ -177,20 +116,45 @@ def checked_task(
     times = None if keep is None else finite_array("keep", keep).ravel()
     if times is not None and ((times < 0) | (times > problem.end * (1 + 1e-12))).any():
         raise InputError(f"keep has times outside the run; give times from 0 to {problem.end:g}")
-    folder = None if checkpoint is None else Path(checkpoint)
-    if not isinstance(method, Automatic | Harmonic):
-        problem = problem.for_time_stepping()
-    heard = np.zeros((len(shots), 0), dtype=int)
+    channels = np.zeros((len(shots), 0), dtype=int)
     if problem.receivers is not None:
-        fixed, heard = problem.receivers.laid_out(shots)
+        fixed, channels = problem.receivers.laid_out(shots)
         problem = replace(problem, receivers=fixed) if problem.receivers.relative else problem
-    task = Task(problem, Geometry(problem.mesh), shots, times, progress, folder, stopwatch, heard)
-    return check_task(task)
+    sources = [source for shot in shots for source in shot]
+    analysis = Analysis(problem, Geometry(problem.mesh), sources, tolerance)
+    return check_task(Task(analysis, shots, channels, times, stopwatch))
 
 
-def require_finite(solutions: Sequence[Solution]) -> None:
-    for solution in solutions:
-        figures = [solution.report.error_estimate or 0.0, *(solution.report.errors or {}).values()]
-        traces = solution.traces.values if solution.traces else 0.0
-        if not (np.isfinite(figures).all() and np.isfinite(traces).all()):
-            raise SolveError("the results are not finite; rescale the data to moderate sizes")
+def warn_of_misses(solutions: Sequence[Solution], tolerance: float) -> None:
+    """Name the receivers whose estimates exceed the tolerance, the likely cause and the remedy."""
+    estimates = np.array([solution.report.error_estimate or 0.0 for solution in solutions])
+    if estimates.max() <= tolerance:
+        return
+    shot = int(estimates.argmax())
+    where = _worst_receivers(solutions[shot], tolerance)
+    if len(solutions) > 1:
+        missed = np.count_nonzero(estimates > tolerance)
+        where += f", in shot {shot + 1} of {len(solutions)} ({missed} shots miss)"
+    message = (
+        f"the estimated error {estimates.max():.1e} exceeds the tolerance {tolerance:g}{where}"
+    )
+    diagnostics = solutions[shot].report.diagnostics
+    if "obstacle" in diagnostics:
+        message += f"; this is the best result so far, as {diagnostics['obstacle']}"
+    warn_of_accuracy(f"{message}; {diagnostics['advice']}")
+
+
+def _worst_receivers(solution: Solution, tolerance: float) -> str:
+    if solution.traces is None or solution.report.trace_estimates is None:
+        return ""
+    estimates = np.array(solution.report.trace_estimates)
+    worst = (
+        f"r{estimates.argmax()} at {format_point(solution.traces.positions[estimates.argmax()])}"
+    )
+    names = [f"r{index}" for index in np.flatnonzero(estimates > tolerance)]
+    if len(names) == 1:
+        return f" at receiver {worst}"
+    listed = ", ".join(names[:_MOST_NAMED])
+    if len(names) > _MOST_NAMED:
+        listed += f" and {len(names) - _MOST_NAMED} more"
+    return f" at receivers {listed}, worst at {worst}"

@@ -1,47 +1,41 @@
 """Noticing speeds in km/s on a mesh in metres, and the reverse, before they cost all the memory."""
 
-import warnings
-from collections.abc import Sequence
-
 import numpy as np
 
-from lrnn_fenics.errors import AccuracyWarning
-from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.geometry.locate import bounding_box
-from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.problem.material import Coefficients
-from lrnn_fenics.problem.problem import Problem
-from lrnn_fenics.problem.sources import PointSource
+from lrnn_fenics.errors import warn_of_accuracy
+from lrnn_fenics.methods.analysis import Analysis
 
 # Real models are 0.3 to 300 wavelengths across, and their waves cross them 0.1 to 50 times. The
 # wrong unit multiplies one of these by 1000 and divides the other, so both leave their range.
-_FEW_CROSSINGS, _MANY_CROSSINGS = 0.05, 100.0
-_FEW_WAVELENGTHS, _MANY_WAVELENGTHS = 0.3, 100.0
+_FEW_CROSSINGS = 0.05
+_MANY_CROSSINGS = 100.0
+_FEW_WAVELENGTHS = 0.3
+_MANY_WAVELENGTHS = 100.0
 # Speeds in km/s are below this, those in m/s above; and the sizes of models in km and m likewise.
 _BETWEEN_UNITS = 50.0
 # Granite is 20 times as fast as air.
 _LARGEST_CONTRAST = 300.0
 
 
-def check_units(problem: Problem, geometry: Geometry, sources: Sequence[PointSource]) -> None:
+def check_units(analysis: Analysis) -> None:
     """Warn if the speeds are out of all proportion to the mesh, or to each other. Collective."""
-    low, high = bounding_box(geometry)
-    size, cells = float((high - low).max()), np.arange(geometry.owned)
-    with collective(geometry.comm):
-        sampled = problem.coefficients(geometry.centres[cells, None], cells)
-    parts = geometry.comm.allgather(np.stack([sampled.speed, sampled.gamma, sampled.eta]))
-    rock = Coefficients(*np.concatenate(parts, axis=1))
-    slowest, fastest = rock.speed.min(), rock.speed.max()
+    problem = analysis.problem
+    rock = analysis.rock
+    size = float(np.ptp(analysis.box, axis=0).max())
+    slowest = 1 / analysis.largest(1 / rock.slowest.speed)
+    fastest = analysis.largest(rock.fastest.speed)
 
-    wavelets = {source.wavelet for source in sources}
+    wavelets = {source.wavelet for source in analysis.sources}
     omega = max((wavelet.median_frequency(problem.end) for wavelet in wavelets), default=0.0)
     rate = omega or 2 * np.pi / problem.end
-    is_metres, is_metres_per_second = size > _BETWEEN_UNITS, fastest > _BETWEEN_UNITS
+    is_metres = size > _BETWEEN_UNITS
+    is_metres_per_second = fastest > _BETWEEN_UNITS
     # Attenuation changes how fast a disturbance spreads.
-    spread = rate / np.abs(rock.wavenumber(1j * rate)).min()
+    spread = analysis.largest(rate / np.abs(rock.fastest.wavenumber(1j * rate)))
     if is_metres and not is_metres_per_second:  # An η in m²/s would hide a speed in km/s.
         spread = min(spread, fastest)
-    crossings, wavelengths = spread * problem.end / size, size * omega / (2 * np.pi * spread)
+    crossings = spread * problem.end / size
+    wavelengths = size * omega / (2 * np.pi * spread)
     if omega:
         too_slow = crossings < _FEW_CROSSINGS and wavelengths > _MANY_WAVELENGTHS
         too_fast = crossings > _MANY_CROSSINGS and wavelengths < _FEW_WAVELENGTHS
@@ -67,4 +61,4 @@ def check_units(problem: Problem, geometry: Geometry, sources: Sequence[PointSou
         )
     else:
         return
-    warnings.warn(f"check the units: {finding}", AccuracyWarning, stacklevel=2)
+    warn_of_accuracy(f"check the units: {finding}")

@@ -26,7 +26,8 @@ def plot_layout(
     corners: tuple[Floats, Floats],
 ) -> Figure:
     """A panel for the speed and for each other coefficient that varies; in 3-D, a map too."""
-    raster, dim = Raster(problem, shots, corners), problem.dim
+    raster = Raster(problem, shots, corners)
+    dim = problem.dim
     view = raster.model
     # The outer side of a damping layer is drawn on the side of the model that it stands for.
     sides = {kind: v.clip(*corners) for kind, v in outer_facets(problem, geometry).items()}
@@ -46,7 +47,8 @@ def plot_layout(
         axes.set_title(plots.COEFFICIENTS[index] + view.note)
         _draw_sides(axes, in_slice)
     if dim == 3:
-        axes, level = panels[-1], float(0.55 * corners[0][2] + 0.45 * corners[1][2])
+        axes = panels[-1]
+        level = float(0.55 * corners[0][2] + 0.45 * corners[1][2])
         plots.draw_stations(axes, raster.sources[:, :2], raster.receivers[:, :2])
         _draw_sides(axes, {kind: cut(facets, 2, level) for kind, facets in sides.items()})
         axes.set(title=f"from above, with the sides at z = {level:.4g}", xlabel="x", ylabel="y")

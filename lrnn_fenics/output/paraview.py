@@ -32,7 +32,8 @@ _DEFAULTS = {"speed": np.nan, "gamma": 0.0, "eta": 0.0, "density": 1.0}
 
 def write_series(solution: Solution, times: Floats, folder: Path, rock: Rock | None = None) -> None:
     """Write folder/u.pvd and its pieces, with u and the rock in every frame. Collective."""
-    mesh, degree = solution.mesh, _degree(solution, times)
+    mesh = solution.mesh
+    degree = _degree(solution, times)
     element = basix.ufl.element(
         "Lagrange", mesh.basix_cell(), degree, basix.LagrangeVariant.equispaced, discontinuous=True
     )
@@ -47,7 +48,8 @@ def write_series(solution: Solution, times: Floats, folder: Path, rock: Rock | N
 
 def _degree(solution: Solution, times: Floats) -> int:
     """The lowest degree at which a few of the frames look the same as at the next one."""
-    comm, degrees = solution.mesh.comm, _DEGREES[solution.mesh.topology.dim]
+    comm = solution.mesh.comm
+    degrees = _DEGREES[solution.mesh.topology.dim]
     trials = np.unique(times[np.linspace(0, len(times) - 1, 4).astype(int)]).tolist()
     coarse = [solution.to_function(time, degrees[0]) for time in trials]
     for degree, higher in pairwise(degrees):

@@ -23,7 +23,9 @@ def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
     is_wide = len(extents) == 1 or extents[0] > 1.5 * extents[1]
     figure = new_figure(title, 12, 6) if is_wide else new_figure(title, 14, 4.4)
     panels = figure.subplot_mosaic("mmmrr;fffrr" if is_wide else "mfr")
-    model, field, records = panels["m"], panels["f"], panels["r"]
+    model = panels["m"]
+    field = panels["f"]
+    records = panels["r"]
     _draw_model(model, view)
     # The middle one of the frames in which the field has arrived and not yet faded.
     sizes = np.nansum(view.values.reshape(len(view.times), -1) ** 2, axis=1)
@@ -78,8 +80,10 @@ def snapshots(title: str, view: Slice) -> Figure:
 
 def save_animation(title: str, view: Slice, path: Path) -> None:
     figure = new_figure(title, 6.4, 5)
-    axes, canvas = figure.subplots(), FigureCanvasAgg(figure)
-    image, images = _draw_field(axes, view, 0, _limit(view.values)), []
+    axes = figure.subplots()
+    canvas = FigureCanvasAgg(figure)
+    image = _draw_field(axes, view, 0, _limit(view.values))
+    images = []
     for _ in range(3):  # Let the layout settle, and then hold it still.
         figure.draw_without_rendering()
     figure.set_layout_engine("none")
@@ -162,7 +166,8 @@ def draw_stations(axes: Axes, sources: Floats, receivers: Floats) -> None:
 
 def _draw_model(axes: Axes, view: Slice) -> None:
     """The first coefficient that varies. A bed may differ in γ alone, so high γ is hatched."""
-    varying, title = [varies(rock) for rock in view.rock], "model" + view.note
+    varying = [varies(rock) for rock in view.rock]
+    title = "model" + view.note
     draw_rock(axes, view, int(np.argmax(varying)))
     if varying[0] and varying[1] and len(view.axes) == 2:
         gamma = view.rock[1]

@@ -38,7 +38,8 @@ def plot_inversion(
     panels = figure.subplots(2 * count, 2)
     for index, (name, found) in enumerate(result.parameters.items()):
         first, second, third, spare = panels[2 * index : 2 * index + 2].flat
-        start, true = simulation.parameter(name), (truth or {}).get(name)
+        start = simulation.parameter(name)
+        true = (truth or {}).get(name)
         shown = np.array([start, found] if true is None else [start, true])
         limits = np.nanmin(shown), np.nanmax(shown)
         _draw(

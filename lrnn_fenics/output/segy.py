@@ -15,8 +15,10 @@ from lrnn_fenics.methods.solution import Traces
 from lrnn_fenics.problem.sources import finite_array
 
 # Revision 1 has signed fields.
-_MOST_SHORT, _MOST_INTEGER = 2**15 - 1, 2**31 - 1
-_IEEE_FLOAT, _REVISION_1 = 5, 0x0100
+_MOST_SHORT = 2**15 - 1
+_MOST_INTEGER = 2**31 - 1
+_IEEE_FLOAT = 5
+_REVISION_1 = 0x0100
 _TEXT = {
     1: "Synthetic gathers from lrnn-fenics. Lengths are in the model's unit.",
     39: "SEG Y REV1",
@@ -70,7 +72,8 @@ def write_segy(
         raise InputError(
             "write_segy needs a solution's `traces`, or a list with those of each shot"
         )
-    times, dim = gathers[0].times, gathers[0].positions.shape[1]
+    times = gathers[0].times
+    dim = gathers[0].positions.shape[1]
     if not all(np.array_equal(gather.times, times) for gather in gathers):
         raise InputError("the gathers have different sample times; write them to separate files")
     if shot is None:
@@ -95,14 +98,16 @@ def write_segy(
     header["traces"] = min(max(len(gather.positions) for gather in gathers), _MOST_SHORT)
     header["interval"] = header["original_interval"] = round(interval * 1e6)
     header["samples"] = header["original_samples"] = len(times)
-    header["format"], header["revision"] = _IEEE_FLOAT, _REVISION_1
+    header["format"] = _IEEE_FLOAT
+    header["revision"] = _REVISION_1
     header["sorting"] = header["fixed_length"] = 1
     with atomic_file(Path(path)) as draft, draft.open("wb") as file:
         file.write(header.tobytes())
         written = 0
         for gather, number, origin in zip(gathers, numbers, origins, strict=True):
             records = _records(gather, origin, factor)
-            records["record"], records["interval"] = number, header["interval"]
+            records["record"] = number
+            records["interval"] = header["interval"]
             records["in_line"] = records["in_file"] = written + records["channel"]
             file.write(records.data)
             written += len(records)
@@ -116,7 +121,8 @@ def _whole(points: Floats, factor: int) -> Ints:
 
 
 def _records(gather: Traces, origin: Ints, factor: int) -> np.ndarray:
-    peak, limits = np.abs(gather.values).max(), np.finfo(np.float32)
+    peak = np.abs(gather.values).max()
+    limits = np.finfo(np.float32)
     if peak > limits.max or 0 < peak < limits.tiny / limits.eps:
         raise InputError(f"the traces peak at {peak:.3g}, beyond float32; rescale the amplitude")
     count, dim = gather.positions.shape
@@ -128,6 +134,9 @@ def _records(gather: Traces, origin: Ints, factor: int) -> np.ndarray:
     records["offset"] = np.round(distances * (np.sign(x - origin[0]) if dim < 3 else 1))
     records["coordinate_scalar"] = records["elevation_scalar"] = -factor if factor > 1 else 1
     records["source_x"], records["source_y"], records["source_depth"] = origin
-    records["receiver_x"], records["receiver_y"], records["receiver_elevation"] = x, y, -depth
-    records["samples"], records["values"] = len(gather.times), gather.values.T
+    records["receiver_x"] = x
+    records["receiver_y"] = y
+    records["receiver_elevation"] = -depth
+    records["samples"] = len(gather.times)
+    records["values"] = gather.values.T
     return records

@@ -29,7 +29,8 @@ def cut(facets: Floats, axis: int, level: float) -> Floats:
     """The segments (n, 2, 2) in which 3-D facets meet a plane, without the plane's own axis."""
     heights = facets[..., axis] - level
     is_cut = (heights > 0).any(axis=1) & (heights <= 0).any(axis=1)
-    corners, heights = np.delete(facets[is_cut], axis, axis=2), heights[is_cut]
+    corners = np.delete(facets[is_cut], axis, axis=2)
+    heights = heights[is_cut]
     first, second = np.array(list(combinations(range(facets.shape[1]), 2))).T
     crosses = (heights[:, first] > 0) != (heights[:, second] > 0)
     shares = heights[:, first] / np.where(crosses, heights[:, first] - heights[:, second], 1)

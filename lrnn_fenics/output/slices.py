@@ -53,7 +53,8 @@ class Raster:
         shots: Sequence[Sequence[PointSource]],
         corners: tuple[Floats, Floats] | None = None,
     ) -> None:
-        geometry, dim = Geometry(problem.mesh), problem.dim
+        geometry = Geometry(problem.mesh)
+        dim = problem.dim
         low, high = corners or bounding_box(geometry)
         shown = sorted({0, dim - 1})
         sides = (high - low)[shown]
@@ -68,15 +69,20 @@ class Raster:
         points = np.tile(through, (self._counts.prod(), 1))
         points[:, shown] = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(shown))
 
-        self._geometry, self._points, self._location = geometry, points, search(geometry, points)
-        cells, found = self._location.cells, points[self._location.points]
+        self._geometry = geometry
+        self._points = points
+        self._location = search(geometry, points)
+        cells = self._location.cells
+        found = points[self._location.points]
         rock = problem.coefficients(geometry.just_inside(cells, found[:, None]), cells)
         values = np.hstack([rock.speed, rock.gamma, rock.eta, rock.density]).T
         receivers = problem.receivers
         stations = np.zeros((0, dim))
         if receivers is not None:
             stations = receivers.laid_out(shots)[0].positions
-        self.through, self.sources, self.receivers = through, sources, stations
+        self.through = through
+        self.sources = sources
+        self.receivers = stations
         self.model = Slice(
             axes={"xyz"[axis]: line for axis, line in zip(shown, lines, strict=True)},
             note=f", y = {through[1]:.4g}" if dim == 3 else "",

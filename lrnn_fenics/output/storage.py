@@ -21,7 +21,7 @@ from lrnn_fenics.features.bubbles import Bubbles
 from lrnn_fenics.features.element import Element
 from lrnn_fenics.features.enriched import EnrichedSpace
 from lrnn_fenics.features.field import NetworkField
-from lrnn_fenics.features.green import NearField
+from lrnn_fenics.features.green import GreenPatch
 from lrnn_fenics.features.harmonic_field import HarmonicField, Singularity, SplitCell, on_pieces
 from lrnn_fenics.features.networks import ACTIVATIONS
 from lrnn_fenics.features.polynomials import Polynomials
@@ -54,7 +54,8 @@ type _Tree = dict[str, Any]
 def save_solution(solution: Solution, path: str | PathLike[str]) -> None:
     """Write a solution with all that it kept. A failure spares the old file. Collective."""
     geometry, field = internals(solution)
-    comm, mesh = geometry.comm, solution.mesh
+    comm = geometry.comm
+    mesh = solution.mesh
     order = np.argsort(np.concatenate(comm.allgather(geometry.original_index[: geometry.owned])))
 
     def whole(values: np.ndarray) -> np.ndarray | None:
@@ -254,7 +255,8 @@ def _harmonic_field(tree: _Tree, geometry: Geometry) -> HarmonicField:
         )
     cells = geometry.original_index[: geometry.owned]
     if "elements" in tree:
-        saved, index = _items(tree["elements"]), tree["element_of_piece"]
+        saved = _items(tree["elements"])
+        index = tree["element_of_piece"]
     else:
         saved, index = _spaces_of_format_2(tree)
     made: list[Any] = [_space(each, geometry.reference) for each in saved]
@@ -293,7 +295,7 @@ def _network_field(tree: _Tree, cells: Ints) -> NetworkField:
     ]
     weights = {int(slab): values[cells] for slab, values in tree["weights"].items()}
     near_fields = [
-        NearField(**(saved | {"patch": saved["patch"][cells]}))
+        GreenPatch(**(saved | {"patch": saved["patch"][cells]}))
         for saved in _items(tree["near_fields"])
     ]
     return NetworkField(tree["slabs"], spaces, weights, near_fields)

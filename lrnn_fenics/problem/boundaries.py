@@ -43,3 +43,11 @@ class Absorbing:
 
 
 type Condition = Dirichlet | Robin | Absorbing
+
+
+def is_open(condition: Condition) -> bool:
+    """Whether the side stands for rock that goes on beyond it, so that any echo is an error.
+
+    With a value, an absorbing condition is the problem's own.
+    """
+    return isinstance(condition, Absorbing) and condition.value.constant == 0

@@ -100,7 +100,8 @@ def padded_to_3d(x: Floats) -> Floats:
 class Constant(Field):
     def __init__(self, value: float, name: str) -> None:
         require_number(name, value)
-        self.constant, self.name = float(value), name
+        self.constant = float(value)
+        self.name = name
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         return self.constant
@@ -108,7 +109,9 @@ class Constant(Field):
 
 class _Callable(Field):
     def __init__(self, function: Callable[..., Any], name: str, timed: bool) -> None:
-        self._function, self.name, self._timed = function, name, timed
+        self._function = function
+        self.name = name
+        self._timed = timed
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         shape = np.broadcast_shapes(t.shape, x.shape[:-1]) if self._timed else x.shape[:-1]
@@ -131,7 +134,8 @@ class _Callable(Field):
 
 class _UflField(Field):
     def __init__(self, expression: Expression, name: str) -> None:
-        self._expression, self.name = expression, name
+        self._expression = expression
+        self.name = name
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         return self._expression(padded_to_3d(x), _flat(cells, x)).reshape(x.shape[:-1])
@@ -144,7 +148,8 @@ class FiniteElementField(Field):
         if function.ufl_shape:
             raise InputError(f"{name} has shape {function.ufl_shape}; give a scalar function")
         _require_point_values(function, name)
-        self.function, self.name = function, name
+        self.function = function
+        self.name = name
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         return self.function.eval(padded_to_3d(x), _flat(cells, x)).reshape(x.shape[:-1])

@@ -14,7 +14,8 @@ def sample_problem(
     problem: Problem, shots: Sequence[Sequence[PointSource]], nodes: Floats, slabs: int
 ) -> Iterator[np.ndarray]:
     """The mesh and tags, and all data at random places in the cells `nodes` (cells, nodes, dim)."""
-    rng, cells = np.random.default_rng(0), np.arange(len(nodes))
+    rng = np.random.default_rng(0)
+    cells = np.arange(len(nodes))
     points = rng.dirichlet(np.ones(nodes.shape[1]), 16) @ nodes
     times = rng.uniform(0, problem.end, points.shape[:2])
     yield from (nodes, problem.condition_of_facet, np.array([problem.end, problem.exact is None]))

@@ -30,8 +30,11 @@ class Grid(Field):
         name: str = "the grid",
         may_vanish: bool = True,
     ) -> None:
-        self.name, self.may_vanish, self.values = name, may_vanish, np.ascontiguousarray(values)
-        dim, kind = self.values.ndim, self.values.dtype.kind
+        self.name = name
+        self.may_vanish = may_vanish
+        self.values = np.ascontiguousarray(values)
+        dim = self.values.ndim
+        kind = self.values.dtype.kind
         if kind not in "iuf" or dim > 3 or min(self.values.shape) < 2:
             raise InputError(
                 f"{name} has the shape {self.values.shape} and the type {self.values.dtype}; give "
@@ -47,7 +50,8 @@ class Grid(Field):
         self.steps = np.full(dim, steps)
         self.origin = np.full(dim, corner)
         self.spacing = float(self.steps.min())
-        self._bad, self._usable = None, self.values
+        self._bad = None
+        self._usable = self.values
         if not (self._is_valid(self.values.min()) and np.isfinite(self.values.max())):
             self._bad = ~(np.isfinite(self.values) & self._is_valid(self.values))
             self._usable = np.where(self._bad, 1, self.values)
@@ -69,7 +73,8 @@ class Grid(Field):
         for axis, count in enumerate(self.values.shape):
             index = np.subtract(x[:, axis], self.origin[axis], dtype=float)
             index /= self.steps[axis]
-            lowest, highest = index.min(initial=0), index.max(initial=0)
+            lowest = index.min(initial=0)
+            highest = index.max(initial=0)
             # The slack lets numerical derivatives step just outside.
             if checked and (lowest < -0.01 or highest > count - 0.99):
                 self._refuse_extent(x)

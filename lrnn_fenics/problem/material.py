@@ -26,6 +26,10 @@ class Coefficients:
     eta: Floats
     density: Floats = attribute(default_factory=lambda: np.ones(()))
 
+    def __getitem__(self, index: Ints | int | slice) -> "Coefficients":
+        density = np.broadcast_to(self.density, self.speed.shape)
+        return Coefficients(self.speed[index], self.gamma[index], self.eta[index], density[index])
+
     def weight(self, kind: str) -> Floats:
         """m in m (u_tt + γu_t) − div(m F(u)) = m f, for one of FIELDS."""
         return 1 / (self.density * self.speed**2) if kind == "pressure" else self.density
@@ -121,7 +125,8 @@ class Material:
         """Derivatives by each of `given`, from those by the coefficients where they are `rock`."""
         derivatives = dict(vars(by_rock))
         if self._reference_frequency is not None:
-            by_log_eta, omega = rock.eta * by_rock.eta, 2 * np.pi * self._reference_frequency
+            by_log_eta = rock.eta * by_rock.eta
+            omega = 2 * np.pi * self._reference_frequency
             derivatives["speed"] = by_rock.speed + 2 * by_log_eta / rock.speed
             derivatives["quality"] = -by_log_eta * omega * rock.eta / rock.speed**2
         return derivatives

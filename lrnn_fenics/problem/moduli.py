@@ -17,12 +17,6 @@ def moduli(rock: Coefficients, field: str) -> Floats:
     return rows
 
 
-def coefficients_of(rock: Floats) -> Coefficients:
-    """ξ, γ and η, from the rows of `moduli`."""
-    _, gamma, square, eta = rock / rock[MASS]
-    return Coefficients(np.sqrt(square), gamma, eta)
-
-
 def by_coefficients(rock: Coefficients, field: str, by_moduli: Floats) -> Coefficients:
     """Derivatives by ξ, γ, η and ρ, from those by `moduli`."""
     weight = rock.weight(field)

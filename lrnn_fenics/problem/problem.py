@@ -1,9 +1,7 @@
 """The initial-boundary value problem."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Protocol
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
@@ -35,14 +33,6 @@ class Data:
     forcing: Field
     initial_u: Field
     initial_velocity: Field
-
-
-class Remesher(Protocol):
-    """Whoever made a problem's mesh, and can make others. Both calls are collective."""
-
-    def for_time_stepping(self, problem: "Problem") -> "Problem": ...
-
-    def finer(self, problem: "Problem", points: Floats) -> "Problem | None": ...
 
 
 @dataclass(eq=False)
@@ -80,7 +70,6 @@ class Problem:
     initial_velocity: FieldLike = 0.0
     exact: ExactSolution | None = None
     field: str = "displacement"
-    _remesher: Remesher | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         require_number("end", self.end, above=0)
@@ -99,17 +88,6 @@ class Problem:
         # The last condition is the default one.
         self.conditions, self.condition_of_facet = self._assign_conditions()
         self._check_functions()
-
-    def for_time_stepping(self) -> "Problem":
-        """Itself, unless a case file meshed it for the harmonic method. Collective.
-
-        The other methods need smaller cells in rough rock, and rock outside absorbing sides.
-        """
-        return self if self._remesher is None else self._remesher.for_time_stepping(self)
-
-    def on_smaller_cells(self, points: Floats) -> "Problem | None":
-        """With the cells at these points halved, if a case left their size open. Collective."""
-        return None if self._remesher is None else self._remesher.finer(self, points)
 
     @property
     def material_fields(self) -> list[Field]:
@@ -162,7 +140,8 @@ class Problem:
         return materials, index
 
     def _assign_conditions(self) -> tuple[list[Condition], Ints]:
-        topology, facet_dim = self.mesh.topology, self.dim - 1
+        topology = self.mesh.topology
+        facet_dim = self.dim - 1
         topology.create_connectivity(facet_dim, self.dim)
         facet_map = topology.index_map(facet_dim)
         index = np.full(facet_map.size_local + facet_map.num_ghosts, INTERIOR)
@@ -171,7 +150,8 @@ class Problem:
             conditions = [] if self.boundaries is None else [self.boundaries]
             index[exterior] = 0
         else:
-            conditions, keys = list(self.boundaries.values()), list(self.boundaries)
+            conditions = list(self.boundaries.values())
+            keys = list(self.boundaries)
             tagged = assign_by_tag(self.mesh, self.facet_tags, facet_dim, keys) if keys else index
             inside = np.delete(tagged[: facet_map.size_local], exterior)
             if wrong := self.mesh.comm.allreduce(np.unique(inside[inside >= 0]).tolist()):

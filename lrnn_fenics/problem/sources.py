@@ -50,7 +50,8 @@ class Wavelet(ABC):
         """
         start, stop = max(0.0, self.support[0]), self.support[1]
         times = np.arange(start, max(start, stop) + self.step, self.step)
-        count, slowest = 8 * len(times), 2 * np.pi / end
+        count = 8 * len(times)
+        slowest = 2 * np.pi / end
         omega = 2 * np.pi * np.fft.rfftfreq(count, self.step)
         power = np.abs(np.fft.rfft(self(times), count)) ** 2
         held = self(np.minimum(times, stop))
@@ -132,7 +133,8 @@ class PointSource:
         if not isinstance(wavelet, Wavelet):
             raise InputError(f"wavelet = {wavelet!r} is not valid; give a Ricker or SampledWavelet")
         require_number("amplitude", amplitude)
-        self.wavelet, self.amplitude = wavelet, float(amplitude)
+        self.wavelet = wavelet
+        self.amplitude = float(amplitude)
 
     def at(self, position: Floats) -> "PointSource":
         """The same source at another position; itself, if that is where it is."""
@@ -192,7 +194,8 @@ class Receivers:
         keys = np.round(points / step)
         order = np.lexsort(keys.T[::-1])
         is_new = np.append(True, np.diff(keys[order], axis=0).any(axis=1))
-        first, index = order[is_new], (np.cumsum(is_new) - 1)[np.argsort(order)]
+        first = order[is_new]
+        index = (np.cumsum(is_new) - 1)[np.argsort(order)]
         return Receivers(points[first], self.interval), index.reshape(len(shots), -1)
 
     def sample_count(self, end: float) -> int:

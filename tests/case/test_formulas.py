@@ -7,7 +7,7 @@ from problems import solve_case
 from lrnn_fenics import InputError
 from lrnn_fenics.case.formula import Formula
 from lrnn_fenics.case.manufactured import Manufactured
-from lrnn_fenics.problem.features import sample_anywhere, switch_boxes
+from lrnn_fenics.problem.narrow import sample_anywhere, switch_boxes
 
 X, Y = np.linspace(0.11, 0.93, 7), np.linspace(0.8, 0.25, 7)
 POINTS, CELLS = np.c_[X, Y], np.zeros(7, dtype=int)

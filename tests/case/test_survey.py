@@ -32,7 +32,7 @@ def warnings_of(path, changes):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         case = lrnn.load_case(path, changes)
-        checked_task(case.problem, list(case.shots.values()), [], False, None)
+        checked_task(case.problem, list(case.shots.values()), 1e-3, keep=[])
     return " | ".join(str(warning.message) for warning in caught)
 
 

@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 import lrnn_fenics
-from lrnn_fenics.machine import parallel
+from lrnn_fenics.machine import memory, parallel
+
+HELD = SimpleNamespace(rss=50, vms=70, data=60)
 
 
 @pytest.mark.parametrize(
@@ -30,8 +32,9 @@ from lrnn_fenics.machine import parallel
 def test_only_the_ranks_of_this_run_share_the_memory(monkeypatch, size, variables, ranks):
     monkeypatch.setattr(os, "environ", variables)
     monkeypatch.setattr(parallel, "MPI", SimpleNamespace(COMM_WORLD=SimpleNamespace(size=size)))
-    monkeypatch.setattr(parallel, "_machine_memory", lambda: 1000)
-    assert parallel.memory_limit() == pytest.approx(900 / ranks)
+    monkeypatch.setattr(memory, "_machine_memory", lambda: 1000)
+    monkeypatch.setattr(memory.psutil.Process, "memory_info", lambda _: HELD)
+    assert memory.free_memory() == pytest.approx(900 / ranks - HELD.rss)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +50,7 @@ def test_the_tightest_limit_above_the_process_counts(tmp_path, membership, files
     for name, text in {"cgroup": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert min(parallel._cgroup_limits(tmp_path / "cgroup", tmp_path)) == 5
+    assert min(memory._cgroup_limits(tmp_path / "cgroup", tmp_path)) == 5
 
 
 @pytest.mark.slow

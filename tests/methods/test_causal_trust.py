@@ -21,10 +21,10 @@ from comparisons import exact
 from lrnn_fenics.case.formula import Formula
 from lrnn_fenics.geometry.travel import TravelTimes
 from lrnn_fenics.machine.threads import threaded
+from lrnn_fenics.methods import driver
 from lrnn_fenics.methods.causal import tuning
-from lrnn_fenics.methods.causal.cost import causal_cost
+from lrnn_fenics.methods.plan import plan_of
 from lrnn_fenics.methods.solve import checked_task
-from lrnn_fenics.problem.spectrum import measure_spectrum
 
 pytestmark = pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
 
@@ -35,6 +35,10 @@ def errors(solution, reference):
     sizes = np.linalg.norm(reference, axis=0)
     misses = np.linalg.norm(solution.traces.values - reference, axis=0)
     return misses / np.maximum(sizes, 1e-3 * sizes.max())
+
+
+def data_map(problem):
+    return checked_task(problem, [[]], 1e-3, keep=[]).analysis.data_map
 
 
 def in_open_rock(problem, rock, solution):
@@ -110,7 +114,7 @@ def test_each_trace_has_its_own_estimate_and_a_faint_one_is_refined(monkeypatch)
     problem = shot(box("quadrilateral", 14, 3.0), rock, [1.52, 1.47], [[2.0, 1.5], [1.5, 2.3]], 0.9)
     method = lrnn.Causal(tolerance=3e-3)
     assert in_open_rock(problem, rock, lrnn.solve(problem, method, keep=[])).max() < 3e-3
-    monkeypatch.setattr(tuning, "MOST_ATTEMPTS", 1)
+    monkeypatch.setattr(driver, "MOST_ATTEMPTS", 1)
     with warnings.catch_warnings(action="ignore"):
         first = lrnn.solve(problem, method, keep=[])
     assert_tracks(first, in_open_rock(problem, rock, first))
@@ -118,7 +122,7 @@ def test_each_trace_has_its_own_estimate_and_a_faint_one_is_refined(monkeypatch)
 
 def test_the_error_of_the_sweeps_is_counted(monkeypatch):
     monkeypatch.setattr(tuning, "RESIDUAL", {2: 100.0})
-    monkeypatch.setattr(tuning, "MOST_ATTEMPTS", 1)
+    monkeypatch.setattr(driver, "MOST_ATTEMPTS", 1)
     monkeypatch.setattr(tuning, "THRESHOLD", {2: 0.01})
     rock = (1.5, 2.0, 0.002)
     problem = shot(box("quadrilateral", 10, 2.0), rock, [1.0, 1.04], [[1.5, 0.9], [0.6, 0.65]], 0.8)
@@ -198,15 +202,14 @@ def test_the_spectrum_holds_a_spike_on_a_swell(as_formula, dim, seed):
     initial = formula if as_formula else lambda p: formula.at({"x": p[0], "y": p[1]})
     mesh = box(("interval", "quadrilateral")[dim - 1], 2)
     problem = lrnn.Problem(mesh, 1.0, material=lrnn.Material(1.0), initial_u=initial)
-    spectrum = measure_spectrum(problem, [], (np.zeros(dim), np.ones(dim)), 0.5, 1e-4)
-    assert 1 < spectrum.data_wavenumber * width < 8
+    assert 1 < data_map(problem).wavenumber * width < 8
 
 
 @pytest.mark.parametrize("text", ["abs(x - 0.317)", "where(x < 0.317, 1, x)", "max(0, x - 0.3)**2"])
 def test_kinks_and_jumps_do_not_ask_for_endless_cells(text):
     initial = Formula(text, "u", ("x",))
     problem = lrnn.Problem(box("interval", 2), 1.0, material=lrnn.Material(1.0), initial_u=initial)
-    assert measure_spectrum(problem, [], (np.zeros(1), np.ones(1)), 0.5, 1e-4).data_wavenumber < 1e3
+    assert data_map(problem).wavenumber < 1e3
 
 
 @pytest.mark.parametrize(
@@ -272,7 +275,7 @@ def test_a_bed_between_the_quadrature_points_is_reported():
 
 @pytest.mark.parametrize("receivers", [None, lrnn.Receivers([[0.3]], 0.01)])
 def test_one_cell_and_one_slab_have_an_estimate(receivers, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_ATTEMPTS", 1)
+    monkeypatch.setattr(driver, "MOST_ATTEMPTS", 1)
     problem = lrnn.Problem(
         box("interval", 1),
         0.6,
@@ -301,15 +304,16 @@ def test_travel_times_are_lower_bounds_that_see_slow_rock():
     centres = (np.indices((40, 40)).reshape(2, -1).T + 0.5) / 40
     travel = TravelTimes(MPI.COMM_SELF, centres, np.where(centres[:, 1] < 0.5, 1.0, 4.0))
     ends = np.array([[0.5, 0.1]])
-    (time,) = travel.echoes(ends, np.array([[0.5, 1.0]]), ends)
+    (time,) = 2 * travel.between(ends, np.array([[0.5, 1.0]]))
     assert 0.75 < time / (2 * (0.4 + 0.5 / 4)) <= 1
 
 
 def test_the_forecast_grows_with_the_shots_and_with_rough_rock():
     def forecast(rock, shots):
         problem = shot(box("quadrilateral", 20, 4.0), rock, [2.0, 2.0], [[2.5, 2.0]], 1.0)
-        task = checked_task(problem, [problem.sources] * shots, [], False, None)
-        return np.array(causal_cost(task, lrnn.Causal()))
+        task = checked_task(problem, [problem.sources] * shots, 1e-3, keep=[])
+        cost = plan_of(task, lrnn.Causal()).options[0].forecast()
+        return np.array([cost.seconds, cost.bytes])
 
     layered = two_rocks((1.2, 0, 0), (1.9, 0, 0), 3.0, 1)
     rough = lrnn.Material(lambda p: 1.5 + 0.3 * np.sin(3 * p[0] * p[1]))

@@ -11,8 +11,6 @@ from problems import LINE, shot
 import lrnn_fenics as lrnn
 from comparisons import exact, trust_grids
 from comparisons.runs import misfit
-from lrnn_fenics.methods import choice
-from lrnn_fenics.methods.solve import checked_task
 
 pytestmark = pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
 
@@ -80,13 +78,3 @@ def test_a_cases_method_can_be_changed_and_the_mesh_follows(case_file, change, n
     assert solution.report.settings["name"] == name
     expected = exact.uniform(ROCK, [0.9], traces.positions, (6.0, 0.25), traces.times)
     assert misfit(traces.values, expected) < 1e-3
-
-
-@pytest.mark.parametrize("size", [1e6, 1e15], ids=["within memory", "beyond it"])
-def test_a_second_try_that_would_take_hours_is_left_to_the_user(size, monkeypatch):
-    monkeypatch.setattr(choice, "harmonic_cost", lambda *_: (1e5, size))
-    problem = shot(box("interval", 6), ROCK, [0.3], [[0.9]], 0.5)
-    options = choice.forecasts(
-        checked_task(problem, [problem.sources], [], False, None), lrnn.Automatic()
-    )
-    assert [(o.name, o.is_last_resort) for o in options] == [("causal", False), ("harmonic", True)]

@@ -58,7 +58,7 @@ def test_the_printed_sign_of_the_initial_velocity_is_inconsistent(method, monkey
 def test_the_printed_time_jump_is_inconsistent(method, terms, monkeypatch):
     right = terms.across_time
     monkeypatch.setattr(
-        terms, "across_time", lambda *arguments: right(*arguments[:-1], -arguments[-1])
+        terms, "across_time", lambda *arguments, outward: right(*arguments, -outward)
     )
     assert error_on_a_cubic(method) > 1e-2
 

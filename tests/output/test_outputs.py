@@ -40,7 +40,8 @@ def read_traces(folder):
 @pytest.fixture(scope="module", params=["causal", "baseline"])
 def folder(request, tmp_path_factory):
     out = tmp_path_factory.mktemp(request.param)
-    (out / "case.toml").write_text(SQUARE + "[baseline]\ndegree = 4\ncells = 20\nsteps = 600")
+    settings = '[method]\nname = "causal"\n[baseline]\ndegree = 4\ncells = 20\nsteps = 600'
+    (out / "case.toml").write_text(SQUARE + settings)
     options = {"main": ipdg_cn.cli.main} if request.param == "baseline" else {}
     assert run(out / "case.toml", out, *EVERYTHING, "output.frames = 3", **options) == 0
     return out

@@ -173,7 +173,8 @@ def _choose(
         raise InputError(
             f"{path} has {complaint}; name one with `variable`. It holds: {listed or 'none'}"
         )
-    grid, folder = variables[names[0]], names[0].rpartition("/")[0]
+    grid = variables[names[0]]
+    folder = names[0].rpartition("/")[0]
     beside = {
         name.rpartition("/")[2]: variable
         for name, variable in sorted(variables.items(), key=lambda item: item[0].count("/"))
@@ -232,7 +233,8 @@ def _matching_axes(
 
 def _with_steps(axes: list[Axis], grid: _Variable, tables: list[Mapping[str, Any]]) -> list[Axis]:
     """Fill the gaps from entries such as `spacing` and `origin`, or `dx` and `x0`."""
-    used, filled = [i for i, count in enumerate(grid.shape) if count > 1], list(axes)
+    used = [i for i, count in enumerate(grid.shape) if count > 1]
+    filled = list(axes)
 
     def lookup(position: int, names: list[str]) -> float | None:
         for entry in (np.ravel(table[name]) for name in names for table in tables if name in table):

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.machine.parallel import require_memory
+from lrnn_fenics.machine.memory import require_memory
 
 _AXIS_NAMES = {
     "x": ("x", "nx", "distance", "lateral", "east", "easting", "lon", "longitude"),
@@ -78,7 +78,8 @@ def axis_through(name: str | None, coordinates: Floats, rounding: float = 0.0) -
     if len(coordinates) < 2 or not np.isfinite(coordinates).all():
         return Axis(name)
     # As decimals, so that 0.1 in single precision does not become 0.10000000149.
-    start, end = float(str(coordinates[0])), float(str(coordinates[-1]))
+    start = float(str(coordinates[0]))
+    end = float(str(coordinates[-1]))
     step = (end - start) / (len(coordinates) - 1)
     gap = np.abs(coordinates - np.linspace(start, end, len(coordinates))).max()
     is_even = bool(gap <= max(rounding, 0.05 * abs(step)))

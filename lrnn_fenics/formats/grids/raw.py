@@ -17,7 +17,8 @@ _ABSURD_RANGE = 1e30
 
 
 def read_raw(path: Path, hints: Hints) -> StoredGrid:
-    size, shape = path.stat().st_size, hints.stored_shape
+    size = path.stat().st_size
+    shape = hints.stored_shape
     if shape is None:
         raise InputError(f"{path} is read as {size // 4:,} raw float32 values; give their shape")
     wanted = 4 * prod(shape)
@@ -45,7 +46,8 @@ def looks_byte_swapped(values: np.ndarray) -> bool:
     if not sample.size:
         return False
     # Fill values such as −999 are few and alike; swapped bytes give negatives of every size.
-    negatives, sizes = np.unique(sample[sample < 0]), np.abs(sample)
+    negatives = np.unique(sample[sample < 0])
+    sizes = np.abs(sample)
     wild = len(negatives) > 3 and negatives[0] / negatives[-1] > 1e6
     return bool(wild or sizes.max() > _ABSURD_RANGE * sizes.min() or sizes.max() < 1e-30)
 

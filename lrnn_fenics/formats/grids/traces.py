@@ -192,7 +192,8 @@ def _cube(headers: _Headers, places: Floats, rounding: float, hints: Hints) -> _
             traces = traces.T
         return _TraceLayout(traces, [Axis(), Axis()])
     if abs(spans[0, 0] * spans[1, 1]) < abs(spans[0, 1] * spans[1, 0]):
-        traces, spans = traces.T, spans[::-1]
+        traces = traces.T
+        spans = spans[::-1]
     traces = np.flip(traces, tuple(np.flatnonzero(spans.diagonal() < 0).tolist()))
     edges = places[traces[:, 0]], places[traces[0]]
     return _TraceLayout(traces, [_axis_along(edge, rounding) for edge in edges])

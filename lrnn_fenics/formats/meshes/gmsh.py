@@ -56,7 +56,9 @@ def read_gmsh(path: Path) -> list[CellBlock]:
 
 class _Parser:
     def __init__(self, path: Path, data: bytes, header: re.Match[bytes]) -> None:
-        self._path, self._data, self._start = path, data, header.start()
+        self._path = path
+        self._data = data
+        self._start = header.start()
         self._legacy = header[1] == b"2"
         self._is_40 = header[1] == b"4" and header[2] in (None, b".0")
         self._size_bytes = int(header[4])
@@ -116,12 +118,15 @@ class _Parser:
                 "Entities": self._read_entities,
                 "PartitionedEntities": self._read_partitions,
             }
-        data, position = self._data, self._start
+        data = self._data
+        position = self._start
         while section := _SECTION.search(data, position):
-            name, end = section[1].decode(), data.find(b"$End" + section[1], section.end())
+            name = section[1].decode()
+            end = data.find(b"$End" + section[1], section.end())
             if end < 0:
                 raise ValueError(f"it ends in the middle of ${name}")
-            body, position = data[section.end() : end], end + len(f"$End{name}")
+            body = data[section.end() : end]
+            position = end + len(f"$End{name}")
             if name == "PhysicalNames":
                 for dim, tag, text in _NAME.findall(decode(body, self._path, words_matter=False)):
                     self._names[int(dim), int(tag)] = text
@@ -145,7 +150,8 @@ class _Parser:
     def _read_entities(self, stream: Stream, partitioned: bool = False) -> None:
         for dim, count in enumerate(stream.sizes(4).tolist()):
             for _ in range(count):
-                tag, parent_dim = stream.integer(), dim
+                tag = stream.integer()
+                parent_dim = dim
                 if partitioned:
                     parent_dim, _ = stream.integers(2)
                     stream.integers(stream.size())
@@ -175,7 +181,8 @@ class _Parser:
             if self._is_40:
                 tags, points = stream.tagged_rows(count, width)
             else:
-                tags, points = stream.sizes(count), stream.floats(count * width)
+                tags = stream.sizes(count)
+                points = stream.floats(count * width)
             self._nodes.append((tags, points.reshape(count, width)[:, :3]))
 
     def _read_elements(self, stream: Stream) -> None:

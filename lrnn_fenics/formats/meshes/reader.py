@@ -17,7 +17,7 @@ from lrnn_fenics.formats.meshes.xdmf import read_xdmf
 from lrnn_fenics.formats.text import reading, require_file, warn
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.rows import distinct_rows, find_rows
-from lrnn_fenics.machine.parallel import require_memory
+from lrnn_fenics.machine.memory import require_memory
 
 type Groups = dict[str | int, Ints]
 
@@ -113,7 +113,8 @@ class _Nodes:
     """The nodes that cells use. Construction points and lines have others."""
 
     def __init__(self, path: Path, source: Floats, bodies: Sequence[CellBlock]) -> None:
-        self._path, self._source = path, source
+        self._path = path
+        self._source = source
         self._used = np.unique(np.concatenate([block.nodes.ravel() for block in bodies]))
         self.points: Floats = self._checked(source)[self._used]
         corners = source[np.vstack([block.vertices for block in bodies])].swapaxes(0, 1)

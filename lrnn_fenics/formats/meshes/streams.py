@@ -12,7 +12,8 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 
 class Stream(ABC):
     def __init__(self, length: int) -> None:
-        self._position, self._length = 0, length
+        self._position = 0
+        self._length = length
 
     @abstractmethod
     def integers(self, count: int) -> Ints:
@@ -47,7 +48,8 @@ class Stream(ABC):
             raise ValueError("a section holds more than it declares")
 
     def _advance(self, amount: int) -> slice:
-        start, self._position = self._position, self._position + int(amount)
+        start = self._position
+        self._position = self._position + int(amount)
         if not start <= self._position <= self._length:
             raise ValueError("a section holds less than it declares")
         return slice(start, self._position)
@@ -80,7 +82,9 @@ class TextStream(Stream):
 
 class BinaryStream(Stream):
     def __init__(self, body: bytes, order: str, size_bytes: int) -> None:
-        self._body, self._order, self._size_bytes = body, order, size_bytes
+        self._body = body
+        self._order = order
+        self._size_bytes = size_bytes
         super().__init__(len(body))
 
     def _take(self, kinds: str, count: int) -> np.ndarray:

@@ -25,7 +25,7 @@ from lrnn_fenics.formats.meshes.elements import (
 )
 from lrnn_fenics.formats.text import decode, require_file
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.machine.parallel import require_memory
+from lrnn_fenics.machine.memory import require_memory
 
 _SHAPES = {
     "polyvertex": "point",
@@ -61,7 +61,8 @@ def read_xdmf(path: Path, points: Floats | None = None) -> list[CellBlock]:
 
 class _Document:
     def __init__(self, path: Path, points: Floats | None) -> None:
-        self._path, self._points = path, points
+        self._path = path
+        self._points = points
         text = decode(path.read_bytes(), path, words_matter=False)
         self._root = ElementTree.fromstring(text.lstrip())
         self._geometries: dict[Element, Floats] = {}
@@ -88,9 +89,11 @@ class _Document:
         points = self._geometry(grid)
         parts = list(self._topology(grid.findall("Topology")[0]))
         count = sum(len(rows) for _, _, rows in parts)
-        tag_sets, named = list(self._tag_sets(grid, count)), dict(self._sets(grid))
+        tag_sets = list(self._tag_sets(grid, count))
+        named = dict(self._sets(grid))
         for cell_type, nodes, rows in parts:
-            dim, members = DIMENSION[cell_type], []
+            dim = DIMENSION[cell_type]
+            members = []
             for name, values in tag_sets:
                 # DOLFINx calls every set "mesh_tags" unless it is told otherwise.
                 self._set_names[dim, name] += 1
@@ -142,7 +145,9 @@ class _Document:
             nodes = data.reshape(-1, count) - base
             yield cell_type, nodes, np.arange(len(nodes))
             return
-        words, at, place = data.ravel().tolist(), 0, 0
+        words = data.ravel().tolist()
+        at = 0
+        place = 0
         found: dict[tuple[str, int], list[list[int]]] = {}
         while at < len(words):
             cell_type, count = self._cell_type(_CODES.get(words[at], f"{words[at]}"))
@@ -151,7 +156,8 @@ class _Document:
             if gives_length and words[at + 1] != count:
                 raise InputError(f"{self._path} has polylines of several segments; {USABLE}")
             found.setdefault((cell_type, count), []).append([place, *words[start : start + count]])
-            at, place = start + count, place + 1
+            at = start + count
+            place = place + 1
         for (cell_type, count), listed in found.items():
             rows = np.array(listed).reshape(-1, 1 + count)
             yield cell_type, rows[:, 1:] - base, rows[:, 0]
@@ -193,7 +199,8 @@ class _Document:
         if reference := item.get("Reference"):
             target = (item.text or "").strip() if reference == "XML" else reference
             item = self._root.findall(target.removeprefix("/Xdmf/"))[0]
-        text, form = (item.text or "").strip(), item.get("Format", "XML").upper()
+        text = (item.text or "").strip()
+        form = item.get("Format", "XML").upper()
         kind = item.get("ItemType", "Uniform")
         if kind.lower() != "uniform":
             raise InputError(f"{self._path} has data of type {kind}; write plain arrays")

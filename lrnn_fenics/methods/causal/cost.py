@@ -1,62 +1,108 @@
-"""A quick forecast of what the causal method would take, for choosing a method."""
+"""The causal method's work and memory."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.features.sizing import polynomial_count, wave_count
-from lrnn_fenics.geometry.medium import Medium
-from lrnn_fenics.linalg.arrays import label_rows
-from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.resolution import (
-    cell_sizes,
-    problem_spectrum,
-    slab_count,
-)
+from lrnn_fenics.features.sizing import degree_of_width, polynomial_count, wave_count
+from lrnn_fenics.geometry.sampling import grid_spacing
+from lrnn_fenics.linalg.arrays import Flags, Floats
+from lrnn_fenics.methods.causal import tuning
+from lrnn_fenics.methods.census import Census
+from lrnn_fenics.methods.cost import Cost, Resources
+from lrnn_fenics.methods.resolution import cell_sizes, slab_count
 from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.methods.task import Task
 
-# Seconds on one thread, for a block of n × n: to assemble one, over n^2.5; and to sweep over it
-# for one slab and one shot, over n², where cells share it and where they do not.
-# Fitted to the times of `python -m comparisons.accuracy`.
-_UNIFORM_ASSEMBLY, _VARYING_ASSEMBLY = 3e-7, 1e-6
-_SHARED_SWEEPS, _OWN_SWEEPS = 6e-9, 4e-8
-_OVERHEAD_OF_A_RUN, _OVERHEAD_OF_A_SLAB = 0.1, 2e-3
+# Vectors of weights that the sweeps hold, besides those that are kept.
+_WORK_VECTORS = 80
 
 
-def causal_cost(task: Task, settings: NetworkMethod) -> tuple[float, float]:
-    """Seconds on one thread and bytes, over all ranks, to a factor of about three. Collective.
+@dataclass(frozen=True)
+class Sizes:
+    """Those of the bases, for each row of a census.
 
-    They are those of the first attempt. A faint trace may call for more.
+    Attributes:
+        degrees: That in space which each basis amounts to.
+        has_waves: Whether its features solve the equation.
+        own_blocks: The part of a cell's blocks that it shares with no other.
     """
-    problem, geometry, tolerance = task.problem, task.geometry, settings.tolerance
-    dim, owned, shots = geometry.dim, slice(geometry.owned), len(task.shots)
-    sources = [source for shot in task.shots for source in shot]
-    medium = Medium(problem, geometry)
-    spectrum = problem_spectrum(problem, geometry, sources, tolerance)
-    slabs = settings.slabs or slab_count(spectrum, geometry, medium, problem.end)
 
-    sides = 2 * np.abs(np.linalg.det(geometry.jacobians[owned])) ** (1 / dim)
-    filled = np.clip(sides / cell_sizes(spectrum, medium, tolerance)[owned], 0, 2)
-    waves = medium.uniform[owned] & (problem.data.forcing.constant == 0)
-    degrees = -np.log10(tolerance) * (0.7 + filled) + 1 + 2 * filled
-    counts = [
-        wave_count(degree, dim) if wave else polynomial_count(degree, 1 + dim)
-        for degree, wave in zip(degrees, waves, strict=True)
-    ]
-    widths = np.full(geometry.owned, settings.width) if settings.width else np.array(counts)
+    slabs: int
+    widths: Floats
+    degrees: Floats
+    has_waves: Flags
+    own_blocks: Floats
 
-    kinds = label_rows(geometry.shapes[owned], medium.labels[owned])
-    # Equal cells still differ by which sides of the mesh they touch.
-    own = np.minimum(1, 3**dim / np.bincount(kinds)[kinds])
-    blocks = geometry.reference.facet_count / 4 * widths**2
-    assembly = (
-        np.where(medium.uniform[owned], _UNIFORM_ASSEMBLY, _VARYING_ASSEMBLY)
-        * own
-        * np.sqrt(widths)
+
+def guess_sizes(task: Task, census: Census, settings: NetworkMethod) -> Sizes:
+    """Collective."""
+    dim = census.dim
+    filled = np.clip(census.sides / cell_sizes(task.analysis, census.rock, census.data), 0, 2)
+    has_waves = census.rock.uniform & (task.problem.data.forcing.constant == 0)
+    degrees = 1 + np.sqrt(filled) * (1.5 - 1.5 * np.log10(task.tolerance)) + 2 * filled
+    degrees = (degrees * (1.5 if dim == 1 else 1)).clip(3)
+    widths = np.where(has_waves, wave_count(degrees, dim), polynomial_count(degrees, 1 + dim))
+    if settings.width:
+        has_waves = np.zeros_like(has_waves)
+        degrees[:] = degree_of_width(settings.width, 1 + dim)
+        widths[:] = settings.width
+    return Sizes(
+        slabs=settings.slabs or slab_count(task.analysis, census),
+        widths=widths,
+        degrees=degrees,
+        has_waves=has_waves,
+        # Equal cells still differ by which sides of the mesh they touch.
+        own_blocks=np.minimum(1, 3**dim / census.alike),
     )
-    sweeps = slabs * (_SHARED_SWEEPS * shots + _OWN_SWEEPS * own)
-    kept = slabs if task.keep is None else len(task.keep)
-    local = [
-        blocks @ (assembly + sweeps),
-        100 * blocks @ own + 8 * widths.sum() * shots * (kept + 80),
-    ]
-    seconds, size = geometry.comm.allreduce(np.array(local))
-    return float(_OVERHEAD_OF_A_RUN + _OVERHEAD_OF_A_SLAB * slabs + seconds), float(size)
+
+
+def causal_cost(task: Task, census: Census, sizes: Sizes, resources: Resources) -> Cost:
+    """Collective."""
+    problem = task.problem
+    dim = census.dim
+    shots = len(task.shots)
+    slabs = sizes.slabs
+    widths = sizes.widths
+    facets = census.reference.facet_count
+    is_forced = problem.data.forcing.constant != 0
+    is_rough = ~census.rock.uniform
+
+    per_axis = np.maximum(sizes.degrees + 2, 3 * census.sides / grid_spacing(problem))
+    per_axis = min(census.largest(per_axis), 40 if dim < 3 else 14)
+    points = per_axis**dim * (census.largest(sizes.degrees) + 2)
+    moving = 1 - np.clip(task.analysis.arrivals.first(census.centres) / problem.end, 0, 1)
+    courant = census.mean(census.rock.fastest.speed / census.sides) * problem.end / slabs
+    sweeps = slabs * (1 + courant if dim > 1 else 1) * moving
+    blocks = facets * widths**2
+    own = sizes.own_blocks
+    widest = census.largest(widths)
+    work = {
+        f"run_{dim}d": 1.0,
+        "scan": float(problem.has_data),
+        "slabs": slabs,
+        "cells": census.total(),
+        "bases": widest**2 * points**0.5,
+        "uniform_blocks": census.total(~is_rough * own * blocks * np.sqrt(widths)),
+        "general_blocks": census.total(~is_rough * ~sizes.has_waves * own * widths**2 * points),
+        "rough_blocks": census.total(is_rough * own * widths**2 * points),
+        "rough_kinds": census.total(is_rough * own),
+        "vectors": shots * census.total(sweeps * widths),
+        "shared_sweeps": shots * census.total(sweeps * blocks),
+        "own_sweeps": census.total(sweeps * own * blocks),
+        "forcing": is_forced * slabs * points * census.total(),
+        "initial_data": problem.has_initial_data * per_axis**dim * census.total(widths),
+        "sources": len(task.analysis.sources) * slabs * 4.0**dim * per_axis ** (dim - 1),
+    }
+
+    # Bytes for an entry of a block, in the sweeps' precision and in the embedded solution's.
+    entry = 8 + 4 * tuning.EMBEDDED
+    matrices = census.total(own * widths**2) * (facets * entry + 22)
+    unknowns = shots * census.total(widths)
+    window = min(tuning.WINDOW_ENTRIES * resources.ranks, tuning.LONGEST_WINDOW * unknowns)
+    vectors = 8 * (unknowns * (task.kept(slabs) + _WORK_VECTORS) + (3 + 4 * is_forced) * window)
+    columns = min(widest, polynomial_count(census.largest(sizes.degrees), 1 + dim))
+    tables = 8 * (12 * points * columns + 30 * widest**2 + 30 * slabs)
+    batches = resources.threads * (1e8 if is_forced or census.total(is_rough) else 3e7)
+    size = (matrices + vectors) / resources.ranks + tables + min(batches, 100 * matrices)
+    return Cost("causal", work, size, resources)

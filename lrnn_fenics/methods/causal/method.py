@@ -1,33 +1,33 @@
-"""The causal method's settings and its outline."""
+"""The causal method's settings, and its attempts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lrnn_fenics.errors import TooLargeError, require_number
-from lrnn_fenics.machine.threads import blas_threads
-from lrnn_fenics.methods.base import Task
+from lrnn_fenics.errors import require_number
+from lrnn_fenics.methods.base import Attempt, Result
 from lrnn_fenics.methods.causal import tuning
-from lrnn_fenics.methods.causal.bases.design import Design, Planner
+from lrnn_fenics.methods.causal.bases.discretisation import Planner, SlabDiscretisation
 from lrnn_fenics.methods.causal.bases.families import Recipe
 from lrnn_fenics.methods.causal.budget import Budget
-from lrnn_fenics.methods.causal.estimate.blind_spots import (
-    warn_of_jumps,
-    warn_of_receivers_at_deltas,
-)
-from lrnn_fenics.methods.causal.estimate.traces import Estimate
+from lrnn_fenics.methods.causal.cost import Sizes, causal_cost, guess_sizes
+from lrnn_fenics.methods.causal.estimate.blind_spots import jumps_in_data, receivers_at_deltas
+from lrnn_fenics.methods.causal.estimate.causes import Estimate
 from lrnn_fenics.methods.causal.march.run import March
-from lrnn_fenics.methods.causal.scene import Scene
+from lrnn_fenics.methods.causal.slabs import SlabProblem
+from lrnn_fenics.methods.census import Census
+from lrnn_fenics.methods.cost import Cost, Resources
 from lrnn_fenics.methods.kinds import CellKinds
-from lrnn_fenics.methods.resolution import warn_if_unresolved
+from lrnn_fenics.methods.resolution import unresolved
 from lrnn_fenics.methods.settings import NetworkMethod
-from lrnn_fenics.methods.solution import Solution
+from lrnn_fenics.methods.task import Task
 
 
 @dataclass(frozen=True, kw_only=True)
 class Causal(NetworkMethod):
-    """Local networks with a DG form that is upwind in time, solved slab by slab. The default.
+    """Local networks with a DG form that is upwind in time, solved slab by slab.
 
     It runs on any number of ranks. Besides the settings of `NetworkMethod`:
 
@@ -38,36 +38,78 @@ class Causal(NetworkMethod):
 
     penalty: float = 1.0
 
+    name = "causal"
     activations = ("wave", *NetworkMethod.activations)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_number("penalty", self.penalty, above=0)
 
-    def run(self, task: Task) -> list[Solution]:
-        """Solve; then again with larger bases, while those are to blame and it pays."""
-        with blas_threads(1):
-            with task.stopwatch("features"):
-                scene = Scene.of(task, self.tolerance, self.slabs)
-            warn_of_receivers_at_deltas(task, scene.shots)
-            warn_of_jumps(task.problem, task.geometry, scene.slabs, self.tolerance)
-            solutions: list[Solution] = []
-            margin, before = 1.0, np.inf
-            for attempt in range(1, 1 + tuning.MOST_ATTEMPTS):
-                try:
-                    solutions, estimates, can_refine = self._attempt(task, scene, margin)
-                except TooLargeError:
-                    if attempt == 1:
-                        raise
-                    break  # The caller warns that the estimate exceeds the tolerance.
-                for solution in solutions:
-                    solution.report.diagnostics["attempts"] = attempt
-                error = max(map(self._curable_error, estimates))
-                if not (error and can_refine and before > tuning.WORTHWHILE_GAIN * error):
-                    break
-                margin *= min(error / (tuning.AIM * self.tolerance), tuning.LARGEST_STEP)
-                before = error
-        return solutions
+    def forecast(self, task: Task, census: Census, resources: Resources) -> Cost:
+        return causal_cost(task, census, guess_sizes(task, census, self), resources)
+
+    def first_attempt(self, task: Task) -> Attempt:
+        with task.stopwatch("features"):
+            slab_problem = SlabProblem.of(task, self.slabs)
+        attempt = self._attempt(task, slab_problem, margin=1.0)
+        cautions = receivers_at_deltas(task, slab_problem.shots)
+        cautions += jumps_in_data(task.analysis, slab_problem.slabs)
+        return replace(attempt, cautions=[*cautions, *attempt.cautions])
+
+    def _attempt(self, task: Task, slab_problem: SlabProblem, margin: float) -> Attempt:
+        """With bases that leave 1 / `margin` of the usual error."""
+        analysis = task.analysis
+        owned = slice(task.geometry.owned)
+        with task.stopwatch("features"):
+            budget = Budget.of(self, slab_problem, margin)
+            recipe = Recipe(
+                settings=self,
+                reference=task.geometry.reference,
+                spectrum=analysis.spectrum,
+                data=analysis.data.widened(budget.reach),
+                duration=slab_problem.duration,
+                threshold=budget.threshold,
+                graded=budget.embedded_residual is not None,
+            )
+            planner = Planner(analysis, recipe, slab_problem.disturbed.any(axis=0))
+            kinds = CellKinds(analysis, planner.plan_of_cell).transfers
+            degrees = planner.degrees()
+            sizes = Sizes(
+                slabs=slab_problem.slabs,
+                widths=planner.estimated_widths()[owned],
+                degrees=degrees[owned, 1].clip((self.quadrature or 0) - 2),
+                has_waves=planner.has_waves[owned],
+                own_blocks=1 / np.bincount(kinds)[kinds],
+            )
+        census = slab_problem.census
+        return Attempt(
+            solve=partial(self._solve, task, slab_problem, planner, budget, margin),
+            cost=causal_cost(task, census, sizes, Resources.of(task.geometry.comm)),
+            what=(
+                f"the causal method on {census.total():,.0f} cells of about "
+                f"{census.largest(sizes.widths):.0f} features, in {sizes.slabs:,} slabs,"
+            ),
+            remedy=(
+                "keep fewer times, loosen the tolerance, use fewer cells, slabs, features or "
+                "quadrature points, or spread the run over more machines"
+            ),
+            cautions=unresolved(analysis, slab_problem.duration, degrees),
+        )
+
+    def _solve(
+        self, task: Task, slab_problem: SlabProblem, planner: Planner, budget: Budget, margin: float
+    ) -> Result:
+        with task.stopwatch("features"):
+            discretisation = planner.draw()
+        settings = self._chosen(discretisation, slab_problem.slabs)
+        march = March(task, slab_problem, discretisation, budget, settings)
+        solutions, estimates = march.run()
+        error = max(map(self._curable_error, estimates))
+        if not error or not planner.can_refine():
+            return Result(solutions, checkpoints=march.checkpoints)
+        margin *= min(error / (tuning.AIM * self.tolerance), tuning.LARGEST_STEP)
+        refined = partial(self._attempt, task, slab_problem, margin)
+        return Result(solutions, error, refined, march.checkpoints)
 
     def _curable_error(self, estimate: Estimate) -> float:
         """The bases' largest error in a trace that may miss the tolerance mainly through them."""
@@ -75,44 +117,16 @@ class Causal(NetworkMethod):
         curable = doubtful & (estimate.bases > estimate.total / 2)
         return float(estimate.bases[curable].max(initial=0))
 
-    def _attempt(
-        self, task: Task, scene: Scene, margin: float
-    ) -> tuple[list[Solution], list[Estimate], bool]:
-        """The results, and whether the bases could be larger."""
-        problem, geometry, medium = task.problem, task.geometry, scene.medium
-        with task.stopwatch("features"):
-            budget, duration = Budget.of(self, task, scene, margin), problem.end / scene.slabs
-            graded = budget.companion_residual is not None
-            recipe = Recipe(
-                self,
-                geometry.reference,
-                scene.spectrum.widened(budget.reach),
-                duration,
-                budget.threshold,
-                graded,
-            )
-            planner = Planner(problem, geometry, medium, recipe, scene.disturbed.any(axis=0))
-            widths, degrees = planner.estimated_widths(), planner.degrees()
-            kinds = CellKinds(problem, geometry, medium, scene.layer, widths)
-            degree = int(degrees.max(initial=0))
-            points = self.quadrature or degree + 2
-            budget.require_memory(
-                task, kinds, widths[: geometry.owned], degree, points, scene.slabs
-            )
-            if margin == 1:
-                warn_if_unresolved(scene.spectrum, geometry, medium, duration, degrees)
-            can_refine, design = planner.can_refine(), planner.draw()
-        march = March(task, scene, design, budget, self._chosen(design, scene.slabs))
-        return *march.run(), can_refine
-
-    def _chosen(self, design: Design, slabs: int) -> dict[str, Any]:
+    def _chosen(self, discretisation: SlabDiscretisation, slabs: int) -> dict[str, Any]:
         """The settings in full. Widths are the largest over the cells. Collective."""
-        sampler = design.sampler
-        labels = sampler.geometry.comm.allreduce(np.unique(design.spaces.basis_of_cell).tolist())
-        families = [design.families[label] for label in sorted(set(labels))]
+        sampler = discretisation.sampler
+        labels = sampler.geometry.comm.allreduce(
+            np.unique(discretisation.spaces.basis_of_cell).tolist()
+        )
+        families = [discretisation.families[label] for label in sorted(set(labels))]
         kinds = sorted({family.basis.features.activation for family in families})
         return {
-            "name": "causal",
+            "name": self.name,
             "tolerance": self.tolerance,
             "slabs": slabs,
             "width": self.width or max(f.basis.features.width for f in families),

@@ -9,7 +9,7 @@ import numpy as np
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.entities import Entity
 from lrnn_fenics.geometry.product_rule import Line, ProductRule
-from lrnn_fenics.geometry.sampling import RockSamples, sample_rock
+from lrnn_fenics.geometry.sampling import RockSamples, sample_thoroughly
 from lrnn_fenics.geometry.sides import Outline, SideKind, Sides
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
@@ -45,7 +45,7 @@ class Domain:
             whole=whole,
             outline=outline,
             sides=Sides.of(whole, outline, problem.conditions, conditions),
-            rock=sample_rock(whole, partial(_sample, problem, whole), problem.material_fields),
+            rock=sample_thoroughly(problem, whole),
             active=np.ones(whole.geometry.count, dtype=bool),
         )
 
@@ -59,15 +59,26 @@ class Domain:
         return np.flatnonzero(self.active & (self.whole.local >= 0))
 
     @cached_property
+    def slowest(self) -> Floats:
+        """The rows of `moduli` at each cell's slowest point, (4, cells)."""
+        return moduli(self.rock.slowest, self.problem.field)
+
+    @cached_property
+    def fastest(self) -> Floats:
+        return moduli(self.rock.fastest, self.problem.field)
+
+    @cached_property
     def rule(self) -> Callable[[Entity, tuple[Line, ...]], ProductRule]:
         """It makes each rule once."""
-        return cache(partial(ProductRule, self.whole))
+        return cache(partial(ProductRule, self.whole.geometry))
 
     def moduli(self, cells: Ints, points: Floats) -> Floats:
         """(4, cells, n), at points (cells, n, dim) in cells that this rank owns."""
         if self.rock.uniform[cells].all():
-            return np.broadcast_to(self.rock.slowest[:, cells, None], (4, *points.shape[:2]))
-        return _sample(self.problem, self.whole, cells, points)
+            return np.broadcast_to(self.slowest[:, cells, None], (4, *points.shape[:2]))
+        return moduli(
+            self.problem.coefficients(points, self.whole.local[cells]), self.problem.field
+        )
 
     def kappa(self, cell: int, facet: int, points: Floats) -> Floats:
         """Robin's κ, at points (n, dim) on a facet of a cell that this rank owns."""
@@ -78,7 +89,3 @@ class Domain:
     def facets_with(self, *kinds: SideKind) -> list[tuple[int, int]]:
         found = np.argwhere(np.isin(self.sides.kinds, kinds) & self.active[:, None])
         return [(cell, facet) for cell, facet in found.tolist()]
-
-
-def _sample(problem: Problem, whole: WholeMesh, cells: Ints, points: Floats) -> Floats:
-    return moduli(problem.coefficients(points, whole.local[cells]), problem.field)

@@ -1,7 +1,8 @@
-"""One progress bar for all the stages of a run."""
+"""One progress bar for all the stages of an attempt."""
 
 import sys
 import threading
+from collections.abc import Mapping
 
 from tqdm import tqdm
 
@@ -9,46 +10,45 @@ from tqdm import tqdm
 _LOG_INTERVAL = 30
 
 
-def cell_work(size: int) -> float:
-    """About the seconds that setting up a cell with so many functions takes."""
-    return 2e-4 + 1e-9 * size**3
-
-
-def frequency_work(flops: float) -> float:
-    return 1e-3 + flops / 1.2e10
-
-
 class Progress:
-    """Counts this rank's work. Stages that have not begun are allowed for by a guess."""
+    """Counts this rank's work. Without any stages, it shows nothing.
 
-    def __init__(self, shown: bool) -> None:
-        self._shown = shown
+    Args:
+        stages: The seconds that each is expected to take, in order.
+    """
+
+    def __init__(self, stages: Mapping[str, float] | None = None) -> None:
+        self._stages = stages or {}
         self._lock = threading.Lock()
         self._bar: tqdm | None = None
-
-    def begin(self, stage: str, work: float, later: float = 0.0) -> None:
-        if self._bar is None:
+        self._step = 0.0
+        self._stop = 0.0
+        if self._stages:
             pace = 0.1 if sys.stderr.isatty() else _LOG_INTERVAL
             self._bar = tqdm(
                 bar_format="{l_bar}{bar}| {elapsed}, {remaining} left",
-                total=1.0,
+                total=sum(self._stages.values()) * (1 + 1e-9),
                 delay=3,
                 smoothing=0,
-                disable=not self._shown,
                 mininterval=pace,
                 maxinterval=pace,
             )
-        self._bar.total = self._bar.n + (work + later) * (1 + 1e-9) + 1e-9
-        self._bar.set_description_str(stage, refresh=False)
 
-    def advance(self, work: float) -> None:
+    def begin(self, stage: str, steps: int) -> None:
+        """A stage that will call `advance` about so many times."""
+        if self._bar is not None:
+            self._bar.set_description_str(stage, refresh=False)
+            self._bar.update(self._stop - self._bar.n)
+            self._step = self._stages[stage] / max(steps, 1)
+            self._stop += self._stages[stage]
+
+    def advance(self, steps: int = 1) -> None:
         """Threads may call this side by side."""
         with self._lock:
-            if self._bar is not None and self._shown:
-                self._bar.update(min(work, self._bar.total - self._bar.n))
+            if self._bar is not None:
+                self._bar.update(min(steps * self._step, self._stop - self._bar.n))
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.n = self._bar.total
             self._bar.close()
-        self._bar = None

@@ -6,20 +6,20 @@ import numpy as np
 
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import blas_threads
-from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.driver import drive_attempts
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.solve.adjoint import Cotangent, Deposit, differentiate
-from lrnn_fenics.methods.harmonic.solve.analysis import Analysis, analyse
-from lrnn_fenics.methods.harmonic.solve.refinement import Refinement
-from lrnn_fenics.methods.harmonic.solve.results import solutions
+from lrnn_fenics.methods.harmonic.solve.formulation import Formulation, formulate
+from lrnn_fenics.methods.harmonic.solve.refinement import DifferentiableResult, Refinement
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
-from lrnn_fenics.methods.harmonic.spectrum.band import Band
-from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, TraceSpectrum, wavelet_signal
+from lrnn_fenics.methods.laplace.band import Band
+from lrnn_fenics.methods.laplace.signals import Signal, wavelet_signal
 from lrnn_fenics.methods.solution import Solution
-from lrnn_fenics.problem.moduli import MASS, STIFFNESS
+from lrnn_fenics.methods.task import Task
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import Wavelet
+from lrnn_fenics.problem.spectrum import Spectrum
 
 __all__ = ["Band", "Cotangent", "Responses"]
 
@@ -28,7 +28,7 @@ __all__ = ["Band", "Cotangent", "Responses"]
 class Responses:
     """A survey in one rock and one discretisation. All calls are collective."""
 
-    _analysis: Analysis
+    _formulation: Formulation
     _solver: Solver
 
     @classmethod
@@ -41,20 +41,24 @@ class Responses:
             wavelet: The samples of the task's one wavelet, if they are to be varied.
         """
         signal = None if wavelet is None else _signal(task.problem, wavelet)
-        with blas_threads(1):
-            best = Refinement(task, method, varying=True, wavelet=signal).converge()
-            found = solutions(best, method)
-        return cls(best.analysis, best.solver), best.band, found
+        result = drive_attempts(
+            task,
+            method.name,
+            lambda: Refinement.of(task, method, varying=True, wavelet=signal).first_attempt(),
+        )
+        assert isinstance(result, DifferentiableResult) and result.solved is not None
+        solved = result.solved
+        return cls(solved.formulation, solved.solver), solved.band, result.solutions
 
     @classmethod
     def up_to(cls, task: Task, method: Harmonic, highest: float) -> "Responses":
         """In spaces that suit angular frequencies up to this one. No richer solve checks them."""
-        spectrum = TraceSpectrum.up_to(highest)
+        spectrum = Spectrum.up_to(highest)
         with blas_threads(1):
-            analysis = analyse(task, method.tolerance, varying=True, spectrum=spectrum)
-            discretisation = analysis.discretiser(method).discretise(method.tolerance)
-            solver = Solver(analysis, discretisation, Progress(shown=False), differentiable=True)
-        return cls(analysis, solver)
+            formulation = formulate(task, varying=True, spectrum=spectrum)
+            discretisation = formulation.discretiser(method).discretise(method.tolerance)
+            solver = Solver(formulation, discretisation, Progress(), differentiable=True)
+        return cls(formulation, solver)
 
     def changed(
         self, problem: Problem, wavelet: Wavelet | Floats | None = None, is_near: bool = False
@@ -65,19 +69,21 @@ class Responses:
             wavelet: One for all sources, or its samples at the traces' times.
             is_near: The rock has changed so little that the cells' reduced bases still serve.
         """
-        analysis = replace(self._analysis, domain=self._analysis.domain.with_rock_of(problem))
+        formulation = replace(
+            self._formulation, domain=self._formulation.domain.with_rock_of(problem)
+        )
         if wavelet is not None:
-            analysis = analysis.firing(_signal(problem, wavelet))
+            formulation = formulation.firing(_signal(problem, wavelet))
         with blas_threads(1):
             solver = Solver(
-                analysis,
+                formulation,
                 self._solver.system.discretisation,
-                Progress(shown=False),
+                Progress(),
                 differentiable=True,
                 like=self._solver,
                 keeps_bases=is_near,
             )
-        return Responses(analysis, solver)
+        return Responses(formulation, solver)
 
     def spectra(self, exponents: np.ndarray) -> np.ndarray:
         """The traces' Laplace transforms, (exponents, shots, receivers)."""
@@ -92,14 +98,13 @@ class Responses:
         """
         with blas_threads(1):
             spectra, by_strength = differentiate(self._solver, exponents, cotangent, deposit)
-        return spectra, by_strength @ self._analysis.acquisition.sources.amplitudes
+        return spectra, by_strength @ self._formulation.acquisition.sources.amplitudes
 
     @property
     def typical_wavenumber(self) -> float:
         """That of the wavelet's median frequency, in the slowest rock."""
-        rock = self._analysis.domain.rock.slowest
-        omega = self._analysis.spectrum.limit(0.5) + 1 / self._analysis.domain.problem.end
-        return float(omega / np.sqrt((rock[STIFFNESS] / rock[MASS]).min()))
+        omega = self._formulation.spectrum.limit(0.5) + 1 / self._formulation.domain.problem.end
+        return float(omega / self._formulation.domain.rock.slowest.speed.min())
 
 
 def _signal(problem: Problem, wavelet: Wavelet | Floats) -> Signal:

@@ -10,7 +10,8 @@ from scipy import sparse
 from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.linalg.frontal import Factors, Leaf, Plan, Route
-from lrnn_fenics.machine.parallel import collective, require_memory
+from lrnn_fenics.machine.memory import require_memory
+from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.threads import thread_count
 from lrnn_fenics.methods.harmonic.cells.assembly import kind_of
 from lrnn_fenics.methods.harmonic.cells.blocks import Block, make_blocks

@@ -13,8 +13,6 @@ ROUGH_POINT = 0.5  # The fine detail that such rock gives the field at a source 
 ONE_DIMENSION = 0.04  # It scales those four, since a degree costs next to nothing in 1-D.
 CUT = 20.0  # The phase lost to the modes that the reduction drops.
 ECHO = 0.03  # What a layer reflects. Echoes can outshine a faint trace.
-TRUNCATION = 0.15  # The wavelet's highest frequencies.
-WRAP_AROUND = 1e-3  # What comes after a period. It must stay below the faintest trace.
 CORNER = 30.0  # Scales the degree at a re-entrant corner.
 
 # The check asks this many times more of each of those, and at least one degree more.
@@ -25,11 +23,11 @@ CHECK_GROWTH = 1.33
 # More would steady the estimate, at the price of time.
 CHECK_FREQUENCIES = 6
 FREQUENCIES_PER_CHECK = 14
-# Their damping, times the end time. It weighs an error that grows with t as the record does.
-CHECK_DAMPING = 1.25
 
 # With fewer inner functions, a cell costs less to eliminate at each frequency than to reduce.
 SMALLEST_REDUCED = 70
+# A check reduces only its largest cells, once the others take so many bytes.
+UNREDUCED_BYTES = 8e8
 
 # By dimension. Beyond these, dense cells cost more than smaller cells would.
 MOST_DEGREE = {1: 160, 2: 40, 3: 14}

@@ -28,7 +28,8 @@ class C1Scheme(Scheme):
 
     def continuous_in_space(self, near: Trace, far: Trace) -> list[tuple[Floats, Floats]]:
         """u and ∂u/∂n, as in the paper; but where the rock jumps, F(u)·n is what is continuous."""
-        a, b = near.rock, far.rock
+        a = near.rock
+        b = far.rock
         same_speed = np.isclose(a.speed, b.speed, rtol=1e-7, atol=0)
         same = same_speed & np.isclose(a.eta, b.eta, rtol=1e-7, atol=0)
         stiffness = (a.speed**2 + b.speed**2) / 2

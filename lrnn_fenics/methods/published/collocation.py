@@ -23,19 +23,24 @@ class CollocationRows:
     def __init__(
         self, scheme: Scheme, elements: Elements, count: int, shots: Sequence[Sequence[PointSource]]
     ) -> None:
-        self._scheme, self._elements, self._shots = scheme, elements, len(shots)
+        self._scheme = scheme
+        self._elements = elements
+        self._shots = len(shots)
         self._kinks: dict[tuple[int, ...], list[tuple[int, PointSource]]] = {}
         if scheme.collocates_flux:
             for shot, sources in enumerate(shots):
                 for source in sources:
                     if cells := elements.facet_holding(source):
                         self._kinks.setdefault(cells, []).append((shot, source))
-        self._problem, self._geometry = elements.problem, elements.geometry
+        self._problem = elements.problem
+        self._geometry = elements.geometry
         if self._geometry.dim == 1:
             unit = (time_rule(count)[0][:, None] + 1) / 2
         else:
             unit = qmc.Halton(self._geometry.dim, scramble=False).random(count + 1)[1:]
-        self._times, self._on_facet, self._in_cell = 2 * unit[:, 0] - 1, unit[:, 1:], unit
+        self._times = 2 * unit[:, 0] - 1
+        self._on_facet = unit[:, 1:]
+        self._in_cell = unit
         if self._geometry.reference.is_simplex:  # The gaps between sorted numbers fill a simplex.
             self._on_facet = np.diff(np.sort(self._on_facet), prepend=0)
             self._in_cell = np.diff(np.sort(self._in_cell), prepend=0)
@@ -57,7 +62,8 @@ class CollocationRows:
         return face, sampler.jet(face, [VALUE, RATE])
 
     def _start_row(self, slab: int, cell: int) -> BlockRow:
-        elements, cells = self._elements, np.array([cell])
+        elements = self._elements
+        cells = np.array([cell])
         if slab == 0:
             face, phi = self._at(0, cells, START)
             return self._row({cell: phi.u[0, :, 0]}, face.steady(self._problem.data.initial_u))
@@ -79,7 +85,9 @@ class CollocationRows:
         return replace(region, times=self._times), rule.normals
 
     def _facet_rows(self, slab: int, cell: int) -> Iterator[BlockRow]:
-        elements, cells, here = self._elements, np.array([cell]), self._elements.index(slab, cell)
+        elements = self._elements
+        cells = np.array([cell])
+        here = self._elements.index(slab, cell)
         for index, other in enumerate(self._geometry.neighbours[cell]):
             kind = (elements.kinds.facets[cell, index], index)
             label = elements.kinds.conditions[cell, index]
@@ -109,7 +117,8 @@ class CollocationRows:
         return _stacked(self._scheme.continuous_in_space(*self._traces(slab, cell, index)))
 
     def _kink_row(self, slab: int, cell: int, index: int, other: int) -> BlockRow:
-        elements, cells = self._elements, np.array([cell])
+        elements = self._elements
+        cells = np.array([cell])
         pairs, scale = self._scheme.kinked_in_space(*self._traces(slab, cells, index))
         near, far = _stacked(pairs)
         facet, _ = self._facet(slab, cells, index)

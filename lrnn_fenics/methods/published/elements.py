@@ -20,8 +20,11 @@ class Elements:
     """
 
     def __init__(self, samplers: Sequence[Sampler], kinds: CellKinds, slabs: int) -> None:
-        self._samplers, self.kinds, self.slabs = samplers, kinds, slabs
-        self.problem, self.geometry = samplers[0].problem, samplers[0].geometry
+        self._samplers = samplers
+        self.kinds = kinds
+        self.slabs = slabs
+        self.problem = samplers[0].problem
+        self.geometry = samplers[0].geometry
         self._results: dict[Hashable, Any] = {}
 
     def index(self, slab: int, cell: int) -> int:

@@ -16,11 +16,15 @@ from lrnn_fenics.problem.sources import PointSource
 
 class GalerkinRows:
     def __init__(self, scheme: Scheme, elements: Elements, weight: float) -> None:
-        self._scheme, self._elements, self._weight = scheme, elements, weight
-        self._problem, self._geometry = elements.problem, elements.geometry
+        self._scheme = scheme
+        self._elements = elements
+        self._weight = weight
+        self._problem = elements.problem
+        self._geometry = elements.geometry
 
     def rows(self, shots: Sequence[Sequence[PointSource]]) -> list[BlockRow]:
-        elements, rows = self._elements, []
+        elements = self._elements
+        rows = []
         loads = self._loads(shots)
         for slab in range(elements.slabs):
             for cell in range(self._geometry.owned):
@@ -35,7 +39,8 @@ class GalerkinRows:
 
     def _blocks(self, slab: int, cell: Ints) -> list[Floats | None]:
         """For the cell itself, the slabs before and after, and each neighbour."""
-        elements, kinds = self._elements, self._elements.kinds
+        elements = self._elements
+        kinds = self._elements.kinds
         kind = kinds.transfers[cell[0]] if kinds.damped[cell[0]] else -1 - kinds.cells[cell[0]]
         pairs = []
         for end in (START, END):
@@ -78,7 +83,8 @@ class GalerkinRows:
 
     def _loads(self, shots: Sequence[Sequence[PointSource]]) -> Floats:
         """Shape (slabs, cells, width, shots)."""
-        elements, owned = self._elements, self._geometry.owned
+        elements = self._elements
+        owned = self._geometry.owned
         width = elements.sampler(0).spaces.widths[0]
         loads = np.zeros((elements.slabs, owned, width, len(shots)))
         numbered = [(shot, source) for shot, sources in enumerate(shots) for source in sources]

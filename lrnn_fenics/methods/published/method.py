@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -12,15 +12,16 @@ from lrnn_fenics.errors import InputError, SolveError, require_count
 from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.features.sizing import degree_of_width
 from lrnn_fenics.features.spaces import Basis, LocalSpaces
-from lrnn_fenics.geometry.layer import DampingLayer
-from lrnn_fenics.geometry.locate import bounding_box
-from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.geometry.sampling import points_for_grids
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.block_qr import BlockRow
 from lrnn_fenics.linalg.least_squares import BlockSystem, solve_dense, solve_sparse
-from lrnn_fenics.machine.parallel import require_memory
+from lrnn_fenics.machine.memory import require_memory
 from lrnn_fenics.machine.threads import blas_threads, thread_count
-from lrnn_fenics.methods.base import Task
+from lrnn_fenics.methods.analysis import Analysis
+from lrnn_fenics.methods.base import Attempt, Meshing, Result
+from lrnn_fenics.methods.census import Census
+from lrnn_fenics.methods.cost import Cost, Resources
 from lrnn_fenics.methods.integrals import Sampler
 from lrnn_fenics.methods.kinds import CellKinds
 from lrnn_fenics.methods.norms import ErrorNorms
@@ -29,9 +30,10 @@ from lrnn_fenics.methods.published.elements import Elements
 from lrnn_fenics.methods.published.estimate import add_estimates
 from lrnn_fenics.methods.published.galerkin import GalerkinRows
 from lrnn_fenics.methods.published.scheme import Scheme
-from lrnn_fenics.methods.resolution import problem_spectrum, slab_count, warn_if_unresolved
+from lrnn_fenics.methods.resolution import slab_count, unresolved
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report, Solution, Traces
+from lrnn_fenics.methods.task import Task
 from lrnn_fenics.problem.sources import PointSource
 
 
@@ -45,7 +47,7 @@ class Scales:
 
 
 @dataclass(frozen=True)
-class Discretisation:
+class Assembled:
     """An assembled system, and the settings that it was made with."""
 
     elements: Elements
@@ -67,7 +69,7 @@ class PublishedMethod(NetworkMethod):
     draws: str = "shared"
     solver: str | None = None
 
-    name: ClassVar[str]
+    meshing = Meshing(damps_by_gamma=True, meets_sources=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -91,7 +93,27 @@ class PublishedMethod(NetworkMethod):
         """Rows besides the Galerkin ones. What is chosen for them goes into `settings`."""
         return []
 
-    def run(self, task: Task) -> list[Solution]:
+    def forecast(self, task: Task, census: Census, resources: Resources) -> Cost:
+        dim = census.dim
+        width, points = self._width_and_points(dim)
+        slabs = self.slabs or slab_count(task.analysis, census)
+        cells = census.total()
+        count = slabs * cells
+        # The factor has at least a band as wide as the smallest cross-section of the cells.
+        band = min(cells, slabs * cells ** (1 - 1 / dim))
+        work = {
+            "run": 1.0,
+            "blocks": (count if self.draws == "independent" else 1)
+            * width**2
+            * points ** (1 + dim),
+            "rows": count * width**2,
+            "factor": count * width**3 * band**2,
+        }
+        blocks = 8.0 * count * width**2 * (8 * (1 + dim) + 2 * band)
+        size = blocks + 100.0 * width * points ** (1 + dim) + 4.0 * count**2
+        return Cost("published", work, size, resources)
+
+    def first_attempt(self, task: Task) -> Attempt:
         if task.geometry.comm.size > 1:
             raise InputError(
                 f"the {self.name} method runs on one rank only; run it without mpirun, "
@@ -99,8 +121,31 @@ class PublishedMethod(NetworkMethod):
             )
         if task.checkpoint is not None:
             raise InputError(f"the {self.name} method has no checkpoints; use the causal method")
-        with task.stopwatch("assembly"), blas_threads(1):
-            made = self.discretise(task)
+        self._require_uniform_weight(task.analysis)
+        census = Census.of(task.analysis)
+        slabs = self.slabs or slab_count(task.analysis, census)
+        width, _ = self._width_and_points(census.dim)
+        degrees = np.full((task.geometry.count, 2), degree_of_width(width, 1 + census.dim))
+        return Attempt(
+            solve=lambda: Result(self._solve(task, slabs)),
+            cost=self.forecast(task, census, Resources.of(task.geometry.comm)),
+            what=f"the {self.name} method with {slabs * len(degrees) * width:,} coupled unknowns",
+            remedy=(
+                "use fewer cells, slabs or quadrature points, a smaller width, or the causal method"
+            ),
+            cautions=unresolved(task.analysis, task.problem.end / slabs, degrees),
+        )
+
+    def _width_and_points(self, dim: int) -> tuple[int, int]:
+        """The features of a cell, and the Gauss points along each of its axes."""
+        width = self.own_width(dim) or tuning.WIDTH[dim]
+        if self.activation == "polynomial":
+            return width, self.quadrature or int(degree_of_width(width, 1 + dim)) + 2
+        return width, self.quadrature or tuning.QUADRATURE[dim]
+
+    def _solve(self, task: Task, slabs: int) -> list[Solution]:
+        with task.stopwatch("assembly"):
+            made = self._assemble(task, slabs)
         system = made.system
         is_small = system.count * system.width <= tuning.MOST_DENSE_UNKNOWNS
         made.settings["solver"] = self.solver or ("dense" if is_small else "sparse")
@@ -117,70 +162,52 @@ class PublishedMethod(NetworkMethod):
         weights = np.moveaxis(x, 2, 0).reshape(
             len(task.shots), made.elements.slabs, -1, system.width
         )
-        shots = zip(weights, system.residual(x).tolist(), task.heard, strict=True)
+        shots = zip(weights, system.residual(x).tolist(), task.channels, strict=True)
         solutions = [_solution(task, made, *shot) for shot in shots]
         with task.stopwatch("estimate"):
-            add_estimates(task, solutions, self.tolerance)
-        for solution in solutions:
-            solution.report.seconds = task.stopwatch.seconds()
+            add_estimates(task, solutions)
         return solutions
 
-    def _require_uniform_weight(self, task: Task, points_per_axis: int) -> None:
+    def _require_uniform_weight(self, analysis: Analysis) -> None:
         """The paper's equation has no m, which is the same as a uniform one."""
-        field, cells = task.problem.field, np.arange(task.geometry.count)
-        points = task.geometry.cell_rule(cells, max(points_per_axis, tuning.QUADRATURE[3])).points
-        m = task.problem.coefficients(points, cells).weight(field)
-        if np.ptp(m) > 1e-10 * m.max():
+        field = analysis.problem.field
+        rock = analysis.rock
+        m = rock.slowest.weight(field)
+        if np.ptp(m) > 1e-10 * m.max() or rock.rough_mass.any():
             varying = "density · speed²" if field == "pressure" else "density"
             raise InputError(
                 f'the {self.name} method cannot solve for field = "{field}" where {varying} '
                 "varies, since the paper's equation has no such weight; use another method"
             )
 
-    def discretise(self, task: Task) -> Discretisation:
-        problem, geometry, dim = task.problem, task.geometry, task.geometry.dim
-        medium, layer = Medium(problem, geometry), DampingLayer(problem, geometry)
-        self._require_uniform_weight(task, medium.points_per_axis)
-        sources = [source for shot in task.shots for source in shot]
-        spectrum = problem_spectrum(problem, geometry, sources, self.tolerance)
-        slabs = self.slabs or slab_count(spectrum, geometry, medium, problem.end)
-        width, activation = self.own_width(dim) or tuning.WIDTH[dim], self.activation or "tanh"
-        weight_range = self.weight_range or tuning.TANH_RANGE[dim] * (
-            1 if activation == "tanh" else 3
-        )
-        degree = degree_of_width(width, 1 + dim)
-        points = self.quadrature or (
-            int(degree) + 2 if activation == "polynomial" else tuning.QUADRATURE[dim]
-        )
-        count = slabs * geometry.owned
-        # The factor has at least a band as wide as the smallest cross-section of the cells.
-        band = min(geometry.owned, slabs * geometry.owned ** (1 - 1 / dim))
-        require_memory(
-            8.0 * count * width**2 * (1 + band / 8)
-            + 100.0 * width * points ** (1 + dim)
-            + 4.0 * count**2,
-            f"the {self.name} method with {count * width:,} coupled unknowns",
-            "use fewer cells, slabs or quadrature points, a smaller width, or the causal method",
-        )
+    def _assemble(self, task: Task, slabs: int) -> Assembled:
+        problem = task.problem
+        geometry = task.geometry
+        dim = geometry.dim
+        width, points = self._width_and_points(dim)
+        activation = self.activation or "tanh"
+        usual_range = tuning.TANH_RANGE[dim] * (1 if activation == "tanh" else 3)
+        weight_range = self.weight_range or usual_range
         duration = problem.end / slabs
-        warn_if_unresolved(
-            spectrum, geometry, medium, duration, np.full((geometry.count, 2), degree)
-        )
+        in_space = self.quadrature or max(points, points_for_grids(problem, geometry))
 
-        rng, shared = np.random.default_rng(self.seed), self.draws == "shared"
+        rng = np.random.default_rng(self.seed)
+        shared = self.draws == "shared"
         labels = np.zeros(geometry.count, dtype=int) if shared else np.arange(geometry.count)
-        frames, samplers = np.linalg.inv(geometry.jacobians), []
+        frames = np.linalg.inv(geometry.jacobians)
+        samplers = []
         for _ in range(1 if shared else slabs):
             bases = [
                 Basis(self.draw_features(activation, dim, width, weight_range, rng))
                 for _ in range(labels.max() + 1)
             ]
             spaces = LocalSpaces(bases, labels, geometry.centres, frames, duration)
-            in_space = self.quadrature or max(points, medium.points_per_axis)
-            samplers.append(Sampler(problem, geometry, spaces, points, in_space, layer))
-        elements = Elements(samplers, CellKinds(problem, geometry, medium, layer, labels), slabs)
+            samplers.append(
+                Sampler(problem, geometry, spaces, points, in_space, task.analysis.layer)
+            )
+        elements = Elements(samplers, CellKinds(task.analysis, labels), slabs)
 
-        length = float(np.ptp(bounding_box(geometry), axis=0).max())
+        length = float(np.ptp(task.analysis.box, axis=0).max())
         side = 2 * float(np.median(np.linalg.norm(geometry.jacobians, -2, axis=(1, 2))))
         scheme = self.scheme(Scales(duration, side, length))
         is_drawn = self.network is None and activation != "polynomial"
@@ -199,7 +226,7 @@ class PublishedMethod(NetworkMethod):
         # On the unit box this weight is 1, as in the paper; it keeps the balance in other units.
         rows = GalerkinRows(scheme, elements, length**-dim).rows(task.shots)
         rows += self.further_rows(scheme, elements, task.shots, settings)
-        return Discretisation(elements, BlockSystem(rows, count, width), settings)
+        return Assembled(elements, BlockSystem(rows, slabs * geometry.owned, width), settings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -235,9 +262,10 @@ class CollocationMethod(PublishedMethod):
 
 
 def _solution(
-    task: Task, made: Discretisation, weights: Floats, residual: float, heard: Ints
+    task: Task, made: Assembled, weights: Floats, residual: float, channels: Ints
 ) -> Solution:
-    problem, elements = task.problem, made.elements
+    problem = task.problem
+    elements = made.elements
     draws = elements.slabs_by_draw()
     spaces = [elements.sampler(slabs[0]).spaces for slabs in draws]
     field = NetworkField(elements.slabs, spaces, dict(enumerate(weights)))
@@ -245,15 +273,14 @@ def _solution(
     if problem.exact is not None:
         with task.stopwatch("errors"):
             # Not the scheme's own points, at which its error may be unusually small.
-            norms, points = (
-                ErrorNorms(problem.exact, task.geometry),
-                made.settings["quadrature"] + 1,
-            )
+            norms = ErrorNorms(problem.exact, task.geometry)
+            points = made.settings["quadrature"] + 1
             for space, slabs in zip(spaces, draws, strict=True):
                 norms.add_slabs(space, slabs[0], weights[slabs], points, slabs[-1] == draws.max())
             report.errors = norms.result()
     solution = Solution(task.geometry, problem.end, field, None, report)
     if problem.receivers is not None:
-        times, positions = problem.receivers.times(problem.end), problem.receivers.positions[heard]
+        times = problem.receivers.times(problem.end)
+        positions = problem.receivers.positions[channels]
         solution.traces = Traces(times, positions, solution.evaluate(times, positions))
     return solution

@@ -8,7 +8,8 @@ QUADRATURE = {1: 15, 2: 9, 3: 8}
 COLLOCATION = {1: 13, 2: 45, 3: 60}
 # `dg`'s penalties, times the slab's duration and the cell's side. Larger ones trade the equation's
 # residual for smaller jumps.
-TIME_PENALTY, SPACE_PENALTY = 2.0, 4.0
+TIME_PENALTY = 2.0
+SPACE_PENALTY = 4.0
 # Up to here, dense least squares is the quicker.
 MOST_DENSE_UNKNOWNS = 1500
 
@@ -16,6 +17,8 @@ MOST_DENSE_UNKNOWNS = 1500
 # from it is CLEAR_GAP times its own estimate. Smaller parts cost time, and measure smaller errors.
 # In 3-D a reference is dear, so a rough one comes first. Its tolerance stays within the range.
 REFERENCE_SHARES = {1: (1 / 3, 1 / 50), 2: (1 / 3, 1 / 50), 3: (20, 1 / 3, 1 / 20)}
-CLEAR_GAP, REFERENCE_RANGE = 3.0, (1e-7, 3e-2)
+CLEAR_GAP = 3.0
+REFERENCE_RANGE = (1e-7, 3e-2)
 # Without receivers, fields are compared at these times and Gauss points for each axis of a cell.
-FIELD_TIMES, FIELD_POINTS = 16, {1: 9, 2: 5, 3: 3}
+FIELD_TIMES = 16
+FIELD_POINTS = {1: 9, 2: 5, 3: 3}

@@ -12,16 +12,16 @@ from lrnn_fenics.features.integrals import VALUES, DenseIntegrals
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.methods.harmonic.cells.assembly import assemble, batches
-from lrnn_fenics.methods.harmonic.solve.analysis import analyse
+from lrnn_fenics.methods.harmonic.solve.formulation import formulate
 from lrnn_fenics.methods.solve import checked_task
 
 
 def discretised(mesh, material, frequency=1.0, **settings):
     dim, method = mesh.topology.dim, lrnn.Harmonic(**settings)
     problem = shot(mesh, material, [0.4] * dim, [[0.6] * dim], 2.0, frequency)
-    task = checked_task(problem, [problem.sources], [], False, None, method)
-    analysis = analyse(task, method.tolerance, varying=False)
-    return analysis.domain, analysis.discretiser(method).discretise(method.tolerance)
+    task = checked_task(problem, [problem.sources], method.tolerance, keep=[])
+    formulation = formulate(task, varying=False)
+    return formulation.domain, formulation.discretiser(method).discretise(method.tolerance)
 
 
 def condensed_stiffness(domain, discretisation):

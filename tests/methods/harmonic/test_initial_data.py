@@ -16,8 +16,8 @@ from scipy import fft, linalg
 
 import lrnn_fenics as lrnn
 from comparisons.runs import misfit
-from lrnn_fenics.methods.harmonic.spectrum.band import Band, BandAccuracy
-from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
+from lrnn_fenics.methods.laplace.band import Band, BandAccuracy
+from lrnn_fenics.problem.spectrum import Spectrum
 
 pytestmark = pytest.mark.filterwarnings("error::lrnn_fenics.AccuracyWarning")
 
@@ -53,9 +53,7 @@ def by_modes(rock, times, places, u=None, v=None, count=400):
 def test_the_band_synthesises_any_free_wave_from_its_first_instant(omega, decades, phase, second):
     rate = (1j * omega - 0.1 if decades < 0 else -(10**decades) + 0j) / second
     grid = np.linspace(0, 400, 1600)
-    spectrum = TraceSpectrum(
-        grid / second, np.exp(np.minimum(0, 30 - grid)), 100 / second, 4e3 / second
-    )
+    spectrum = Spectrum(grid / second, np.exp(np.minimum(0, 30 - grid)), 100 / second, 4e3 / second)
     band = Band.covering(spectrum, second, BandAccuracy(truncation=1e-4, wrap_around=1e-4))
     amplitude, s, times = np.exp(1j * phase), band.exponents, np.linspace(0, second, 200)
     transform = (amplitude / (s - rate) + np.conj(amplitude) / (s - np.conj(rate))) / 2

@@ -14,6 +14,7 @@ from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.blocks import LANE
 from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.problem.scales import DataScales
 from lrnn_fenics.problem.spectrum import Spectrum
 
 # Where spectra are sampled, as parts of their highest frequency.
@@ -28,7 +29,7 @@ class Family:
         kept: How many of its functions are unknowns. The others carry the particular solution.
         solves_equation: Whether every function solves the homogeneous equation exactly.
         particular: (width, width − kept); takes the moments of f to the particular solution.
-        companion: How many of its functions the companion has, if not the usual part.
+        embedded: How many of its functions the embedded solution has, if not the usual part.
     """
 
     basis: Basis
@@ -38,12 +39,12 @@ class Family:
     solves_equation: bool = False
     weight_range: float | None = None
     particular: Floats | None = None
-    companion: int | None = None
+    embedded: int | None = None
 
     @property
     def leading(self) -> int:
-        """How many functions the companion has. They come in order of their importance."""
-        return self.companion or max(1, int(tuning.COMPANION * self.kept))
+        """How many functions the embedded solution has. They come in order of their importance."""
+        return self.embedded or max(1, int(tuning.EMBEDDED * self.kept))
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,12 @@ class Recipe:
     settings: NetworkMethod
     reference: ReferenceCell
     spectrum: Spectrum
+    data: DataScales
+    """In each local cell."""
     duration: float
     threshold: float
     graded: bool
-    """Whether a companion needs the functions of each basis in order of their importance."""
+    """Whether an embedded solution needs each basis in order of its functions' importance."""
 
     def orthonormalise(
         self,

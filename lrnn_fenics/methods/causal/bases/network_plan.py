@@ -37,13 +37,14 @@ class NetworkPlan:
 
     def _content(self, axis: int) -> tuple[Floats, Floats]:
         """Phases over half the cell along an axis, and the weight of each."""
-        recipe, spectrum = self.recipe, self.recipe.spectrum
+        recipe = self.recipe
+        spectrum = self.recipe.spectrum
         length = self.half_sides[axis - 1] if axis else recipe.duration / 2
         slowness, flat = (self.slowness, self.flat[1]) if axis else (1.0, self.flat[0])
-        top = max(spectrum.wavelet_limit(recipe.threshold) * slowness, flat, 0.5 / length)
+        top = max(spectrum.limit(recipe.threshold) * slowness, flat, 0.5 / length)
         rates = min(top, 1.5 * tuning.MOST_DEGREE[len(self.half_sides)] / length) * SAMPLES
         is_flat = rates <= max(flat, 0.5 / length) * (1 + 1e-9)
-        return rates * length, np.maximum(spectrum.wavelet_weight(rates / slowness), is_flat)
+        return rates * length, np.maximum(spectrum.above(rates / slowness), is_flat)
 
     @cached_property
     def degrees(self) -> tuple[int, int]:
@@ -57,14 +58,16 @@ class NetworkPlan:
         return max(in_time, 3), max(*in_space, 3)
 
     def estimated_width(self) -> float:
-        (in_time, in_space), dim = self.degrees, len(self.half_sides)
+        (in_time, in_space) = self.degrees
+        dim = len(self.half_sides)
         degree = max(in_time, in_space)
         # A Gaussian-like spectrum makes the terms add in squares: more than a simplex holds.
         count = polynomial_count(degree, 1 + dim) * min(1, 1.5 * in_time / degree)
         return self.recipe.settings.own_width(dim) or count
 
     def draw(self) -> Family:
-        settings, dim = self.recipe.settings, len(self.half_sides)
+        settings = self.recipe.settings
+        dim = len(self.half_sides)
         rng = np.random.default_rng(settings.seed)
         tuned = (settings.own_width(dim), settings.weight_range) != (None, None)
         if self.activation == "sine" and settings.depth == 1 and not tuned:
@@ -82,7 +85,7 @@ class NetworkPlan:
 
     def _weight_ranges(self, degree: int) -> Floats:
         """Ranges that cover the waves, and keep all the features independent."""
-        omega = self.recipe.spectrum.wavelet_limit(0.1)
+        omega = self.recipe.spectrum.limit(0.1)
         phases = np.append(
             max(omega, self.flat[0]) * self.recipe.duration / 2,
             max(omega * self.slowness, self.flat[1]) * self.half_sides,
@@ -94,7 +97,8 @@ class NetworkPlan:
 
     def _draw_from_spectrum(self, rng: np.random.Generator) -> Family:
         """Draw more neurons than needed, and keep the directions that the spectrum excites."""
-        dim, count = len(self.half_sides), int(1.5 * self.estimated_width()) + 24
+        dim = len(self.half_sides)
+        count = int(1.5 * self.estimated_width()) + 24
         contents = [self._content(axis) for axis in range(1 + dim)]
         units = rng.normal(size=(dim, count))
         radii, in_time = (rng.permutation(stratified(count, rng)) for _ in range(2))
@@ -131,9 +135,10 @@ class SourcePlan(NetworkPlan):
         return (in_time + 1) * polynomial_count(in_space, len(self.half_sides))
 
     def draw(self) -> Family:
-        dim, (in_time, in_space) = len(self.half_sides), self.degrees
+        dim = len(self.half_sides)
+        (in_time, in_space) = self.degrees
         features = Polynomials.product(dim, in_time, in_space)
         basis = self.recipe.orthonormalise(features, (in_time, in_space), np.eye(dim))
-        # The companion lacks the last degree in time. One in space would only change the detail.
-        companion = int((features.degrees[0] < in_time).sum())
-        return Family(basis, basis.width, in_time + 1, in_space + 1, companion=companion)
+        # The embedded solution lacks the last degree in time. One in space only changes detail.
+        embedded = int((features.degrees[0] < in_time).sum())
+        return Family(basis, basis.width, in_time + 1, in_space + 1, embedded=embedded)

@@ -19,10 +19,13 @@ def reduce_family(
     The rest carry a least-squares particular solution if the problem is `forced`, and are dropped
     if not. If `graded`, the near-solutions come in order of their importance.
     """
-    basis, dim, cells = family.basis, sampler.geometry.dim, np.array([cell])
+    basis = family.basis
+    dim = sampler.geometry.dim
+    cells = np.array([cell])
     assert basis.combination is not None and basis.offset is not None
     inside = sampler.volume(cells)
-    phi, rock = sampler.jet(inside), sampler.rock(cells, inside.points)
+    phi = sampler.jet(inside)
+    rock = sampler.rock(cells, inside.points)
 
     # Near-solutions are as many as the initial values and velocities that the basis can take.
     start = sampler.jet(sampler.instant(inside, START))
@@ -48,7 +51,9 @@ def reduce_family(
 
     # The constant stays first. Singular vectors come largest first, so they are reversed.
     left, values, right = np.linalg.svd(to_orthonormal.T @ operator[0, :, 1:], full_matrices=False)
-    left, values, rotation = left[:, ::-1], values[::-1], right[::-1].T
+    left = left[:, ::-1]
+    values = values[::-1]
+    rotation = right[::-1].T
     if graded:  # A solution's weights in the family's own basis fall off about geometrically.
         sizes = np.geomspace(1, 1e-6, len(rotation))[:, None]
         near = rotation[:, : kept - 1]

@@ -25,11 +25,12 @@ class WavePlan:
     rock: Coefficients
     size: float
     stretch: Floats
+    data_frequency: float
+    """The highest that the data other than wavelets cause here."""
 
     def _weight(self, omega: Floats) -> Floats:
-        spectrum = self.recipe.spectrum
-        flat = omega <= spectrum.flat_frequency(self.rock) * (1 + 1e-9)
-        return np.maximum(spectrum.wavelet_weight(omega), flat)
+        is_in_the_data = omega <= self.data_frequency * (1 + 1e-9)
+        return np.maximum(self.recipe.spectrum.above(omega), is_in_the_data)
 
     def _phase(self, omega: Floats) -> Floats:
         """Radians from the centre of the cell to its farthest vertex."""
@@ -37,12 +38,13 @@ class WavePlan:
         return np.abs(self.rock.wavenumber(1j * omega)) * self.size * radius
 
     def _top_frequency(self) -> float:
-        recipe, most = self.recipe, float(tuning.MOST_WAVE_DEGREE[len(self.stretch)])
+        recipe = self.recipe
+        most = float(tuning.MOST_WAVE_DEGREE[len(self.stretch)])
         if recipe.settings.width:
             most = self.degrees[1] / 2
         top = max(
-            recipe.spectrum.wavelet_limit(recipe.threshold),
-            float(recipe.spectrum.flat_frequency(self.rock)),
+            recipe.spectrum.limit(recipe.threshold),
+            self.data_frequency,
             1 / recipe.duration,
         )
         # What the largest basis could not resolve would only spoil the rest.
@@ -53,7 +55,8 @@ class WavePlan:
     @cached_property
     def degrees(self) -> tuple[int, int]:
         """The polynomial degrees in time and in space that the basis is as good as."""
-        recipe, dim = self.recipe, len(self.stretch)
+        recipe = self.recipe
+        dim = len(self.stretch)
         if width := recipe.settings.width:
             degree = next(p for p in range(2, width + 2) if wave_count(p, dim) >= width)
             return degree + 2, degree + 1
@@ -81,7 +84,8 @@ class WavePlan:
         return float(top) * np.sinh(crowding * parts) / np.sinh(crowding)
 
     def draw(self) -> Family:
-        recipe, (in_time, in_space) = self.recipe, self.degrees
+        recipe = self.recipe
+        (in_time, in_space) = self.degrees
         rng = np.random.default_rng(recipe.settings.seed)
         omega = self._frequencies(rng)
         units = np.stack([directions(len(self.stretch), in_space - 1, rng) for _ in omega])

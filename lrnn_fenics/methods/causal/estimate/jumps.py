@@ -20,14 +20,17 @@ class Jumps:
     """
 
     def __init__(self, across: BlockMatrix, ends: BlockMatrix, smooth: Flags) -> None:
-        self._across, self._ends, self._smooth = across, ends, smooth
+        self._across = across
+        self._ends = ends
+        self._smooth = smooth
         self.last_end: Floats = np.zeros((*smooth.shape[1:], LANE))
         self.history: list[Floats] = []
 
     def add(self, weights: Floats, active: int) -> None:
         """Take in the next slab's weights (fields, entries)."""
         fields, cells = self._smooth.shape[1:]
-        jumps, ends = np.zeros((fields, cells, LANE)), np.zeros((fields, cells, 2, LANE))
+        jumps = np.zeros((fields, cells, LANE))
+        ends = np.zeros((fields, cells, 2, LANE))
         self._across.apply(weights, jumps, active=active, add=False)
         self._ends.apply(weights, ends, active=active, add=False)
         lost = np.vecdot(jumps, jumps) * self._smooth[0]
@@ -45,6 +48,9 @@ class Jumps:
     def field_errors(self, comm: MPI.Comm) -> Floats:
         """For each field: a typical slab's error, plus the amplitude lost in all. Collective."""
         lost, energy = comm.allreduce(np.array(self.history)).swapaxes(0, 1)
-        lost, total, peak = lost.sum(axis=0), energy.sum(axis=0), energy.max(axis=0)
-        total, peak = np.where(total > 0, total, 1), np.where(peak > 0, peak, 1)
+        lost = lost.sum(axis=0)
+        total = energy.sum(axis=0)
+        peak = energy.max(axis=0)
+        total = np.where(total > 0, total, 1)
+        peak = np.where(peak > 0, peak, 1)
         return tuning.VALUE_TO_ENERGY_ERROR * np.sqrt(lost / total) + lost / peak / 2

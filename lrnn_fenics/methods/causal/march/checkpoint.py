@@ -1,16 +1,13 @@
 """Saving the state of a march, so that an interrupted run can carry on."""
 
+import logging
 import time
-import warnings
 from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
-
-from lrnn_fenics.errors import InputError
-from lrnn_fenics.machine.atomic import atomic_file
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.store import Arrays, Store
 
 FORMAT = 1
 # Saving takes at most one part in this many of the run.
@@ -24,49 +21,45 @@ class Checkpoints:
     """
 
     def __init__(self, folder: Path, comm: MPI.Comm, fingerprint: str) -> None:
-        self._folder, self._comm = folder, comm
+        self._store = Store(folder)
+        self._comm = comm
         # Another problem, setting or partition has another name, so its files are never read.
-        self._stem = f"checkpoint-{FORMAT}-{fingerprint}-rank{comm.rank}"
+        self._stem = f"checkpoint-{FORMAT}-{fingerprint}-rank{comm.rank}-slab"
         self._due = 0.0
         with collective(comm):
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(
-                    f"cannot make the checkpoint folder {folder} ({error.strerror}); choose another"
-                ) from error
+            self._store.create()
 
-    def _files(self) -> dict[int, Path]:
-        paths = self._folder.glob(f"{self._stem}-slab*.npz")
-        return {int(path.stem.rpartition("slab")[2]): path for path in paths}
+    def _slabs(self) -> set[int]:
+        return {int(name.removeprefix(self._stem)) for name in self._store.names(f"{self._stem}*")}
 
-    def load(self) -> tuple[int, dict[str, np.ndarray]] | None:
+    def paths(self) -> list[Path]:
+        """This rank's. Not collective."""
+        return [self._store.path(f"{self._stem}{slab}") for slab in self._slabs()]
+
+    def load(self) -> tuple[int, Arrays] | None:
         """The next slab to solve and the state before it, if this run was saved."""
-        files = self._files()
-        common = set.intersection(*self._comm.allgather(set(files)))
+        common = set.intersection(*self._comm.allgather(self._slabs()))
         if not common:
+            self._report_others()
             return None
-        state = None
-        try:
-            with np.load(files[max(common)], allow_pickle=False) as archive:
-                state = dict(archive)
-        except Exception as error:  # zipfile and NumPy raise many kinds for a damaged file.
-            message = f"{files[max(common)]} is damaged ({error}); starting from the beginning"
-            warnings.warn(message, stacklevel=2)
-        damaged = self._comm.allreduce(state is None)
-        return None if damaged or state is None else (max(common), state)
+        state = self._store.load(f"{self._stem}{max(common)}")
+        is_damaged = self._comm.allreduce(state is None)
+        return None if is_damaged or state is None else (max(common), state)
+
+    def _report_others(self) -> None:
+        if self._comm.rank == 0 and self._store.names("checkpoint-*"):
+            logging.getLogger("lrnn_fenics").warning(
+                f"{self._store.folder} has checkpoints of another problem, or in other spaces; "
+                "they are left alone, and this attempt starts from the beginning"
+            )
 
     def is_due(self) -> bool:
         return self._comm.bcast(time.monotonic() >= self._due)
 
-    def save(self, next_slab: int, state: dict[str, np.ndarray]) -> None:
-        start, path = time.monotonic(), self._folder / f"{self._stem}-slab{next_slab}.npz"
-        with collective(self._comm), atomic_file(path) as draft, draft.open("wb") as file:
-            np.savez(file, allow_pickle=False, **state)
-        self.clear(sparing=next_slab)
+    def save(self, next_slab: int, state: Arrays) -> None:
+        start = time.monotonic()
+        with collective(self._comm):
+            self._store.save(f"{self._stem}{next_slab}", state)
+        for slab in self._slabs() - {next_slab}:
+            self._store.path(f"{self._stem}{slab}").unlink()
         self._due = time.monotonic() + _THRIFT * (time.monotonic() - start)
-
-    def clear(self, sparing: int | None = None) -> None:
-        for slab, path in self._files().items():
-            if slab != sparing:
-                path.unlink()

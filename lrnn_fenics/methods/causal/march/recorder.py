@@ -7,7 +7,7 @@ from numpy.polynomial import chebyshev
 
 from lrnn_fenics.features.base import VALUE
 from lrnn_fenics.features.field import local_times
-from lrnn_fenics.features.green import NearField
+from lrnn_fenics.features.green import GreenPatch
 from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.geometry.reference import interval_of
 from lrnn_fenics.linalg.arrays import Floats, chunks
@@ -25,14 +25,18 @@ class Recorder:
     def __init__(
         self, points: Floats, times: Floats, sampler: Sampler, layout: Layout, fields: int
     ) -> None:
-        self.times, self._comm, spaces = times, sampler.geometry.comm, sampler.spaces
-        self._duration, self.location = spaces.duration, search(sampler.geometry, points)
+        self.times = times
+        self._comm = sampler.geometry.comm
+        spaces = sampler.spaces
+        self._duration = spaces.duration
+        self.location = search(sampler.geometry, points)
         slabs = round(sampler.problem.end / self._duration)
         self._bounds = interval_of(times, self._duration, slabs).searchsorted(np.arange(slabs + 1))
         self.values = np.zeros((fields, len(times), len(points)))
 
         # The basis at each point as a Chebyshev series in time, so one table serves all slabs.
-        cells, self._degree = self.location.cells, 2 * sampler.time_points + 4
+        cells = self.location.cells
+        self._degree = 2 * sampler.time_points + 4
         nodes = chebyshev.chebpts1(self._degree + 1)
         to_series = np.linalg.inv(chebyshev.chebvander(nodes, self._degree))
         self._entries = layout.entries(cells, spaces.widths[cells].max(initial=0))
@@ -49,7 +53,7 @@ class Recorder:
         series = self._series @ weights[: len(self.values), self._entries].transpose(1, 2, 0)
         self._deposit(self.values[:, rows], chebyshev.chebvander(times, self._degree) @ series)
 
-    def traces(self, field: int, near_fields: Sequence[NearField] = ()) -> Floats:
+    def traces(self, field: int, near_fields: Sequence[GreenPatch] = ()) -> Floats:
         """Values (times, points), whole on every rank. Collective."""
         values = self.values[[field]]
         for near_field in near_fields:

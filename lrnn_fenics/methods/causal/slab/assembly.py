@@ -12,7 +12,7 @@ from lrnn_fenics.geometry.layer import DampingLayer
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups
 from lrnn_fenics.linalg.blocks import ABSENT, LANE, BlockMatrix, Layout
 from lrnn_fenics.machine.threads import thread_count, threaded
-from lrnn_fenics.methods.causal.bases.design import Design
+from lrnn_fenics.methods.causal.bases.discretisation import SlabDiscretisation
 from lrnn_fenics.methods.causal.slab import form
 from lrnn_fenics.methods.causal.slab.operator import SlabOperator
 from lrnn_fenics.methods.integrals import END, START, Jet, Region
@@ -21,11 +21,12 @@ from lrnn_fenics.problem.boundaries import Robin
 from lrnn_fenics.problem.material import Coefficients
 
 # Batches of cells are sized by their tables, or by their blocks, to stay in the cache.
-_TABLE_ENTRIES, _BLOCK_ENTRIES = 4e5, 1.2e6
+_TABLE_ENTRIES = 4e5
+_BLOCK_ENTRIES = 1.2e6
 
 
 class SlabMatrices:
-    """Integrates the form, and stores it in the `full` operator and in its `companion`.
+    """Integrates the form, and stores it in the `full` operator and in its `embedded solution`.
 
     Attributes:
         inverse: That of a cell's own block, on the `loaded` cells.
@@ -35,22 +36,27 @@ class SlabMatrices:
 
     def __init__(
         self,
-        design: Design,
+        discretisation: SlabDiscretisation,
         fluxes: form.Fluxes,
         kinds: CellKinds,
         layer: DampingLayer,
         weights: Layout,
         full: SlabOperator,
-        companion: SlabOperator | None,
+        embedded: SlabOperator | None,
         loaded: Flags,
     ) -> None:
-        self._design, self._fluxes, self._kinds, self._layer = design, fluxes, kinds, layer
-        self._sampler, self._geometry = design.sampler, design.sampler.geometry
+        self._discretisation = discretisation
+        self._fluxes = fluxes
+        self._kinds = kinds
+        self._layer = layer
+        self._sampler = discretisation.sampler
+        self._geometry = discretisation.sampler.geometry
         self._full = full
-        self._companion = companion
+        self._embedded = embedded
         unknowns = full.unknowns
         cells = np.arange(self._geometry.owned)
-        own, rows = cells[:, None], kinds.rows
+        own = cells[:, None]
+        rows = kinds.rows
         own_and_neighbours = np.hstack([own, self._geometry.neighbours])
         self.inverse = BlockMatrix(
             target=unknowns,
@@ -89,9 +95,11 @@ class SlabMatrices:
         threaded(self._assemble, self._batches(examples))
 
     def _batches(self, examples: Ints) -> list[Ints]:
-        sampler, batches = self._sampler, []
+        sampler = self._sampler
+        batches = []
         for label, members in groups(sampler.spaces.basis_of_cell[examples]):
-            family, cells = self._design.families[label], examples[members]
+            family = self._discretisation.families[label]
+            cells = examples[members]
             size = _TABLE_ENTRIES / (sampler.points_in_cell * family.basis.width)
             if np.ptp(self._geometry.shapes[cells]) == 0:
                 size = _BLOCK_ENTRIES / family.basis.width**2  # They share their tables.
@@ -107,12 +115,14 @@ class SlabMatrices:
         return batches
 
     def _assemble(self, cells: Ints) -> None:
-        geometry, kinds = self._geometry, self._kinds
+        geometry = self._geometry
+        kinds = self._kinds
         own, past, mean, past_mean, ends = _once(self._cell_terms, cells, kinds.cells[cells])
         damped = kinds.damped[cells]
         if damped.any():
             past[damped], past_mean[damped] = self._damped_past(cells[damped])
-        across, jumps_across = [], []
+        across = []
+        jumps_across = []
         own_jumps = np.zeros((len(cells), LANE, own.shape[-1]))
         anchored = np.zeros(len(cells), dtype=bool)
         for facet in range(geometry.reference.facet_count):
@@ -121,7 +131,8 @@ class SlabMatrices:
             across.append(np.zeros((*own.shape[:2], width)))
             jumps_across.append(np.zeros((len(cells), LANE, width)))
             for condition, rows in groups(kinds.conditions[cells, facet]):
-                part, labels = cells[rows], kinds.facets[cells[rows], facet]
+                part = cells[rows]
+                labels = kinds.facets[cells[rows], facet]
                 if condition < 0:
                     near, far, near_jumps, far_jumps = _once(
                         self._interior_terms, part, labels, facet
@@ -138,7 +149,7 @@ class SlabMatrices:
         own[~anchored] += mean[~anchored]
         past[~anchored] += past_mean[~anchored]
 
-        kept = self._design.kept[cells[0]]
+        kept = self._discretisation.kept[cells[0]]
         inverse = self._invert(own[:, :kept, :kept], cells)
         stored = np.where(self._stores_row[cells], cells, ABSENT)
         itself = np.zeros_like(own[:, :kept])
@@ -146,15 +157,15 @@ class SlabMatrices:
         blocks = [inverse @ past[:, :kept], itself]
         blocks += [-inverse @ block[:, :kept] for block in across]
         self._full.store(cells, stored, blocks[0], blocks[1:])
-        if self._companion is not None:
+        if self._embedded is not None:
             # The inverse of the leading block follows from that of the whole by a Schur complement.
-            leading = self._design.leading[cells[0]]
+            leading = self._discretisation.leading[cells[0]]
             lead = slice(leading)
             rest = slice(leading, kept)
             mixing = inverse[:, lead, rest] @ np.linalg.inv(inverse[:, rest, rest])
             itself[:, rest, rest] = -np.eye(kept - leading)
             blocks = [block[:, lead] - mixing @ block[:, rest] for block in blocks]
-            self._companion.store(cells, stored, blocks[0], blocks[1:])
+            self._embedded.store(cells, stored, blocks[0], blocks[1:])
         self.inverse.store(stored, [inverse])
         self.facet_jumps.store(stored, [own_jumps, *jumps_across])
         self.ends.store(np.where(self._stores_ends[cells], cells, ABSENT), [ends])
@@ -187,7 +198,7 @@ class SlabMatrices:
         inside, face, rock, start, end = self._end_faces(cells)
         one = np.ones(1)
         own = form.energy_product(face, rock, w=start, u=start, factor=one)
-        if not self._design.solves_equation[cells[0]]:
+        if not self._discretisation.solves_equation[cells[0]]:
             gain = form.energy_product(face, rock, w=end, u=end, factor=one) - own
             own += form.cell_terms(inside, rock, self._sampler.jet(inside), gain)
         sketches = [
@@ -212,14 +223,15 @@ class SlabMatrices:
         return past, form.mean_product(face, start, end) * decay.mean(axis=1)
 
     def _interior_terms(self, cells: Ints, index: int) -> tuple[Floats, ...]:
-        sampler, fluxes = self._sampler, self._fluxes
+        sampler = self._sampler
+        fluxes = self._fluxes
         facet, normals = sampler.facet(cells, index)
         near = sampler.trace(cells, facet, normals)
         far = sampler.trace(self._geometry.neighbours[cells, index], facet, -normals)
         entering = fluxes.entering(near)
         from_near, from_far = fluxes.mismatch(near, far)
         own = facet.integral(entering, from_near)
-        if not self._design.solves_equation[cells[0]]:
+        if not self._discretisation.solves_equation[cells[0]]:
             own -= form.by_parts(facet, near, near)
         root = np.sqrt(fluxes.impedance(near))
         near_jumps = _sketch(facet, from_near, root, index)
@@ -227,7 +239,8 @@ class SlabMatrices:
         return own, facet.integral(entering, from_far), near_jumps, far_jumps
 
     def _boundary_terms(self, cells: Ints, index: int, label: int) -> tuple[Floats, Floats]:
-        sampler, fluxes = self._sampler, self._fluxes
+        sampler = self._sampler
+        fluxes = self._fluxes
         condition = sampler.problem.conditions[label]
         facet, normals = sampler.facet(cells, index)
         trace = sampler.trace(cells, facet, normals)
@@ -235,7 +248,7 @@ class SlabMatrices:
             fluxes.boundary_test(condition, trace),
             fluxes.boundary_mismatch(condition, facet, trace),
         )
-        if not self._design.solves_equation[cells[0]]:
+        if not self._discretisation.solves_equation[cells[0]]:
             own -= form.by_parts(facet, trace, trace)
         if not isinstance(condition, Robin) or condition.kappa.constant == 0:
             return own, np.zeros_like(own)

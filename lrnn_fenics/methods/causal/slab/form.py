@@ -63,7 +63,8 @@ class Fluxes:
 
     def impedance(self, side: Trace) -> Floats:
         """|ξ² + iωη|^½ at a frequency typical of the slab, times the penalty."""
-        rock, penalty = side.rock, self.penalties[side.cells, None, None, None]
+        rock = side.rock
+        penalty = self.penalties[side.cells, None, None, None]
         return penalty * np.sqrt(np.hypot(rock.speed**2, 6 * rock.eta / self.duration))
 
     def entering(self, w: Trace) -> Floats:
@@ -73,7 +74,8 @@ class Fluxes:
     def mismatch(self, u: Trace, beyond: Trace) -> tuple[Floats, Floats]:
         """The two sides' parts of (⟦mF(u)⟧ + m′Z′⟦u_t⟧) / (mZ + m′Z′); primes mark the far side."""
         contrast = beyond.rock.weight(self.field) / u.rock.weight(self.field)
-        near, far = self.impedance(u), contrast * self.impedance(beyond)
+        near = self.impedance(u)
+        far = contrast * self.impedance(beyond)
         return (
             (u.flux + far * u.t) / (near + far),
             (contrast * beyond.flux - far * beyond.t) / (near + far),

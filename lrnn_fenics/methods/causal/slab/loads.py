@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.features.base import RATE, VALUE, gradient
-from lrnn_fenics.features.green import NearField
+from lrnn_fenics.features.green import GreenPatch
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks, groups
 from lrnn_fenics.linalg.blocks import ABSENT, Layout
 from lrnn_fenics.machine.threads import threaded
-from lrnn_fenics.methods.causal.bases.design import Design
+from lrnn_fenics.methods.causal.bases.discretisation import SlabDiscretisation
 from lrnn_fenics.methods.causal.slab import form
 from lrnn_fenics.methods.causal.slab.sources import Delta
 from lrnn_fenics.methods.integrals import START, Jet, Region, Trace, kappa
@@ -38,18 +38,24 @@ class Loads:
 
     def __init__(
         self,
-        design: Design,
+        discretisation: SlabDiscretisation,
         fluxes: form.Fluxes,
         kinds: CellKinds,
         unknowns: Layout,
         weights: Layout,
-        shots: Sequence[Sequence[NearField | Delta]],
+        shots: Sequence[Sequence[GreenPatch | Delta]],
     ) -> None:
-        self._design, self._fluxes, self._kinds = design, fluxes, kinds
-        self._unknowns, self._weights = unknowns, weights
-        self._sampler, self._shots = design.sampler, len(shots)
-        self._problem, self._geometry = self._sampler.problem, self._sampler.geometry
-        data, everywhere = self._problem.data, np.ones(self._geometry.owned, dtype=bool)
+        self._discretisation = discretisation
+        self._fluxes = fluxes
+        self._kinds = kinds
+        self._unknowns = unknowns
+        self._weights = weights
+        self._sampler = discretisation.sampler
+        self._shots = len(shots)
+        self._problem = self._sampler.problem
+        self._geometry = self._sampler.geometry
+        data = self._problem.data
+        everywhere = np.ones(self._geometry.owned, dtype=bool)
         self._forced = list(self._batches(everywhere & (data.forcing.constant != 0)))
         at_rest = data.initial_u.constant == 0 and data.initial_velocity.constant == 0
         self._started = list(self._batches(everywhere & (not at_rest)))
@@ -64,12 +70,13 @@ class Loads:
 
     def compute(self, slabs: Ints) -> tuple[Floats, Floats]:
         """The loads (slabs, shots, unknowns), and the particular solution (slabs, weights)."""
-        unknowns, weights = self._unknowns, self._weights
+        unknowns = self._unknowns
+        weights = self._weights
         loads = unknowns.zeros(len(slabs), self._shots)
         particular = weights.zeros(len(slabs) if weights is not unknowns else 0)
 
         def add(cells: Ints, values: Floats, target: Floats) -> None:
-            values = values[:, : self._design.kept[cells[0]]]
+            values = values[:, : self._discretisation.kept[cells[0]]]
             target[..., unknowns.entries(cells, values.shape[1])] += values.transpose(2, 0, 1)
 
         forcing = threaded(lambda cells: self._forcing(cells, slabs), self._forced)
@@ -89,7 +96,8 @@ class Loads:
 
     def _batches(self, marked: Flags) -> Iterator[Ints]:
         """The marked owned cells, in pieces that have one basis."""
-        cells, sampler = np.flatnonzero(marked), self._sampler
+        cells = np.flatnonzero(marked)
+        sampler = self._sampler
         for label, members in groups(sampler.spaces.basis_of_cell[cells]):
             shapes = self._geometry.shapes[cells[members]]
             columns = sampler.spaces.bases[label].features.width if np.ptp(shapes) else 16
@@ -105,7 +113,8 @@ class Loads:
                     yield cells, index, condition
 
     def _forcing(self, cells: Ints, slabs: Ints) -> tuple[Floats, Floats | None]:
-        inside, family = self._sampler.volume(cells), self._design.family(cells[0])
+        inside = self._sampler.volume(cells)
+        family = self._discretisation.family(cells[0])
         f = inside.sample(self._problem.data.forcing, slabs)
         w = self._sampler.jet(inside, [RATE] if family.particular is None else [RATE, VALUE])
         if family.particular is None:
@@ -113,13 +122,16 @@ class Loads:
         return inside.load(w.t, f), family.particular.T @ inside.load(w.u, f)
 
     def _initial(self, cells: Ints) -> Floats:
-        sampler, data, dim = self._sampler, self._problem.data, self._geometry.dim
+        sampler = self._sampler
+        data = self._problem.data
+        dim = self._geometry.dim
         face = sampler.instant(sampler.volume(cells), START)
         shortest = np.linalg.norm(self._geometry.jacobians[cells], -2, axis=(1, 2))
         slopes = data.initial_u.gradient(0.0, face.points, cells[:, None], shortest[:, None])
         tables = {VALUE: face.steady(data.initial_u), RATE: face.steady(data.initial_velocity)}
         tables |= {d: slopes[..., axis, None, None] for axis, d in enumerate(gradient(dim))}
-        w, u = sampler.jet(face, list(tables)), Jet(dim, tables)
+        w = sampler.jet(face, list(tables))
+        u = Jet(dim, tables)
         load = form.energy_product(face, sampler.rock(cells, face.points), w, u, np.ones(1))
         anchored = np.zeros(len(cells), dtype=bool)
         for index in range(self._geometry.reference.facet_count):
@@ -127,10 +139,8 @@ class Loads:
                 condition = self._problem.conditions[label]
                 if label >= 0 and isinstance(condition, Robin) and condition.kappa.constant != 0:
                     edge = sampler.instant(sampler.facet(cells[rows], index)[0], START)
-                    rock, on_edge = (
-                        sampler.rock(edge.cells, edge.points),
-                        sampler.jet(edge, [VALUE]),
-                    )
+                    rock = sampler.rock(edge.cells, edge.points)
+                    on_edge = sampler.jet(edge, [VALUE])
                     given = Jet(dim, {VALUE: edge.steady(data.initial_u)})
                     load[rows] += form.robin_product(condition, edge, rock, on_edge, given)
                     anchored[rows] |= kappa(condition, edge).any(axis=(1, 2, 3))
@@ -160,7 +170,8 @@ class Loads:
         condition = self._problem.conditions[label]
         facet, normals = self._sampler.facet(cells, index)
         w = self._sampler.trace(cells, facet, normals)
-        test, rock = self._fluxes.boundary_test(condition, w), w.rock
+        test = self._fluxes.boundary_test(condition, w)
+        rock = w.rock
 
         def compute(slabs: Ints) -> Floats:
             return facet.load(test, form.boundary_data(condition, facet, normals, rock, slabs))
@@ -174,9 +185,10 @@ class Loads:
 
         return list(map(term, delta.location.cells[:, None], delta.location.shares))
 
-    def _near_field_terms(self, near_field: NearField, shot: int) -> list[_Term]:
+    def _near_field_terms(self, near_field: GreenPatch, shot: int) -> list[_Term]:
         """The near field solves the equation in its patch, so it loads only the patch's rim."""
-        neighbours, patch = self._geometry.neighbours, near_field.patch
+        neighbours = self._geometry.neighbours
+        patch = near_field.patch
         rim = patch[: len(neighbours), None] != (patch[neighbours] & (neighbours != ABSENT))
         pieces = [
             (cells, index, label)
@@ -186,9 +198,11 @@ class Loads:
         return threaded(lambda piece: self._rim_term(near_field, shot, *piece), pieces)
 
     def _rim_term(
-        self, near_field: NearField, shot: int, cells: Ints, index: int, label: int
+        self, near_field: GreenPatch, shot: int, cells: Ints, index: int, label: int
     ) -> _Term:
-        sampler, fluxes, s = self._sampler, self._fluxes, near_field.exponents
+        sampler = self._sampler
+        fluxes = self._fluxes
+        s = near_field.exponents
         facet, normals = sampler.facet(cells, index)
         w = sampler.trace(cells, facet, normals)
         value, slope = (table[:, :, None] for table in near_field.spectra(facet.points, normals))
@@ -208,7 +222,7 @@ class Loads:
 
 
 def _synthesiser(
-    near_field: NearField, facet: Region, test: Floats, spectrum: np.ndarray
+    near_field: GreenPatch, facet: Region, test: Floats, spectrum: np.ndarray
 ) -> Callable[[Ints], Floats]:
     def compute(slabs: Ints) -> Floats:
         times = facet.absolute_times(slabs)

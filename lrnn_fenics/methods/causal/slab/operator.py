@@ -37,8 +37,12 @@ class SlabOperator:
         residual: float,
         rough: bool = False,
     ) -> None:
-        comm, cells, others = geometry.comm, np.arange(geometry.owned), geometry.neighbours
-        self._weights, self._kept, self._lift = weights, kept, None
+        comm = geometry.comm
+        cells = np.arange(geometry.owned)
+        others = geometry.neighbours
+        self._weights = weights
+        self._kept = kept
+        self._lift = None
         unknowns = weights if prescribed is None else Layout(kept, weights.order)
         self.unknowns = unknowns
         self.size: int = comm.allreduce(int(kept[cells].sum()))
@@ -72,7 +76,8 @@ class SlabOperator:
                 labels=kinds.rows,
                 dtype=dtype,
             )
-            self._x_in_w, self._p_in_w = unknowns.within(weights), self._given.within(weights, kept)
+            self._x_in_w = unknowns.within(weights)
+            self._p_in_w = self._given.within(weights, kept)
         self.solver = SlabSolver(
             self._coupling,
             Halo(comm, unknowns, others, geometry.with_ghosts),
@@ -107,7 +112,8 @@ class SlabOperator:
         """
         self._transfer.apply(before, right, active=active)
         if self._lift is not None:
-            weights, prescribed = self._weights.zeros(len(before)), self._given.zeros(len(before))
+            weights = self._weights.zeros(len(before))
+            prescribed = self._given.zeros(len(before))
             in_p, in_w = self._p_in_w
             weights[:, in_w] = prescribed[:, in_p] = given[:, in_w]
             self._lift.apply(prescribed, right, active=active)

@@ -1,19 +1,22 @@
 """How each point source enters: as its exact near field where that is known, or as a delta."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lrnn_fenics.features.green import NearField, laplace_series
-from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.features.green import GreenPatch
 from lrnn_fenics.geometry.layer import facet_centres
 from lrnn_fenics.geometry.locate import Location, search
-from lrnn_fenics.geometry.medium import Medium
 from lrnn_fenics.linalg.arrays import Flags, Floats
+from lrnn_fenics.methods.analysis import TRACE_FLOOR, Analysis
 from lrnn_fenics.methods.causal import tuning
+from lrnn_fenics.methods.laplace.band import Band, BandAccuracy
+from lrnn_fenics.methods.laplace.signals import trace_spectrum, wavelet_power, wavelet_signal
 from lrnn_fenics.problem.boundaries import Dirichlet, Robin
-from lrnn_fenics.problem.problem import Problem
-from lrnn_fenics.problem.sources import PointSource
+from lrnn_fenics.problem.sources import PointSource, Wavelet
+
+# A near field's series holds for so many records, so its damping magnifies little in the first.
+_SPAN = 2.5
 
 
 @dataclass(frozen=True)
@@ -26,32 +29,60 @@ class Delta:
 
 
 class SourcePlanner:
-    def __init__(self, problem: Problem, geometry: Geometry, medium: Medium) -> None:
-        self._problem, self._geometry, self._medium = problem, geometry, medium
+    def __init__(self, analysis: Analysis) -> None:
+        self._problem = analysis.problem
+        self._geometry = analysis.geometry
+        self._rock = analysis.rock
+        self._tolerance = analysis.tolerance
+        self._series: dict[Wavelet, tuple[np.ndarray, np.ndarray]] = {}
 
-    def plan(self, source: PointSource, tolerance: float) -> NearField | Delta:
+    def plan(self, source: PointSource) -> GreenPatch | Delta:
         """Collective."""
-        geometry, comm = self._geometry, self._geometry.comm
+        geometry = self._geometry
+        comm = geometry.comm
+        tolerance = self._tolerance
         location = search(geometry, source.position[None])
         distances = np.linalg.norm(geometry.centres - source.position, axis=1) / geometry.radii
         if geometry.dim == 1:  # There the field is smooth right up to the source.
             distances = np.where(distances < 1 + 1e-6, 0, np.inf)
-        rocks = np.concatenate(comm.allgather(self._medium.rock(location.cells)))
-        alike = self._medium.uniform & (self._medium.rock(slice(None)) == rocks[0]).all(axis=1)
-        densities = self._medium.slowest.density
-        alike &= densities == np.concatenate(comm.allgather(densities[location.cells]))[0]
+        in_cells = np.column_stack(list(vars(self._rock.slowest).values()))
+        rock = np.concatenate(comm.allgather(in_cells[location.cells]))[0]
+        alike = self._rock.uniform & (in_cells == rock).all(axis=1)
         size = max(comm.allgather(geometry.radii[location.cells].max(initial=0)))
         obstructed = ~alike & (distances < tuning.CLEARANCE)
         patch = alike & (distances < tuning.PATCH + max(0, np.log10(1e-3 / tolerance)) / 2)
         images = self._images(source.position, patch, size)
         if comm.allreduce(bool(obstructed.any())) or images is None:
             return Delta(source, location, distances < tuning.DISTURBED[geometry.dim])
-        series = laplace_series(source, self._problem.end, tolerance / 100)
-        return NearField(patch, *images, rocks[0], *series, core=1e-6 * size)
+        if source.wavelet not in self._series:
+            self._series[source.wavelet] = self._expand(source.wavelet)
+        exponents, amplitudes = self._series[source.wavelet]
+        positions, signs = images
+        return GreenPatch(
+            patch=patch,
+            positions=positions,
+            signs=signs,
+            rock=rock[:3],
+            exponents=exponents,
+            amplitudes=source.amplitude * amplitudes,
+            core=1e-6 * size,
+        )
+
+    def _expand(self, wavelet: Wavelet) -> tuple[np.ndarray, np.ndarray]:
+        """Exponents s and amplitudes a, with the wavelet = Re Σ a exp(st) over the record."""
+        end = self._problem.end
+        signal = wavelet_signal(wavelet, end)
+        spectrum = trace_spectrum([wavelet_power(signal, end, self._geometry.dim)], end)
+        # No estimate sees what the band leaves out, so it goes as far as the samples do.
+        spectrum = replace(spectrum, ceiling=2 * np.pi / wavelet.step)
+        accuracy = BandAccuracy(TRACE_FLOOR * self._tolerance, self._tolerance / 100)
+        band = Band.covering(spectrum, _SPAN * end, accuracy)
+        return band.rates, band.amplitudes(signal.transform(band.exponents))[:, 0]
 
     def _images(self, position: Floats, patch: Flags, size: float) -> tuple[Floats, Floats] | None:
         """The source with its mirror images, and their signs; None if a near side has no mirror."""
-        problem, geometry = self._problem, self._geometry
+        problem = self._problem
+        geometry = self._geometry
         conditions = problem.condition_of_facet[geometry.facets[: geometry.owned]]
         sides: list[tuple[float, Floats, Floats, float]] = []
         for index, condition in enumerate(problem.conditions):
@@ -63,7 +94,8 @@ class SourcePlanner:
                     distance = np.linalg.norm(centre - position) / size
                     sides.append((round(float(distance), 9), centre, normal, sign))
 
-        positions, signs = position[None], np.ones(1)
+        positions = position[None]
+        signs = np.ones(1)
         mirrors: list[tuple[Floats, float, float]] = []
         # The order must not depend on the partition.
         for distance, centre, normal, sign in sorted(sides, key=lambda s: (s[0], *s[1])):

@@ -8,22 +8,22 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.blocks import Layout
 from lrnn_fenics.linalg.distribution import Halo, colour_blocks
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.base import Stopwatch
 from lrnn_fenics.methods.causal import tuning
-from lrnn_fenics.methods.causal.bases.design import Design
+from lrnn_fenics.methods.causal.bases.discretisation import SlabDiscretisation
 from lrnn_fenics.methods.causal.budget import Budget
-from lrnn_fenics.methods.causal.scene import Scene
 from lrnn_fenics.methods.causal.slab.assembly import SlabMatrices
 from lrnn_fenics.methods.causal.slab.form import Fluxes
 from lrnn_fenics.methods.causal.slab.loads import Loads
 from lrnn_fenics.methods.causal.slab.operator import SlabOperator
+from lrnn_fenics.methods.causal.slabs import SlabProblem
 from lrnn_fenics.methods.kinds import CellKinds
+from lrnn_fenics.methods.task import Stopwatch
 
 
 class SlabSystem:
     """Takes the weights from slab to slab. All methods are collective.
 
-    A companion solution has only the leading functions of each basis. Its difference from the
+    An embedded solution has only the leading functions of each basis. Its difference from the
     full one solves the same equations with the functions that it lacks prescribed, and with the
     residual that the sweeps left as its load. So it needs no new integrals, and only one digit.
 
@@ -33,39 +33,61 @@ class SlabSystem:
     Attributes:
         layout: That of the weights.
         weights: (shots, entries), of the last slab.
-        difference: The companion's weights less those, or None if the budget has no companion.
+        difference: The embedded solution's weights less those, or None if the budget has none.
     """
 
     def __init__(
-        self, scene: Scene, design: Design, budget: Budget, penalty: float, order: Ints
+        self,
+        slab_problem: SlabProblem,
+        discretisation: SlabDiscretisation,
+        budget: Budget,
+        penalty: float,
+        order: Ints,
     ) -> None:
-        problem, geometry, spaces = design.sampler.problem, design.sampler.geometry, design.spaces
-        comm, neighbours, with_ghosts = geometry.comm, geometry.neighbours, geometry.with_ghosts
-        self._comm, self._owned = comm, geometry.owned
+        problem = discretisation.sampler.problem
+        geometry = discretisation.sampler.geometry
+        spaces = discretisation.spaces
+        comm = geometry.comm
+        neighbours = geometry.neighbours
+        with_ghosts = geometry.with_ghosts
+        self._comm = comm
+        self._owned = geometry.owned
         self.layout = layout = Layout(spaces.widths, order)
-        kinds = CellKinds(problem, geometry, scene.medium, scene.layer, spaces.basis_of_cell)
+        kinds = CellKinds(slab_problem.analysis, spaces.basis_of_cell)
         colours = colour_blocks(comm, neighbours, geometry.original_index, with_ghosts)
-        forced = any(family.particular is not None for family in design.families)
-        common, kept = (geometry, kinds, colours, layout), design.kept
+        forced = any(family.particular is not None for family in discretisation.families)
+        common = (geometry, kinds, colours, layout)
+        kept = discretisation.kept
         self._halo = Halo(comm, layout, neighbours, with_ghosts) if forced else None
         self.full = SlabOperator(
             *common, kept, spaces.widths - kept if forced else None, budget.residual
         )
-        self.weights, self.difference, self._companion = layout.zeros(len(scene.shots)), None, None
-        if (residual := budget.companion_residual) is not None:
-            self.difference, leading = self.weights.copy(), design.leading
-            self._companion = SlabOperator(*common, leading, kept - leading, residual, rough=True)
-            self._leading = self._companion.unknowns.within(self.full.unknowns)
-        self._solvers = [level.solver for level in (self.full, self._companion) if level]
+        self.weights = layout.zeros(len(slab_problem.shots))
+        self.difference = None
+        self._embedded = None
+        if (residual := budget.embedded_residual) is not None:
+            self.difference = self.weights.copy()
+            leading = discretisation.leading
+            self._embedded = SlabOperator(*common, leading, kept - leading, residual, rough=True)
+            self._leading = self._embedded.unknowns.within(self.full.unknowns)
+        self._solvers = [level.solver for level in (self.full, self._embedded) if level]
 
-        stiffening = np.where(scene.disturbed.any(axis=0), tuning.STIFFENING, 1)
+        stiffening = np.where(slab_problem.disturbed.any(axis=0), tuning.STIFFENING, 1)
         fluxes = Fluxes(penalty * stiffening, spaces.duration, problem.field)
         with collective(comm):
-            self._loads = Loads(design, fluxes, kinds, self.full.unknowns, layout, scene.shots)
+            self._loads = Loads(
+                discretisation, fluxes, kinds, self.full.unknowns, layout, slab_problem.shots
+            )
             self.matrices = SlabMatrices(
-                design, fluxes, kinds, scene.layer, layout, self.full, self._companion,
+                discretisation,
+                fluxes,
+                kinds,
+                slab_problem.analysis.layer,
+                layout,
+                self.full,
+                self._embedded,
                 self._loads.loaded,
-            )  # fmt: skip
+            )
         self.damped = kinds.damped
 
     def march(
@@ -93,18 +115,19 @@ class SlabSystem:
                 given = particular[index : index + 1]
                 if self._halo is not None:
                     self._halo.update(given)
-                followed = self._companion is not None
+                followed = self._embedded is not None
                 self.weights = self.full.advance(self.weights, given, right, active, followed)
             with stopwatch("estimate"):
                 self._follow(right, active)
             yield int(slabs[index]), active
 
     def _follow(self, residual: Floats, active: int) -> None:
-        if self._companion is None or self.difference is None:
+        if self._embedded is None or self.difference is None:
             return
-        load, (here, there) = self._companion.unknowns.zeros(len(residual)), self._leading
+        load = self._embedded.unknowns.zeros(len(residual))
+        (here, there) = self._leading
         load[:, here] = tuning.RESIDUAL_WEIGHT * residual[:, there]
-        self.difference = self._companion.advance(self.difference, -self.weights, load, active)
+        self.difference = self._embedded.advance(self.difference, -self.weights, load, active)
 
     def close(self) -> None:
         for solver in self._solvers:

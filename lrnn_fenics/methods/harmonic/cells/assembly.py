@@ -47,7 +47,7 @@ def layering_of(domain: Domain, discretisation: Discretisation, cells: Ints) -> 
         return None
     return Layering(
         normals=domain.rock.layering[cells],
-        typical=domain.rock.slowest[STIFFNESS:, cells],
+        typical=domain.slowest[STIFFNESS:, cells],
         is_viscous=discretisation.has_viscous_layers,
     )
 
@@ -118,7 +118,7 @@ def kinds(
 def kind_of(domain: Domain, discretisation: Discretisation, cell: int) -> Hashable:
     if not domain.rock.uniform[cell]:
         return cell
-    rock = tuple(f"{value:.12g}" for value in domain.rock.slowest[:, cell])
+    rock = tuple(f"{value:.12g}" for value in domain.slowest[:, cell])
     return rock, domain.whole.geometry.shapes[cell], discretisation.skeleton.layout_of[cell]
 
 

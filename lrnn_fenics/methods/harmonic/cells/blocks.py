@@ -12,14 +12,13 @@ from lrnn_fenics.linalg.reduction import reduce_interior
 from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.harmonic.cells.assembly import assemble, kinds
 from lrnn_fenics.methods.harmonic.domain import Domain
-from lrnn_fenics.methods.harmonic.progress import Progress, cell_work
+from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.problem.moduli import FRICTION, MASS, STIFFNESS, VISCOSITY, wavenumber_squared
 
 # More loads than this in a cell are mixed into this many, which span nearly the same.
 _MOST_LOADS = 64
-# A check reduces only its largest cells, once the others take this much.
-_UNREDUCED_BYTES = 8e8
+# A check reduces cells with more inner functions than this.
 _LARGEST_UNREDUCED = 700
 
 
@@ -59,7 +58,7 @@ def make_blocks(
 
     def make(cell: int, terms: Floats, rock: list[Floats]) -> Block:
         layout = skeleton.layout(cell)
-        progress.advance(0 if domain.rock.uniform[cell] else cell_work(layout.element.size))
+        progress.advance(len(members[cell]))
         if not is_reduced(cell):
             return Block(pack(terms), layout.element.inner, None)
         basis = anchors[cell].basis if cell in anchors else None
@@ -83,7 +82,7 @@ def _smallest_reduced(domain: Domain, discretisation: Discretisation) -> float:
     firsts = kinds(domain, discretisation, np.flatnonzero(domain.active))
     elements = [discretisation.skeleton.layout(cell).element for cell in firsts]
     inner, sizes = np.transpose(sorted((each.inner, each.size) for each in elements))
-    is_beyond = (np.cumsum(12.0 * sizes**2) > _UNREDUCED_BYTES) | (inner > _LARGEST_UNREDUCED)
+    is_beyond = (np.cumsum(12.0 * sizes**2) > tuning.UNREDUCED_BYTES) | (inner > _LARGEST_UNREDUCED)
     if not is_beyond.any():
         return np.inf
     return max(tuning.SMALLEST_REDUCED, inner[is_beyond.argmax()])
@@ -103,7 +102,7 @@ def _reduce(
     loads = np.zeros((layout.element.inner, 0)) if loads is None else loads
     if loads.shape[1] > _MOST_LOADS:
         loads = loads @ np.random.default_rng(0).normal(size=(loads.shape[1], _MOST_LOADS))
-    square = wavenumber_squared(domain.rock.slowest[:, cell], 1j * omega)
+    square = wavenumber_squared(domain.slowest[:, cell], 1j * omega)
     phase = np.abs(square) ** 0.5 * geometry.radii[cell]
     losses = rock[FRICTION] / rock[MASS] / omega, rock[VISCOSITY] / rock[STIFFNESS] * omega
     # Uniform cells mostly share their reduction, so a finer cut costs them little.

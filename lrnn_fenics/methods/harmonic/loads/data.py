@@ -9,16 +9,19 @@ from mpi4py import MPI
 import numpy as np
 
 from lrnn_fenics.geometry.whole import WholeMesh
-from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups
+from lrnn_fenics.linalg.arrays import Floats, Ints, chunks, groups, label_rows
 from lrnn_fenics.linalg.cross import separate
-from lrnn_fenics.machine.parallel import collective, require_memory
-from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, continued, fade
+from lrnn_fenics.machine.memory import require_memory
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.laplace.signals import Signal, continued, fade
 from lrnn_fenics.problem.fields import Field
-from lrnn_fenics.problem.spectrum import Spectrum
+from lrnn_fenics.problem.scales import DataScales
 
 _SAMPLES_AT_ONCE = 1e6
+_RADIANS_APART = 1.0
 # Samples in a radian of the highest frequency, and at least in the record.
-_PER_RADIAN, _FEWEST_SAMPLES = 2.5, 1500
+_PER_RADIAN = 2.5
+_FEWEST_SAMPLES = 1500
 
 
 @dataclass(frozen=True)
@@ -60,13 +63,13 @@ def _blocks(
     whole: WholeMesh,
     field: Field,
     facets: Ints | None,
-    wavenumber: float,
+    scales: DataScales,
     instants: Floats,
     last: float = np.inf,
 ) -> Iterator[Floats]:
     """Values (points, instants) all over this rank's share of the `facets`, or else its cells."""
     geometry = whole.geometry
-    per_axis = int(min(wavenumber * geometry.radii.max() / 2, 40)) + 3
+    per_axis = int(min((scales.wavenumber * geometry.radii).max() / 2, 40)) + 3
     if facets is None:
         rules = [(whole.owned, geometry.cell_rule(whole.owned, per_axis).points, None)]
     else:
@@ -75,20 +78,25 @@ def _blocks(
         found = [(cells, geometry.facet_rule(cells, facet, per_axis)) for cells, facet in on]
         rules = [(cells, rule.points, rule.normals) for cells, rule in found]  # type: ignore[misc]
     for cells, points, normals in rules:
-        local, flat = whole.local[cells].repeat(points.shape[1]), points.reshape(-1, geometry.dim)
-        for rows in chunks(np.arange(len(local)), _SAMPLES_AT_ONCE / len(instants)):
+        holders = cells.repeat(points.shape[1])
+        flat = points.reshape(-1, geometry.dim)
+        # On a fine mesh, a few points for each radian of the data show as much as all of them.
+        wavenumbers = scales.wavenumber[holders, None]
+        places = label_rows(wavenumbers, np.floor(flat * wavenumbers / _RADIANS_APART))
+        shown = np.sort(np.unique(places, return_index=True)[1])
+        for rows in chunks(shown, _SAMPLES_AT_ONCE / len(instants)):
             directions = None if normals is None else normals.reshape(flat.shape)[rows]
-            yield _sample(field, instants, last, flat[rows], local[rows], directions)
+            yield _sample(field, instants, last, flat[rows], whole.local[holders[rows]], directions)
 
 
 def part_on_facets(
-    whole: WholeMesh, field: Field, instants: Floats, facets: Ints, wavenumber: float
+    whole: WholeMesh, field: Field, instants: Floats, facets: Ints, scales: DataScales
 ) -> float:
     """The field's largest value on these facets, over that in the whole mesh. Collective."""
     sizes = np.zeros(2)
     with collective(whole.comm):
         for index, where in enumerate((facets, None) if len(instants) else ()):
-            blocks = _blocks(whole, field, where, wavenumber, instants)
+            blocks = _blocks(whole, field, where, scales, instants)
             sizes[index] = max((np.abs(block).max() for block in blocks), default=0.0)
     whole.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
     return float(sizes[0] / (sizes.max() or 1))
@@ -99,15 +107,15 @@ def separate_datum(
     field: Field,
     facets: Ints | None,
     end: float,
-    scales: Spectrum,
+    scales: DataScales,
     level: float,
 ) -> Datum:
     """Separate data that vary on these scales, to `level`. Collective."""
     comm = whole.comm
-    count = max(_FEWEST_SAMPLES, _PER_RADIAN * scales.data_frequency * end)
+    count = max(_FEWEST_SAMPLES, _PER_RADIAN * scales.frequency * end)
     require_memory(2e3 * count, f"sampling {field.name} {count:.3g} times", "smooth it in time")
     times = end / int(count) * np.arange(2 * int(count) + 1)
-    blocks = partial(_blocks, whole, field, facets, scales.data_wavenumber)
+    blocks = partial(_blocks, whole, field, facets, scales)
     coarse = times[:: max(1, len(times) // 200)]
     with collective(comm):
         size = max((np.abs(b).max() for b in blocks(coarse[coarse <= end])), default=0.0)
@@ -115,7 +123,8 @@ def separate_datum(
         later = max((np.abs(b).max() for b in blocks(coarse)), default=0.0)
     except Exception:  # The data need not exist after the end, and a user's code raises anything.
         later = np.inf
-    size, later = comm.allreduce(size, MPI.MAX), comm.allreduce(later, MPI.MAX)
+    size = comm.allreduce(size, MPI.MAX)
+    later = comm.allreduce(later, MPI.MAX)
     last = np.inf if later <= 30 * size else end
     with collective(comm):
         *_, samples = separate(blocks(times, last), len(times), level * size)

@@ -15,6 +15,7 @@ from lrnn_fenics.methods.harmonic.loads.boundary import Boundary
 from lrnn_fenics.methods.harmonic.loads.points import Points
 from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.system import System
+from lrnn_fenics.problem.material import Coefficients
 
 
 class HomogeneousProblem:
@@ -54,7 +55,7 @@ class HomogeneousProblem:
             steps=original.steps,
             loads=[emitted],
             needs_basis=domain.active,
-            progress=Progress(shown=False),
+            progress=Progress(),
         )
         loads = [system.rows(emitted, len(sources))] * len(rates)
         at_receivers = system.rows(receivers.functionals(domain, skeleton), len(receivers))
@@ -91,7 +92,8 @@ class HomogeneousProblem:
         for source, (images, signs) in enumerate(self._images):
             distances = np.linalg.norm(boundary.points - images[0], axis=1)
             near = np.flatnonzero(distances < 1.3 * self._reach)
-            points, normals = boundary.points[near], boundary.normals[near]
+            points = boundary.points[near]
+            normals = boundary.normals[near]
             values, slopes = decaying_green(images, signs, self._rates, points, self._core)
             data[:, near, source] = np.where(
                 boundary.is_fixed[near], values, np.vecdot(slopes, normals)
@@ -133,7 +135,8 @@ class HomogeneousProblem:
 def _homogeneous(domain: Domain, is_near: Flags) -> Domain:
     is_lossy = np.isin(domain.sides.kinds, (SideKind.ROBIN, SideKind.IMPEDANCE))
     kinds = np.where(is_lossy, SideKind.NEUMANN, domain.sides.kinds)
-    unit = np.tile([[1.0], [0.0], [1.0], [0.0]], len(is_near))
+    ones = np.ones(len(is_near))
+    unit = Coefficients(speed=ones, gamma=0 * ones, eta=0 * ones, density=ones)
     rock = replace(
         domain.rock, uniform=np.ones_like(is_near), slowest=unit, layering=0 * domain.rock.layering
     )

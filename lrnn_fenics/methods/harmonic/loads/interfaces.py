@@ -32,12 +32,15 @@ class Interfaces:
 
     @classmethod
     def beside(cls, domain: Domain, sources: Points, receivers: Floats) -> "Interfaces":
-        geometry, location = domain.whole.geometry, sources.location
-        cells, positions = location.cells, sources.positions[location.points]
-        reflections, images = np.zeros(len(sources)), sources.positions.copy()
+        geometry = domain.whole.geometry
+        location = sources.location
+        cells = location.cells
+        positions = sources.positions[location.points]
+        reflections = np.zeros(len(sources))
+        images = sources.positions.copy()
         others = geometry.neighbours[cells]
-        here = domain.rock.slowest[STIFFNESS, cells, None]
-        there = domain.rock.slowest[STIFFNESS, others]
+        here = domain.slowest[STIFFNESS, cells, None]
+        there = domain.slowest[STIFFNESS, others]
         contrasts = (here - there) / (here + there) * (others >= 0)
         contrasts *= domain.rock.uniform[cells, None] & domain.rock.uniform[others]
         is_close = KDTree(receivers).query(positions)[0] < _CLOSE * geometry.radii[cells]

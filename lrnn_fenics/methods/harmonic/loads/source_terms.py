@@ -6,24 +6,25 @@ import numpy as np
 
 from lrnn_fenics.geometry.support import starts_from_rest
 from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
-from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.data import Datum, separate_datum
 from lrnn_fenics.methods.harmonic.loads.points import Points
-from lrnn_fenics.methods.harmonic.spectrum.signals import (
+from lrnn_fenics.methods.laplace.signals import (
     Power,
     Signal,
-    TraceSpectrum,
     fade,
+    trace_spectrum,
+    wavelet_power,
     wavelet_signal,
-    wavelet_spectrum,
 )
-from lrnn_fenics.methods.resolution import problem_spectrum
+from lrnn_fenics.methods.task import Task
+from lrnn_fenics.problem.bandwidth import RESOLVED_DEGREE
 from lrnn_fenics.problem.boundaries import Dirichlet
 from lrnn_fenics.problem.fields import Field
 from lrnn_fenics.problem.material import Coefficients
-from lrnn_fenics.problem.moduli import MASS, STIFFNESS, coefficients_of
-from lrnn_fenics.problem.spectrum import RESOLVED_DEGREE, Spectrum
+from lrnn_fenics.problem.moduli import STIFFNESS
+from lrnn_fenics.problem.scales import DataScales
+from lrnn_fenics.problem.spectrum import Spectrum
 
 # Data are separated to this part of the tolerance, since a trace may hear only a faint part.
 _SEPARATION = 1e-4
@@ -48,7 +49,7 @@ class PointSources:
 
     @classmethod
     def of(cls, task: Task, domain: Domain) -> "PointSources":
-        sources = [source for shot in task.shots for source in shot]
+        sources = task.analysis.sources
         positions = np.reshape([source.position for source in sources], (-1, task.problem.dim))
         # In the order of the shots, so that near ones are solved for together.
         _, first, labels = np.unique(label_rows(positions), return_index=True, return_inverse=True)
@@ -62,9 +63,7 @@ class PointSources:
             if index[wavelet] == len(wavelets):
                 wavelets.append(signal)
         return cls(
-            points=Points.at(
-                domain.whole, positions[np.sort(first)], domain.rock.slowest[STIFFNESS]
-            ),
+            points=Points.at(domain.whole, positions[np.sort(first)], domain.slowest[STIFFNESS]),
             shots=np.repeat(np.arange(len(task.shots)), [len(shot) for shot in task.shots]),
             places=first.argsort().argsort()[labels],
             signals=np.array([index[source.wavelet] for source in sources], dtype=int),
@@ -83,29 +82,27 @@ class DistributedSources:
     """The forcing, the boundary data and the initial data, which all shots share.
 
     Attributes:
+        scales: How fast they make the field vary, in each cell.
         initial: u and u_t at t = 0, unless the field starts from rest.
-        scales: How fast all those vary; None if there are none.
     """
 
+    scales: DataScales
     forcing: Datum | None = None
     boundary: tuple[Datum, ...] = ()
     initial: tuple[Field, Field] | None = None
-    scales: Spectrum | None = None
 
     @classmethod
-    def of(cls, task: Task, domain: Domain, tolerance: float) -> "DistributedSources":
+    def of(cls, task: Task, domain: Domain) -> "DistributedSources":
         """Collective."""
         problem = task.problem
         initial = None
         if not starts_from_rest(problem, task.geometry):
             initial = problem.data.initial_u, problem.data.initial_velocity
         timed = (problem.data.forcing, *problem.boundary_fields)
-        if not initial and all(field.constant == 0 for field in timed):
-            return cls()
-        scales = problem_spectrum(problem, task.geometry, [], tolerance)
+        scales = task.analysis.data_around(domain.whole.geometry.nodes)
 
         def separated(field: Field, facets: Ints | None) -> Datum:
-            level = max(_SEPARATION * tolerance, 1e-13)
+            level = max(_SEPARATION * task.tolerance, 1e-13)
             return separate_datum(domain.whole, field, facets, problem.end, scales, level)
 
         forcing = None if timed[0].constant == 0 else separated(timed[0], None)
@@ -115,15 +112,10 @@ class DistributedSources:
             for field, facets in zip(timed[1:], sides, strict=True)
             if field.constant != 0 and len(facets)
         )
-        return cls(forcing, boundary, initial, scales)
+        return cls(scales, forcing, boundary, initial)
 
     def __bool__(self) -> bool:
         return bool(self.forcing or self.boundary or self.initial)
-
-    @property
-    def wavenumber(self) -> float:
-        """The highest one."""
-        return self.scales.data_wavenumber if self.scales else 0.0
 
     def strengths(self, exponents: np.ndarray) -> np.ndarray:
         """What multiplies the loads of the forcing, the sides and the initial data, in turn."""
@@ -140,18 +132,17 @@ class DistributedSources:
         return (signal.sudden_transform if self.initial else signal.transform)(exponents)
 
 
-def trace_spectrum(domain: Domain, points: PointSources, data: DistributedSources) -> TraceSpectrum:
+def expected_spectrum(domain: Domain, points: PointSources, data: DistributedSources) -> Spectrum:
     problem = domain.problem
-    powers = [wavelet_spectrum(signal, problem.end, problem.dim) for signal in points.wavelets]
-    if data.scales is None:
-        return TraceSpectrum.of(powers, problem.end)
+    powers = [wavelet_power(signal, problem.end, problem.dim) for signal in points.wavelets]
+    if not data:
+        return trace_spectrum(powers, problem.end)
     # Above the frequency of their own waves, u integrates a flux once and a force twice.
     integrals = [(data.forcing, 2)] if data.forcing else []
     for datum in data.boundary:
         condition = problem.conditions[domain.sides.conditions[*np.asarray(datum.facets)[0]]]
         integrals.append((datum, int(not isinstance(condition, Dirichlet))))
-    slowest = domain.rock.slowest
-    natural = data.wavenumber * np.sqrt(slowest[STIFFNESS] / slowest[MASS]).max()
+    natural = (data.scales.wavenumber * domain.rock.slowest.speed).max()
     for datum, times in integrals:
         if len(datum.instants):
             history = datum.history
@@ -160,20 +151,20 @@ def trace_spectrum(domain: Domain, points: PointSources, data: DistributedSource
                 history = replace(history, values=rise * history.values)
             omega, power = history.power(problem.end)
             power = power / (1 + (omega / natural) ** 2) ** times
-            powers.append((omega, power, data.scales.data_frequency))
+            powers.append((omega, power, data.scales.frequency))
     if not data.initial:
-        return TraceSpectrum.of(powers, problem.end)
-    free, decay = _free_waves(data.scales, coefficients_of(domain.rock.fastest))
-    return replace(TraceSpectrum.of([*powers, free], problem.end), fastest_decay=decay)
+        return trace_spectrum(powers, problem.end)
+    free, decay = _free_waves(data.scales, domain.rock.fastest)
+    return replace(trace_spectrum([*powers, free], problem.end), fastest_decay=decay)
 
 
-def _free_waves(scales: Spectrum, rock: Coefficients) -> tuple[Power, float]:
+def _free_waves(scales: DataScales, rock: Coefficients) -> tuple[Power, float]:
     """The spectrum that initial data start, and their fastest decay.
 
-    Their first n derivatives are at most those of a sine of `data_wavenumber`. So by Markov's
+    Their first n derivatives are at most those of a sine of their wavenumber. So by Markov's
     inequality, the part of them above r times that is at most r⁻ⁿ.
     """
-    highest = float(scales.flat_frequency(rock).max())
+    highest = float(scales.highest_frequency(rock).max())
     ratios = np.geomspace(1, 30, 300)
-    decay = (rock.gamma + rock.eta * (3 * scales.data_wavenumber) ** 2).max()
+    decay = (rock.gamma + rock.eta * (3 * scales.free_wavenumber) ** 2).max()
     return (highest * ratios, ratios ** (-2.0 * RESOLVED_DEGREE), highest), float(decay)

@@ -11,8 +11,8 @@ import numpy as np
 
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
 from lrnn_fenics.problem.moduli import wavenumber_squared
+from lrnn_fenics.problem.spectrum import Spectrum
 
 _MOST_STEPS = 32
 # Rough rock along a side makes evanescent waves, of about this part of the incident ones.
@@ -36,7 +36,7 @@ class PmlSteps:
 
 def choose_steps(
     rocks: Floats,
-    spectrum: TraceSpectrum,
+    spectrum: Spectrum,
     end: float,
     accuracy: float,
     clearance: float,
@@ -60,10 +60,10 @@ def choose_steps(
         far = np.geomspace(start, start + finest, 8, axis=2)
         along = np.concatenate([near, far], axis=2)
     across = np.sqrt(kappa**2 + along**2)
-    echoes = np.exp(-(across - kappa).real * clearance)
+    open_sides = np.exp(-(across - kappa).real * clearance)
     if np.ptp(rocks, axis=1).any():
-        echoes = np.maximum(echoes, _SCATTERED * (along <= 3 * np.abs(kappa)))
-    echoes = (echoes * spectrum.above(omega)[:, None, None]).ravel()
+        open_sides = np.maximum(open_sides, _SCATTERED * (along <= 3 * np.abs(kappa)))
+    open_sides = (open_sides * spectrum.above(omega)[:, None, None]).ravel()
 
     sizes = np.abs(kappa[-1, :, 0] / kappa[-1, 1, 0])
     cosines = np.geomspace(1, 1e-3, 28)
@@ -71,17 +71,18 @@ def choose_steps(
     offsets = np.outer(np.unique(sizes), 1 / cosines - cosines).ravel() * kappa[0, 1, 0].real
     if finest > 0:
         evanescent = np.geomspace(np.abs(kappa[0, 1, 0]), np.abs(across).max(), 16)
-        slopes, offsets = np.append(slopes, 0 * evanescent), np.append(offsets, evanescent)
+        slopes = np.append(slopes, 0 * evanescent)
+        offsets = np.append(offsets, evanescent)
     options = slopes[:, None, None, None] * kappa[:, 1:2] + offsets[:, None, None, None]
     gains = (np.abs((across - options) / (across + options)) ** 2).reshape(len(slopes), -1)
 
     def best(others: list[int]) -> int:
-        left = echoes * gains[others].prod(axis=0)
+        left = open_sides * gains[others].prod(axis=0)
         return int((gains**4 @ (left / max(left.max(), 1e-300)) ** 4).argmin())
 
     chosen = [best([])]
     target = tuning.ECHO * accuracy
-    while (echoes * gains[chosen].prod(axis=0)).max() > target and len(chosen) < _MOST_STEPS:
+    while (open_sides * gains[chosen].prod(axis=0)).max() > target and len(chosen) < _MOST_STEPS:
         chosen.append(best(chosen))
         for index in range(len(chosen)):
             chosen[index] = best(chosen[:index] + chosen[index + 1 :])

@@ -20,7 +20,7 @@ from lrnn_fenics.machine.spread import spread
 from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic.cells.assembly import Batch, batches
 from lrnn_fenics.methods.harmonic.pml.elements import SideForm
-from lrnn_fenics.methods.harmonic.solve.analysis import Excitation
+from lrnn_fenics.methods.harmonic.solve.formulation import Excitation
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
 from lrnn_fenics.methods.harmonic.system import System
 from lrnn_fenics.problem.moduli import MASS, STIFFNESS

@@ -9,17 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrnn_fenics.features.harmonic_field import oscillations, pairs
+from lrnn_fenics.features.synthesis import oscillations, pairs
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
 from lrnn_fenics.machine.threads import threaded
+from lrnn_fenics.methods.analysis import TRACE_FLOOR
 from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.harmonic.progress import Progress
-from lrnn_fenics.methods.harmonic.solve.analysis import Analysis
+from lrnn_fenics.methods.harmonic.solve.formulation import Formulation
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation, Discretiser
-from lrnn_fenics.methods.harmonic.spectrum.band import Band
-from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
-from lrnn_fenics.methods.resolution import TRACE_FLOOR
+from lrnn_fenics.methods.laplace.band import TRUNCATION, Band
+from lrnn_fenics.methods.laplace.signals import RECORD_DAMPING
+from lrnn_fenics.problem.spectrum import Spectrum
 
 _TRACES_THAT_STEER = 256
 _SAMPLES_AT_ONCE = 5e4
@@ -65,19 +66,23 @@ class Check:
 
     @classmethod
     def of(
-        cls, analysis: Analysis, discretiser: Discretiser, run: Discretisation, progress: Progress
+        cls,
+        formulation: Formulation,
+        discretiser: Discretiser,
+        run: Discretisation,
+        progress: Progress,
     ) -> "Check":
         richer = discretiser.check_of(run)
         uncertain = discretiser.roughness.uncertain_stiffness(
             richer.accuracy, richer.skeleton.degrees
         )
         return cls(
-            Solver(analysis, richer, progress), discretiser.share_shown(run, richer), uncertain
+            Solver(formulation, richer, progress), discretiser.share_shown(run, richer), uncertain
         )
 
 
 def estimate(
-    analysis: Analysis,
+    formulation: Formulation,
     solver: Solver,
     check: Check,
     band: Band,
@@ -85,8 +90,8 @@ def estimate(
     tolerance: float,
 ) -> TraceErrors:
     """Collective."""
-    end = analysis.domain.problem.end
-    damping = tuning.CHECK_DAMPING / end
+    end = formulation.domain.problem.end
+    damping = RECORD_DAMPING / end
     step = end / (2 * band.count)
     times = step * (np.arange(2 * band.count) + 0.5)
     some = spectra.reshape(band.count, -1)[:, :: 1 + spectra[0].size // _TRACES_THAT_STEER]
@@ -95,7 +100,7 @@ def estimate(
 
     def sample(count: int) -> Floats:
         """The energies of the richer traces, of their differences, and of the uncertain part."""
-        edges = _intervals(analysis.spectrum, band, solver.system.discretisation.accuracy, count)
+        edges = _intervals(formulation.spectrum, band, solver.system.discretisation.accuracy, count)
         omega, shares = _frequencies(signals, step, edges)
         exponents = damping + 1j * omega
         coarse = softened = solver.spectra(exponents)
@@ -106,7 +111,7 @@ def estimate(
         return np.einsum("f,kf...->k...", shares / np.pi, parts**2)
 
     def relative(errors: Floats, sizes: Floats) -> Floats:
-        if not analysis.acquisition.has_receivers:
+        if not formulation.acquisition.has_receivers:
             errors, sizes = (each.sum(axis=1, keepdims=True) for each in (errors, sizes))
         sizes = np.maximum(sizes, TRACE_FLOOR**2 * sizes.max(axis=1, keepdims=True))
         return np.sqrt(errors / np.where(sizes > 0, sizes, 1))
@@ -122,10 +127,10 @@ def estimate(
     if _CLOSE_CALL[0] < spatial(sampled).max() / tolerance < _CLOSE_CALL[1]:
         sampled = (sampled + 2 * sample(2 * count)) / 3
 
-    lost = lowered * band.loss_over_difference(analysis.spectrum) ** 2
+    lost = lowered * band.loss_over_difference(formulation.spectrum) ** 2
     ringing = last_term * np.exp(2 * band.damping * end) / band.damping
     wrapped = sampled[0] * np.exp(2 * (damping - band.damping) * band.period)
-    spilt = analysis.spill**2 * np.broadcast_to(energy.max(axis=1, keepdims=True), energy.shape)
+    spilt = formulation.spill**2 * np.broadcast_to(energy.max(axis=1, keepdims=True), energy.shape)
     return TraceErrors(
         spatial=spatial(sampled),
         truncation=relative(lost + ringing, energy),
@@ -152,9 +157,9 @@ def _energies(band: Band, spectra: np.ndarray, times: Floats, damping: float) ->
     return np.hstack(threaded(of_shots, parts))
 
 
-def _intervals(spectrum: TraceSpectrum, band: Band, accuracy: float, count: int) -> Floats:
+def _intervals(spectrum: Spectrum, band: Band, accuracy: float, count: int) -> Floats:
     """Their edges crowd where the spectrum falls, since errors rise as steeply there."""
-    level = tuning.TRUNCATION * accuracy
+    level = TRUNCATION * accuracy
     # The spectrum of initial data is a guess, and the band may have found more.
     highest = spectrum.limit(level) if spectrum.starts_from_rest else np.inf
     omega = np.linspace(0, min(highest, band.cutoff), 400)

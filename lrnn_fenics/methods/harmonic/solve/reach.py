@@ -3,32 +3,28 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lrnn_fenics.geometry.sides import SideKind
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.geometry.travel import Arrivals
 from lrnn_fenics.methods.harmonic.domain import Domain
 
 
-def within_reach(
-    domain: Domain, sources: Floats, receivers: Floats, travel: float, radius: float
-) -> Domain:
-    """The cells on a path from a source to a receiver, or that near a source. The cut absorbs.
-
-    Args:
-        travel: The longest path that a wave can take in the record.
-        radius: How far from the sources the field itself is wanted.
-    """
+def within_reach(domain: Domain, arrivals: Arrivals, last_kept: float) -> Domain:
+    """The cells that can echo in time, or that a wave reaches by `last_kept`. The cut absorbs."""
+    assert arrivals.receivers is not None
+    # A trace that has barely begun is all the more sensitive, so then nothing is left out.
+    longest = arrivals.first(arrivals.receivers).max() - arrivals.onset
+    if longest > 0.7 * (arrivals.end - arrivals.onset):
+        return domain
     geometry = domain.whole.geometry
     points = geometry.cell_rule(np.arange(geometry.count), 4).points
     points = np.concatenate([points, geometry.nodes], axis=1)
-    out, back = (KDTree(ends).query(points)[0] for ends in (sources, receivers))
     # A path may pass between the points.
-    slack = geometry.radii[:, None] / 10
-    active = ((out + back < travel + 2 * slack) | (out < radius + slack)).any(axis=1)
-    # A trace that has barely begun is all the more sensitive, so then nothing is left out.
-    if KDTree(sources).query(receivers)[0].max() > 0.7 * travel:
-        return domain
+    slack = geometry.radii / 10 / domain.rock.slowest.speed
+    flat = points.reshape(-1, geometry.dim)
+    out = arrivals.first(flat).reshape(geometry.count, -1) - slack[:, None]
+    back = arrivals.way_back(flat).reshape(geometry.count, -1) - slack[:, None]
+    active = ((out + back < arrivals.end) | (out < last_kept)).any(axis=1)
     is_cut = (geometry.neighbours >= 0) & ~active[geometry.neighbours]
     kinds = np.where(is_cut, SideKind.IMPEDANCE, domain.sides.kinds)
     return replace(domain, active=active, sides=replace(domain.sides, kinds=kinds))

@@ -1,209 +1,231 @@
-"""Solve, check, and refine what misses the tolerance while that pays."""
+"""The harmonic method's attempts: its first spaces, and what to refine after a miss."""
 
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 
-from lrnn_fenics.errors import SolveError, TooLargeError
+from lrnn_fenics.errors import SolveError
+from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.methods.base import Task
-from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.progress import Progress, cell_work, frequency_work
-from lrnn_fenics.methods.harmonic.solve.analysis import Analysis, analyse
+from lrnn_fenics.methods.base import Attempt, Result
+from lrnn_fenics.methods.census import Census
+from lrnn_fenics.methods.cost import Cost, Resources
+from lrnn_fenics.methods.harmonic.cost import STAGES, Degrees, harmonic_cost
+from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.solve.estimate import Check, TraceErrors, estimate
+from lrnn_fenics.methods.harmonic.solve.formulation import Formulation, formulate
+from lrnn_fenics.methods.harmonic.solve.results import Solved, side_advice, solutions
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
-from lrnn_fenics.methods.harmonic.solve.sweep import Sweep, sweep
-from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
-from lrnn_fenics.methods.harmonic.spectrum.band import Band, BandAccuracy
-from lrnn_fenics.methods.harmonic.spectrum.signals import Signal
+from lrnn_fenics.methods.harmonic.solve.sweep import sweep
+from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation, Discretiser
+from lrnn_fenics.methods.laplace.band import Band, BandAccuracy
+from lrnn_fenics.methods.laplace.signals import Signal
 from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.methods.task import Task
 
-# A run is refined while its estimate is above this part of the tolerance, and either keeps falling
-# by this factor or is within so many times the tolerance.
+# A run is refined while its estimate is above this part of the tolerance.
 _ACCEPTED = 0.9
-_WORTHWHILE_GAIN = 1.3
-_NEAR_MISS = 3.0
-_MOST_ATTEMPTS = 4
+# Higher degrees are the smaller step, and mostly mend a first miss of up to so many tolerances.
+_SMALL_MISS = 1.5
 # Where the rock's roughness alone is expected to miss the tolerance.
 _SHRINKINGS_BEFORE_SOLVING = 2
 # By dimension: the most pieces into which a given mesh is cut.
 _MOST_PIECES = {1: 2e5, 2: 5e4, 3: 2e3}
 # A part of the error is refined if it takes more than this share of the tolerance.
 _SHARE = 0.4
-# About how many times the work of a run's set-up that of its check is, for the progress bar.
-_RICHER = 2.0
 
 
 @dataclass(frozen=True)
-class Attempt:
-    """One solve and its check.
+class DifferentiableResult(Result):
+    """It keeps its solver, for the derivatives."""
+
+    solved: Solved | None = None
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The cells and the band of an attempt. All methods are collective.
 
     Attributes:
-        task: As it was solved, perhaps on smaller cells.
-        has_fixed_width: The settings keep the spaces from being refined.
-        checkpoints: Those of this attempt and of the earlier ones.
-    """
-
-    number: int
-    task: Task
-    analysis: Analysis
-    solver: Solver
-    band: Band
-    swept: Sweep
-    errors: TraceErrors
-    has_fixed_width: bool
-    checkpoints: list[Path]
-
-    @property
-    def worst(self) -> float:
-        return float(self.errors.total.max())
-
-
-class Refinement:
-    """Creating it is collective, and so is `converge`.
-
-    Args:
         varying: The rock will change, and the traces' derivatives by it will be wanted.
         wavelet: The samples to fire in place of the sources' own.
     """
 
-    _analysis: Analysis
+    task: Task
+    settings: NetworkMethod
+    varying: bool
+    wavelet: Signal | None
+    formulation: Formulation
+    discretiser: Discretiser
+    band_accuracy: BandAccuracy
 
-    def __init__(
-        self,
+    @classmethod
+    def of(
+        cls,
         task: Task,
         settings: NetworkMethod,
         varying: bool = False,
         wavelet: Signal | None = None,
-    ) -> None:
-        self._settings = settings
-        self._varying = varying
-        self._wavelet = wavelet
-        self._progress = Progress(task.progress and task.geometry.comm.rank == 0)
-        self._band_accuracy = BandAccuracy(settings.tolerance, settings.tolerance)
-        self._analyse(task)
-
-    def converge(self) -> Attempt:
-        """The last attempt."""
-        tolerance = self._settings.tolerance
-        task = self._task
-        analysis = self._analysis
-        try:
-            last = self._attempt(self._first_spaces(), earlier=None)
-        except TooLargeError:  # The given cells may still fit, and then the run warns.
-            if self._analysis is analysis:
-                raise
-            self._analyse(task)
-            last = self._attempt(self._discretise(tolerance), earlier=None)
-        # Where a further attempt is too large, the caller warns of the estimate so far.
-        with suppress(TooLargeError):
-            while last.worst > _ACCEPTED * tolerance and last.number < _MOST_ATTEMPTS:
-                if (refined := self._refined(last)) is None:
-                    break
-                to_beat = max(_NEAR_MISS * tolerance, last.worst / _WORTHWHILE_GAIN)
-                last = self._attempt(refined, earlier=last)
-                if last.worst >= to_beat:
-                    break
-        return last
-
-    def _first_spaces(self) -> Discretisation:
-        tolerance = self._settings.tolerance
-        spaces = self._discretise(tolerance)
-        for _ in range(_SHRINKINGS_BEFORE_SOLVING):
-            roughness = self._discretiser.roughness
-            if roughness.needs_smaller_cells(tolerance, spaces.skeleton.degrees) and self._shrink():
-                spaces = self._discretise(tolerance)
-        return spaces
-
-    def _refined(self, last: Attempt) -> Discretisation | None:
-        """The spaces for the next attempt, if any is worth making. It widens the band too."""
-        errors = last.errors
-        spaces = last.solver.system.discretisation
-
-        def excess(part: Floats) -> float:
-            return float(part.max() / self._settings.tolerance)
-
-        if band_falls_short := excess(errors.spectral) > _SHARE:
-            gains = np.clip([4 * excess(errors.truncation), 4 * excess(errors.wrap_around)], 1, 100)
-            self._band_accuracy = BandAccuracy(*np.divide(self._band_accuracy, gains))
-            spectrum = self._analysis.spectrum
-            wider = replace(spectrum, ceiling=2 * spectrum.ceiling)
-            self._analysis = replace(self._analysis, spectrum=wider)
-        spatial = excess(errors.spatial)
-        if spatial <= _SHARE or last.has_fixed_width:
-            return spaces if band_falls_short else None
-        # Higher degrees are the smaller step, and mostly mend a first near miss.
-        is_shrunk = (last.number > 1 or spatial > _NEAR_MISS / 2) and self._shrink()
-        accuracy = spaces.accuracy / min(2.5 * spatial, 300)
-        return self._discretise(accuracy, coarser=None if is_shrunk else spaces)
-
-    def _analyse(self, task: Task, splits: int = 1) -> None:
-        self._task = task
+        splits: int = 1,
+    ) -> "Refinement":
+        """With each cell cut into `splits` along each axis."""
         with task.stopwatch("survey"):
-            analysis = analyse(task, self._settings.tolerance, self._varying, splits)
-            self._analysis = analysis.firing(self._wavelet) if self._wavelet else analysis
-            self._discretiser = analysis.discretiser(self._settings)
+            formulation = formulate(task, varying, splits)
+            return cls(
+                task=task,
+                settings=settings,
+                varying=varying,
+                wavelet=wavelet,
+                formulation=formulation.firing(wavelet) if wavelet else formulation,
+                discretiser=formulation.discretiser(settings),
+                band_accuracy=BandAccuracy(task.tolerance, task.tolerance),
+            )
 
-    def _shrink(self) -> bool:
-        """In rough rock, smaller cells gain more than higher degrees. It tells if it made any."""
-        domain = self._analysis.domain
-        spectrum = self._analysis.spectrum
+    def first_attempt(self, shrinkings: int = _SHRINKINGS_BEFORE_SOLVING) -> Attempt:
+        tolerance = self.task.tolerance
+        spaces = self._discretise(tolerance)
+        is_too_rough = self.discretiser.roughness.needs_smaller_cells(
+            tolerance, spaces.skeleton.degrees
+        )
+        if not (shrinkings and is_too_rough and (shrunk := self._shrunk())):
+            return self._attempt(spaces, is_first=True)
+        # These cells may fit where the smaller ones do not, and then the run warns.
+        attempt = shrunk.first_attempt(shrinkings - 1)
+        return replace(attempt, cheaper=partial(self._attempt, spaces, is_first=True))
+
+    def _refined(
+        self, spaces: Discretisation, errors: TraceErrors, is_first: bool
+    ) -> Attempt | None:
+        def excess(part: Floats) -> float:
+            return float(part.max() / self.task.tolerance)
+
+        if excess(errors.total) <= _ACCEPTED:
+            return None
+        refinement = self
+        if excess(errors.spectral) > _SHARE:
+            gains = np.clip([4 * excess(errors.truncation), 4 * excess(errors.wrap_around)], 1, 100)
+            spectrum = self.formulation.spectrum
+            wider = replace(spectrum, ceiling=2 * spectrum.ceiling)
+            refinement = replace(
+                self,
+                formulation=replace(self.formulation, spectrum=wider),
+                band_accuracy=BandAccuracy(*np.divide(self.band_accuracy, gains)),
+            )
+        spatial = excess(errors.spatial)
+        if spatial <= _SHARE or self.discretiser.fixed_degree:
+            return None if refinement is self else refinement._attempt(spaces)
+        accuracy = spaces.accuracy / min(2.5 * spatial, 300)
+        if (spatial > _SMALL_MISS or not is_first) and (shrunk := refinement._shrunk()):
+            return shrunk._attempt(shrunk._discretise(accuracy))
+        return refinement._attempt(refinement._discretise(accuracy, coarser=spaces))
+
+    def _shrunk(self) -> "Refinement | None":
+        """In rough rock, smaller cells gain more than higher degrees."""
+        domain = self.formulation.domain
+        dim = domain.problem.dim
         is_coarse = ~domain.rock.uniform & (domain.rock.pieces.max(axis=1) > 2)
-        if self._discretiser.fixed_degree or not is_coarse.any():
-            return False
-        # Cuts in thirds may fall on the grid's lines, where halves would not.
-        factor = 3 if np.median(domain.rock.pieces[is_coarse]) % 6 == 3 else 2
+        if self.discretiser.fixed_degree or not is_coarse.any():
+            return None
+        task = self.task
+        splits = 1
         # A generated box is meshed again, only where that is needed and along the grid's lines.
         centres = domain.whole.geometry.centres[is_coarse]
-        if not self._varying and (problem := domain.problem.on_smaller_cells(centres)):
-            self._analyse(self._task.of(problem))
-        elif len(is_coarse) * factor**domain.problem.dim <= _MOST_PIECES[domain.problem.dim]:
-            self._analyse(self._task, splits=factor * domain.whole.pieces.counts[0])
+        if task.mesh_plan and (finer := task.mesh_plan.finer(centres)):
+            task = task.on(finer)
         else:
-            return False
-        self._analysis = replace(self._analysis, spectrum=spectrum)
-        return True
+            # Cuts in thirds may fall on the grid's lines, where halves would not.
+            factor = 3 if np.median(domain.rock.pieces[is_coarse]) % 6 == 3 else 2
+            if len(is_coarse) * factor**dim > _MOST_PIECES[dim]:
+                return None
+            splits = factor * domain.whole.pieces.counts[0]
+        shrunk = Refinement.of(task, self.settings, self.varying, self.wavelet, splits)
+        return replace(
+            shrunk,
+            formulation=replace(shrunk.formulation, spectrum=self.formulation.spectrum),
+            band_accuracy=self.band_accuracy,
+        )
 
     def _discretise(self, accuracy: float, coarser: Discretisation | None = None) -> Discretisation:
-        with self._task.stopwatch("cells"):
-            return self._discretiser.discretise(accuracy, coarser)
+        with self.task.stopwatch("cells"):
+            return self.discretiser.discretise(accuracy, coarser)
 
-    def _attempt(self, run: Discretisation, earlier: Attempt | None) -> Attempt:
-        task = self._task
-        analysis = self._analysis
-        tolerance = self._settings.tolerance
-        # Uniform cells mostly share their set-up.
-        rough = analysis.domain.mine[~analysis.domain.rock.uniform[analysis.domain.mine]]
-        set_up = sum(cell_work(run.skeleton.layout(cell).element.size) for cell in rough)
-        with closing(self._progress) as progress:
+    def _attempt(self, spaces: Discretisation, is_first: bool = False) -> Attempt:
+        task = self.task
+        formulation = self.formulation
+        band = Band.covering(formulation.spectrum, task.problem.end, self.band_accuracy)
+        cost = self._cost(spaces, band)
+        return Attempt(
+            solve=partial(self._solve, spaces, band, cost, is_first),
+            cost=cost,
+            what=(
+                f"the harmonic method on {formulation.domain.active.sum():,} cells of degree up to "
+                f"{spaces.skeleton.degrees.max()}, at {band.count:,} frequencies,"
+            ),
+            remedy=(
+                "keep only the traces (keep=[]) or a few times, solve fewer shots at once, loosen "
+                "the tolerance, or use fewer threads or ranks"
+            ),
+            risks=side_advice(formulation, task.tolerance),
+        )
+
+    def _cost(self, spaces: Discretisation, band: Band) -> Cost:
+        formulation = self.formulation
+        domain = formulation.domain
+        census = Census.of_cells(
+            geometry=domain.whole.geometry,
+            extent=np.ptp(domain.whole.geometry.nodes[domain.active], axis=(0, 1)),
+            open_facets=(domain.sides.kinds == SideKind.OPEN).sum(axis=1),
+            rock=domain.rock,
+            data=formulation.acquisition.data.scales,
+        )
+        degrees = Degrees(
+            of_cells=spaces.skeleton.degrees.mean(axis=1),
+            frequencies=band.count,
+            pml_steps=len(formulation.pml_steps(spaces).slopes),
+        )
+        resources = Resources.of(self.task.geometry.comm)
+        return harmonic_cost(
+            self.task, replace(census, counts=1.0 * domain.active), degrees, resources
+        )
+
+    def _solve(self, spaces: Discretisation, band: Band, cost: Cost, is_first: bool) -> Result:
+        task = self.task
+        formulation = self.formulation
+        comm = task.geometry.comm
+        cells = len(formulation.domain.mine)
+        stages = {stage: cost.seconds_of(*kinds) for stage, kinds in STAGES.items()}
+        with closing(Progress(stages if task.progress and comm.rank == 0 else None)) as progress:
             with task.stopwatch("cells"):
-                progress.begin("cells", set_up, later=(_RICHER + 1) * set_up)
-                fields = task.keep is None or len(task.keep) > 0
+                progress.begin("cells", cells)
+                fields = task.kept(of_all=1) > 0
                 solver = Solver(
-                    analysis, run, progress, fields=fields, differentiable=self._varying
+                    formulation, spaces, progress, fields=fields, differentiable=self.varying
                 )
             with task.stopwatch("frequencies"):
-                band = Band.covering(analysis.spectrum, task.problem.end, self._band_accuracy)
-                each = frequency_work(solver.system.plan.flops) / task.geometry.comm.size
-                checking = _RICHER * set_up + (1 + _RICHER) * tuning.CHECK_FREQUENCIES * each
-                progress.begin("frequencies", band.count * each, later=checking)
+                progress.begin("frequencies", band.count // comm.size)
                 swept = sweep(solver, band, task.keep, task.checkpoint)
             with task.stopwatch("estimate"):
-                progress.begin("check", checking)
-                check = Check.of(analysis, self._discretiser, run, progress)
-                errors = estimate(analysis, solver, check, band, swept.spectra, tolerance)
+                progress.begin("check", 2 * cells)
+                check = Check.of(formulation, self.discretiser, spaces, progress)
+                errors = estimate(formulation, solver, check, band, swept.spectra, task.tolerance)
+        del check
         if not np.isfinite(errors.total).all():
             raise SolveError("the results are not finite; rescale the data to moderate sizes")
-        return Attempt(
-            number=earlier.number + 1 if earlier else 1,
+        solved = Solved(
             task=task,
-            analysis=analysis,
+            formulation=formulation,
             solver=solver,
             band=band,
             swept=swept,
             errors=errors,
-            has_fixed_width=bool(self._discretiser.fixed_degree),
-            checkpoints=swept.files + (earlier.checkpoints if earlier else []),
+            has_fixed_width=bool(self.discretiser.fixed_degree),
+        )
+        return DifferentiableResult(
+            solutions=solutions(solved, self.settings),
+            error=float(errors.total.max()),
+            refined=partial(self._refined, spaces, errors, is_first),
+            checkpoints=swept.files if comm.rank == 0 else (),
+            solved=solved if self.varying else None,
         )

@@ -1,5 +1,6 @@
-"""From the last attempt to the solutions that a caller gets."""
+"""From a sweep to the solutions that a caller gets."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,52 +8,75 @@ from scipy import sparse
 
 from lrnn_fenics.errors import format_point
 from lrnn_fenics.features.element import Element
-from lrnn_fenics.features.harmonic_field import HarmonicField, Singularity, on_pieces, oscillations
+from lrnn_fenics.features.harmonic_field import HarmonicField, Singularity, on_pieces
+from lrnn_fenics.features.synthesis import oscillations
 from lrnn_fenics.geometry.cells import Rule
 from lrnn_fenics.geometry.reference import time_rule
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.methods.diagnosis import advice_on_resolution, rough_data
 from lrnn_fenics.methods.harmonic.cells.assembly import batches
-from lrnn_fenics.methods.harmonic.solve.refinement import Attempt
+from lrnn_fenics.methods.harmonic.solve.estimate import TraceErrors
+from lrnn_fenics.methods.harmonic.solve.formulation import Formulation
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
+from lrnn_fenics.methods.harmonic.solve.sweep import Sweep
 from lrnn_fenics.methods.harmonic.spaces.networks import own_width
+from lrnn_fenics.methods.laplace.band import Band
 from lrnn_fenics.methods.norms import ErrorNorms
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report, Solution, Traces
+from lrnn_fenics.methods.task import Task
 from lrnn_fenics.problem.moduli import MASS
 
 # About what the first-order absorbing condition sends back.
 _BARE_ECHO = 0.1
 
 
-def solutions(attempt: Attempt, settings: NetworkMethod) -> list[Solution]:
+@dataclass(frozen=True)
+class Solved:
+    """One sweep and its check.
+
+    Attributes:
+        task: As it was solved, perhaps on smaller cells.
+        has_fixed_width: The settings keep the spaces from being refined.
+    """
+
+    task: Task
+    formulation: Formulation
+    solver: Solver
+    band: Band
+    swept: Sweep
+    errors: TraceErrors
+    has_fixed_width: bool
+
+
+def solutions(solved: Solved, settings: NetworkMethod) -> list[Solution]:
     """Collective."""
-    task = attempt.task
+    task = solved.task
     receivers = task.problem.receivers
     with task.stopwatch("synthesis"):
-        fields = _fields(attempt, task.keep)
+        fields = _fields(solved, task.keep)
         traces: list[Traces | None] = [None] * len(fields)
         if receivers is not None:
             times = receivers.times(task.problem.end)
             traces = [
                 Traces(times, receivers.positions[channels], values)
                 for channels, values in zip(
-                    task.heard, attempt.band.by_shot(attempt.swept.spectra, times), strict=True
+                    task.channels, solved.band.by_shot(solved.swept.spectra, times), strict=True
                 )
             ]
     errors = None
     if task.problem.exact is not None:
         with task.stopwatch("errors"):
-            errors = _errors(attempt, fields[0])
-    estimates, diagnostics = _verdict(attempt, settings.tolerance)
-    chosen = _chosen_settings(attempt, settings)
-    seconds = task.stopwatch.seconds()
+            errors = _errors(solved, fields[0])
+    estimates, diagnostics = _verdict(solved)
+    chosen = _chosen_settings(solved, settings)
     found = []
     for field, recorded, row in zip(fields, traces, estimates, strict=True):
         report = Report(
             settings=dict(chosen),
-            unknowns=attempt.solver.system.size * attempt.band.count,
-            seconds=dict(seconds),
+            unknowns=solved.solver.system.size * solved.band.count,
+            seconds={},
             errors=errors,
             error_estimate=float(row.max()),
             diagnostics=dict(diagnostics),
@@ -64,44 +88,63 @@ def solutions(attempt: Attempt, settings: NetworkMethod) -> list[Solution]:
     return found
 
 
-def _verdict(attempt: Attempt, tolerance: float) -> tuple[Floats, dict[str, Any]]:
-    """The estimates, with what no richer solve can see, and the diagnostics."""
-    errors = attempt.errors
-    leaks = attempt.analysis.echoes.leaks
-    estimates = np.hypot(errors.total, errors.spilt)
-    diagnostics: dict[str, Any] = {
-        "attempts": attempt.number,
-        "resumed_frequencies": attempt.swept.resumed,
-        "unknowns_per_frequency": attempt.solver.system.size,
-        "flops_per_frequency": attempt.solver.system.plan.flops,
-    }
+def side_advice(formulation: Formulation, tolerance: float) -> list[str]:
+    """What the open sides do wrong, which no richer solve would mend."""
+    leaks = formulation.open_sides.leaks
+    advice = []
     if len(leaks):
-        estimates = np.maximum(estimates, _BARE_ECHO)
-        diagnostics["advice"] = (
+        advice.append(
             f"{len(leaks)} absorbing facets, the first at {format_point(leaks[0])}, "
             "are curved or lie in a hollow, where no layer is exact, and their echoes may "
             "arrive in time; make the absorbing sides straight and convex, or move them away"
         )
-    elif errors.spilt.max() > max(tolerance / 2, errors.total.max()):
-        diagnostics["advice"] = (
-            f"the forcing or the initial data have {attempt.analysis.spill:.1e} of their peak on "
-            "an absorbing side, and are cut off there; enlarge the mesh until it holds them"
+    if formulation.spill > tolerance:
+        advice.append(_on_spill(formulation))
+    return advice
+
+
+def _on_spill(formulation: Formulation) -> str:
+    return (
+        f"the forcing or the initial data have {formulation.spill:.1e} of their peak on "
+        "an absorbing side, and are cut off there; enlarge the mesh until it holds them"
+    )
+
+
+def _advice(solved: Solved) -> str:
+    """The likely cause of a miss, and its remedy. Collective."""
+    errors = solved.errors
+    analysis = solved.task.analysis
+    if len(solved.formulation.open_sides.leaks):
+        return side_advice(solved.formulation, analysis.tolerance)[0]
+    if errors.spilt.max() > errors.total.max():
+        return _on_spill(solved.formulation)
+    if errors.spectral.max() > errors.spatial.max():
+        return "; and ".join(rough_data(analysis)) or (
+            "a wavelet or the data jump, are noisy, or arrive only after the end; smooth them, or "
+            "lengthen the run"
         )
-    elif estimates.max() > tolerance:
-        diagnostics["advice"] = (
-            "a wavelet or the data jump, are noisy, or arrive only after the end; smooth "
-            "them, or lengthen the run"
-            if errors.spectral.max() > errors.spatial.max()
-            else "the networks are too narrow; leave their width out"
-            if attempt.has_fixed_width
-            else "the field is too sharp for these cells; use smaller ones at corners and "
-            "over rough rock, and mesh along strong interfaces"
-        )
+    if solved.has_fixed_width:
+        return "the networks are too narrow; leave their width out"
+    return advice_on_resolution(analysis, "use smaller ones at corners and at sharp data")
+
+
+def _verdict(solved: Solved) -> tuple[Floats, dict[str, Any]]:
+    """The estimates, with what no richer solve can see, and the diagnostics."""
+    estimates = np.hypot(solved.errors.total, solved.errors.spilt)
+    if len(solved.formulation.open_sides.leaks):
+        estimates = np.maximum(estimates, _BARE_ECHO)
+    diagnostics: dict[str, Any] = {
+        "resumed_frequencies": solved.swept.resumed,
+        "unknowns_per_frequency": solved.solver.system.size,
+        "flops_per_frequency": solved.solver.system.plan.flops,
+    }
+    if estimates.max() > solved.task.tolerance:
+        diagnostics["advice"] = _advice(solved)
     return estimates, diagnostics
 
 
-def _chosen_settings(attempt: Attempt, settings: NetworkMethod) -> dict[str, Any]:
-    system = attempt.solver.system
+def _chosen_settings(solved: Solved, settings: NetworkMethod) -> dict[str, Any]:
+    system = solved.solver.system
     skeleton = system.discretisation.skeleton
     widest = max(layout.element.size for layout in skeleton.layouts)
     has_layers = any(each.planes for each in system.extrusions)
@@ -115,18 +158,18 @@ def _chosen_settings(attempt: Attempt, settings: NetworkMethod) -> dict[str, Any
         "enriched_cells": 0,  # Released programs may read it.
         "facet_degree": int(skeleton.degrees.max()),
         "layer_steps": len(system.steps.slopes) if has_layers else 0,
-        "frequencies": attempt.band.count,
-        "period": attempt.band.period,
-        "damping": attempt.band.damping,
+        "frequencies": solved.band.count,
+        "period": solved.band.period,
+        "damping": solved.band.damping,
     }
 
 
-def _fields(attempt: Attempt, keep: Floats | None) -> list[HarmonicField]:
-    solver = attempt.solver
+def _fields(solved: Solved, keep: Floats | None) -> list[HarmonicField]:
+    solver = solved.solver
     system = solver.system
-    geometry = attempt.task.geometry
-    rates = attempt.band.rates
-    if attempt.swept.weights is None:
+    geometry = solved.task.geometry
+    rates = solved.band.rates
+    if solved.swept.weights is None:
         empty = HarmonicField(geometry, [], [], [], np.zeros((0, 0)), rates, keep)
         return [empty] * len(solver.acquisition.channels)
     whole = system.domain.whole
@@ -141,7 +184,7 @@ def _fields(attempt: Attempt, keep: Floats | None) -> list[HarmonicField]:
     return [
         HarmonicField(geometry, spaces, bases, dofs, weights, rates, keep, singularities)
         for weights, singularities in zip(
-            attempt.swept.weights, _singularities(attempt, keep), strict=True
+            solved.swept.weights, _singularities(solved, keep), strict=True
         )
     ]
 
@@ -155,10 +198,10 @@ def _in_cell(solver: Solver, cell: int) -> tuple[Element, Floats, Ints]:
     return element, system.to_weights(cell), solver.whole_route.rows[system.dofs[cell]]
 
 
-def _singularities(attempt: Attempt, keep: Floats | None) -> list[list[Singularity]]:
+def _singularities(solved: Solved, keep: Floats | None) -> list[list[Singularity]]:
     """Those of each shot."""
-    solver = attempt.solver
-    band = attempt.band
+    solver = solved.solver
+    band = solved.band
     sources = solver.acquisition.sources
     found: list[list[Singularity]] = [[] for _ in solver.acquisition.channels]
     if not len(sources.shots):
@@ -173,19 +216,19 @@ def _singularities(attempt: Attempt, keep: Floats | None) -> list[list[Singulari
     return found
 
 
-def _errors(attempt: Attempt, field: HarmonicField) -> dict[str, float]:
+def _errors(solved: Solved, field: HarmonicField) -> dict[str, float]:
     """Against the exact solution."""
-    problem = attempt.task.problem
-    system = attempt.solver.system
+    problem = solved.task.problem
+    system = solved.solver.system
     whole = system.domain.whole
     assert problem.exact is not None
-    norms = ErrorNorms(problem.exact, attempt.task.geometry)
+    norms = ErrorNorms(problem.exact, solved.task.geometry)
     nodes, weights = time_rule(8)
-    slabs = attempt.band.count // 2 + 1
+    slabs = solved.band.count // 2 + 1
     times = problem.end / slabs * (np.arange(slabs)[:, None] + (nodes + 1) / 2).ravel()
     spans = np.tile(weights * problem.end / slabs / 2, slabs)
     in_time = [
-        (instants, weights, [oscillations(attempt.band.rates, instants, order) for order in (0, 1)])
+        (instants, weights, [oscillations(solved.band.rates, instants, order) for order in (0, 1)])
         for instants, weights in ((times, spans), (np.array([problem.end]), None))
     ]
     with collective(whole.comm):
@@ -195,7 +238,7 @@ def _errors(attempt: Attempt, field: HarmonicField) -> dict[str, float]:
             for cell in batch.cells[:, None]:
                 local = whole.local[cell]
                 patch = rule.on(cell)
-                _, matrix, rows = _in_cell(attempt.solver, cell[0])
+                _, matrix, rows = _in_cell(solved.solver, cell[0])
                 amplitudes = matrix @ field.weights[rows]
                 placed = Rule(rule.positions(cell), rule.weights * patch.volumes)
                 for instants, time_weights, (value, rate) in in_time:

@@ -13,8 +13,8 @@ from lrnn_fenics.machine.spread import spread
 from lrnn_fenics.methods.harmonic.loads.distributed import boundary_loads, forcing_functionals
 from lrnn_fenics.methods.harmonic.loads.initial import INITIAL_ROWS, initial_functionals
 from lrnn_fenics.methods.harmonic.loads.near_field import NearField
-from lrnn_fenics.methods.harmonic.progress import Progress, frequency_work
-from lrnn_fenics.methods.harmonic.solve.analysis import Analysis, Excitation
+from lrnn_fenics.methods.harmonic.progress import Progress
+from lrnn_fenics.methods.harmonic.solve.formulation import Excitation, Formulation
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.methods.harmonic.system import System
 from lrnn_fenics.problem.moduli import MASS
@@ -41,7 +41,7 @@ class Solver:
 
     def __init__(
         self,
-        analysis: Analysis,
+        formulation: Formulation,
         discretisation: Discretisation,
         progress: Progress,
         *,
@@ -50,9 +50,9 @@ class Solver:
         like: "Solver | None" = None,
         keeps_bases: bool = False,
     ) -> None:
-        self.acquisition = acquisition = analysis.acquisition
+        self.acquisition = acquisition = formulation.acquisition
         self.progress = progress
-        domain = analysis.domain
+        domain = formulation.domain
         sources = acquisition.sources
         data = acquisition.data
         with collective(domain.whole.comm):
@@ -62,14 +62,10 @@ class Solver:
         started = initial_functionals(domain, discretisation, data.initial) if data.initial else {}
         needs_basis = np.full(len(domain.active), fields or differentiable)
         needs_basis[list(read)] = True
-        if like is None:
-            steps = analysis.echoes.steps(domain, analysis.spectrum, discretisation)
-        else:
-            steps = like.system.steps
         self.system: System = System(
             domain=domain,
             discretisation=discretisation,
-            steps=steps,
+            steps=like.system.steps if like else formulation.pml_steps(discretisation),
             loads=[emitted, forced, started, read if acquisition.has_receivers else {}],
             needs_basis=needs_basis,
             progress=progress,
@@ -179,7 +175,6 @@ class Solver:
         system = self.system
 
         def at(excitation: Excitation) -> np.ndarray:
-            self.progress.advance(frequency_work(system.plan.flops))
             coefficients = system.coefficients(excitation.s, softening=softening)
             return system.factorised(coefficients, route, partial(solve, excitation))[0]
 

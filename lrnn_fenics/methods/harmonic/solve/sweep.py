@@ -12,12 +12,11 @@ from mpi4py import MPI
 import numpy as np
 
 from lrnn_fenics.linalg.arrays import Floats, chunks
-from lrnn_fenics.machine.atomic import atomic_file
-from lrnn_fenics.machine.parallel import collective, require_memory
+from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.store import Store
 from lrnn_fenics.machine.threads import threaded
-from lrnn_fenics.methods.harmonic.progress import frequency_work
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
-from lrnn_fenics.methods.harmonic.spectrum.band import Band
+from lrnn_fenics.methods.laplace.band import Band
 
 CHECKPOINT_FORMAT = 2
 
@@ -46,30 +45,25 @@ def sweep(solver: Solver, band: Band, keep: Floats | None, folder: Path | None) 
     channels = solver.acquisition.channels
     fields = keep is None or len(keep) > 0
     columns = 2 * band.count if keep is None else len(keep)
-    with collective(comm):
-        require_memory(
-            8.0 * len(channels) * (system.size * columns + 6 * band.count * channels.shape[1]),
-            f"keeping {len(channels):,} shots at {band.count:,} frequencies"
-            + f", with {system.size:,} unknowns each," * fields,
-            "keep only the traces (keep=[]) or a few times, or solve fewer shots at once",
-        )
     route, solve = solver.solving(fields)
     excitations = solver.acquisition.excitations(band.exponents)
     spectra = np.zeros((band.count, *channels.shape), dtype=complex)
     weights = np.zeros((len(channels), solver.whole_route.shape[0], columns)) if fields else None
-    files = _checkpoint_files(solver, band, fields, folder) if folder else []
+    store = Store(folder) if folder else None
+    names = _checkpoint_names(solver, band, fields, store) if store else []
     lock = threading.Lock()
     resumed = []
 
     def visit(k: int) -> None:
-        result = _load(files[k]) if files else None
-        if result is None:
+        saved = store.load(names[k]) if store else None
+        if saved is None:
             at = excitations[k]
             result = system.factorised(system.coefficients(at.s), route, partial(solve, at))
-            if files:
-                with atomic_file(files[k]) as draft, draft.open("wb") as file:
-                    np.savez(file, spectra=result[0], unknowns=result[1][: None if fields else 0])
+            if store:
+                unknowns = result[1] if fields else result[1][:0]
+                store.save(names[k], {"spectra": result[0], "unknowns": unknowns})
         else:
+            result = saved["spectra"], saved["unknowns"]
             resumed.append(k)
         spectra[k] = result[0]
         if weights is not None:
@@ -79,7 +73,7 @@ def sweep(solver: Solver, band: Band, keep: Floats | None, folder: Path | None) 
                     weights[..., 2 * k : 2 * k + 2] = pairs
                 else:
                     weights[:] += pairs @ band.share(k, keep).T
-        solver.progress.advance(frequency_work(system.plan.flops))
+        solver.progress.advance()
 
     with collective(comm):
         threaded(visit, range(comm.rank, band.count, comm.size))
@@ -91,11 +85,12 @@ def sweep(solver: Solver, band: Band, keep: Floats | None, folder: Path | None) 
     if weights is not None and keep is None:
         for rows in chunks(np.arange(weights.shape[1]), 1e6 / band.count / len(channels)):
             weights.view(complex)[:, rows] = band.amplitudes(weights.view(complex)[:, rows].T).T
+    files = [store.path(name) for name in names] if store else []
     return Sweep(spectra, weights, comm.allreduce(len(resumed)), files)
 
 
-def _checkpoint_files(solver: Solver, band: Band, fields: bool, folder: Path) -> list[Path]:
-    """Their names hold a digest of all that they depend on, so no other run reads them."""
+def _checkpoint_names(solver: Solver, band: Band, fields: bool, store: Store) -> list[str]:
+    """They hold a digest of all that they depend on, so no other run reads them."""
     acquisition = solver.acquisition
     comm = solver.system.domain.whole.comm
     digest = hashlib.sha256(solver.system.digest())
@@ -115,23 +110,12 @@ def _checkpoint_files(solver: Solver, band: Band, fields: bool, folder: Path) ->
     for part in parts:
         digest.update(np.ascontiguousarray(part).tobytes())
     with collective(comm):
-        folder.mkdir(parents=True, exist_ok=True)
-    if obsolete := list(folder.glob("harmonic-1-*.npz")):
+        store.create()
+    if obsolete := store.names("harmonic-1-*"):
         warnings.warn(
-            f"{folder} has {len(obsolete)} checkpoints (harmonic-1-*) in spaces that this version "
-            "no longer has; they are left alone, and those frequencies are solved again",
+            f"{store.folder} has {len(obsolete)} checkpoints (harmonic-1-*) in spaces that this "
+            "version no longer has; they are left alone, and those frequencies are solved again",
             stacklevel=2,
         )
     stem = f"harmonic-{CHECKPOINT_FORMAT}-{comm.bcast(digest.hexdigest()[:16])}"
-    return [folder / f"{stem}-frequency{k}.npz" for k in range(band.count)]
-
-
-def _load(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
-    if not path.exists():
-        return None
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            return archive["spectra"], archive["unknowns"]
-    except Exception as error:  # zipfile and NumPy raise many kinds for a damaged file.
-        warnings.warn(f"{path} is damaged ({error}); solving that frequency again", stacklevel=2)
-        return None
+    return [f"{stem}-frequency{k}" for k in range(band.count)]

@@ -31,7 +31,7 @@ def at_junctions(domain: Domain) -> Flags:
     """Whether each cell touches a vertex at which three or more uniform rocks meet."""
     vertices = domain.whole.vertices
     uniform = domain.rock.uniform
-    stiffness = np.log(domain.rock.slowest[STIFFNESS, uniform]).round(6)
+    stiffness = np.log(domain.slowest[STIFFNESS, uniform]).round(6)
     kinds = np.unique(stiffness, return_inverse=True)[1]
     pairs = np.column_stack([vertices[uniform].ravel(), kinds.repeat(vertices.shape[1])])
     counts = np.bincount(np.unique(pairs, axis=0)[:, 0], minlength=vertices.max() + 1)

@@ -15,10 +15,11 @@ from lrnn_fenics.methods.harmonic.spaces.corners import at_junctions, corner_pow
 from lrnn_fenics.methods.harmonic.spaces.networks import Network, Waves, draw_network, own_width
 from lrnn_fenics.methods.harmonic.spaces.roughness import Roughness
 from lrnn_fenics.methods.harmonic.spaces.skeleton import Skeleton
-from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
+from lrnn_fenics.methods.laplace.band import TRUNCATION
 from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.problem.bandwidth import RESOLVED_DEGREE
 from lrnn_fenics.problem.moduli import MASS, STIFFNESS, wavenumber_squared
-from lrnn_fenics.problem.spectrum import RESOLVED_DEGREE
+from lrnn_fenics.problem.spectrum import Spectrum
 
 # The parts into which the waves' spectrum is cut, and that of the data.
 _WAVE_PARTS = 24
@@ -59,7 +60,7 @@ class Discretiser:
     """Discretisations of one domain. Those that it makes are collective.
 
     Args:
-        data_wavenumber: The highest one in the forcing, the initial and the boundary data.
+        data_wavenumber: The highest that the data other than wavelets cause in each cell.
         point_cells: Those that hold a source or a receiver.
         beside_interfaces: Cells with a source, an interface and a receiver close together.
 
@@ -71,8 +72,8 @@ class Discretiser:
         self,
         domain: Domain,
         settings: NetworkMethod,
-        spectrum: TraceSpectrum,
-        data_wavenumber: float,
+        spectrum: Spectrum,
+        data_wavenumber: Floats,
         point_cells: Ints,
         beside_interfaces: Ints,
     ) -> None:
@@ -88,7 +89,7 @@ class Discretiser:
         self._lengths = np.linalg.norm(np.diff(geometry.nodes[:, self._edges], axis=2), axis=(2, 3))
         # A near field is corrected as if the cells on both sides of an interface were alike.
         is_beside = np.isin(vertices, vertices[beside_interfaces]).any(axis=1)
-        self._slowest = domain.rock.slowest.copy()
+        self._slowest = domain.slowest.copy()
         if is_beside.any():
             rocks = self._slowest[:, is_beside]
             self._slowest[:, is_beside] = rocks[:, [(rocks[STIFFNESS] / rocks[MASS]).argmin()]]
@@ -143,7 +144,7 @@ class Discretiser:
     ) -> tuple[list[Network], Ints, Ints]:
         """The networks, by rising wavenumber; and each edge's choice among them, and its degree."""
         reference = self._domain.whole.geometry.reference
-        wavenumbers, tails, energies, radians = self._parts(tuning.TRUNCATION * accuracy)
+        wavenumbers, tails, energies, radians = self._parts(TRUNCATION * accuracy)
         highest = wavenumbers.max(axis=1, keepdims=True) * self._lengths / 2
         rounded = np.round(_STEPS * np.log2(highest.clip(0.5)))
         choices = np.unique(rounded, return_inverse=True)[1]
@@ -171,11 +172,11 @@ class Discretiser:
         tails = self._spectrum.above(omega)
         energies = -np.diff(self._spectrum.above(edges) ** 2)
         radians = omega * end
-        if self._data_wavenumber:
+        if self._data_wavenumber.any():
             # The data have at most r⁻ⁿ above r times their wavenumber.
             ratios = np.linspace(0, level ** (-1 / RESOLVED_DEGREE), _DATA_PARTS + 1)
             shares = np.maximum(ratios, 1) ** -RESOLVED_DEGREE
-            of_data = np.tile(self._data_wavenumber * ratios[1:], (len(wavenumbers), 1))
+            of_data = np.outer(self._data_wavenumber, ratios[1:])
             wavenumbers = np.hstack([wavenumbers, of_data])
             tails = np.append(tails, shares[1:])
             energies = np.append(energies, -np.diff(shares**2))
@@ -206,7 +207,7 @@ class Discretiser:
         geometry = self._domain.whole.geometry
         length = self._lengths[cell, edge]
         square = wavenumber_squared(self._slowest[:, cell], 1j * self._spectrum.limit(1e-2))
-        wavenumber = max(float(np.abs(square) ** 0.5), self._data_wavenumber)
+        wavenumber = max(float(np.abs(square) ** 0.5), self._data_wavenumber[cell])
         size = min(tuning.CELL_PHASE[geometry.dim] / wavenumber, length / 3)
         raise TooLargeError(
             f"too few cells per wavelength for the harmonic method: the cell at "

@@ -11,8 +11,8 @@ from lrnn_fenics.geometry.entities import axes_of, edges_of, is_cube
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.harmonic.domain import Domain
-from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
 from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY, wavenumber_squared
+from lrnn_fenics.problem.spectrum import Spectrum
 
 # The part of δ² that the flux's space leaves in flat layers.
 _LEFT_IN_LAYERS = 0.1
@@ -33,7 +33,7 @@ class Roughness:
     """
 
     def __init__(
-        self, domain: Domain, lengths: Floats, spectrum: TraceSpectrum, point_cells: Ints
+        self, domain: Domain, lengths: Floats, spectrum: Spectrum, point_cells: Ints
     ) -> None:
         rock = domain.rock
         cell_type = domain.whole.geometry.reference.cell_type
@@ -45,10 +45,10 @@ class Roughness:
         self._disorder = 1 - np.linalg.eigvalsh(rock.layering[rough])[:, -1]
         omega = spectrum.limit(0.5)
         self._radians = max(1.0, omega * domain.problem.end)
-        extremes = np.stack([rock.slowest[:, rough], rock.fastest[:, rough]], axis=1)
+        extremes = np.stack([domain.slowest[:, rough], domain.fastest[:, rough]], axis=1)
         self._loss = omega * (extremes[VISCOSITY] / extremes[STIFFNESS]).max(axis=0)
         degrees = np.arange(1, tuning.MOST_DEGREE[self._dim] + 1)
-        wavenumbers = np.abs(wavenumber_squared(rock.slowest[:, rough], 1j * omega)) ** 0.5
+        wavenumbers = np.abs(wavenumber_squared(domain.slowest[:, rough], 1j * omega)) ** 0.5
         # The waves' wavenumber, over that of what is missed.
         ratios = np.minimum(1, (wavenumbers[:, None] * lengths[rough] / 2)[..., None] / degrees)
         self._stiffness = self._left(rock.rough_stiffness[rough], degrees)

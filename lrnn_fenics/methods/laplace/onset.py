@@ -28,10 +28,12 @@ class Onset:
         Args:
             weights: How much each pair matters, (nodes, rates).
         """
-        errors, chosen = weights.copy(), list[tuple[complex, complex]]()
+        errors = weights.copy()
+        chosen = list[tuple[complex, complex]]()
         while len(chosen) < _MOST_TERMS and (errors.max() > level or not chosen):
             row, column = np.unravel_index(errors.argmax(), errors.shape)
-            node, rate = nodes[row], rates[column]
+            node = nodes[row]
+            rate = rates[column]
             chosen.append((node, rate))
             # The relative error of rational interpolation is a product of such factors.
             errors *= np.outer(_ratio(nodes, node, rate), _ratio(rates, rate, node))

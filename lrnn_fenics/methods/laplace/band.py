@@ -11,13 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lrnn_fenics.features.harmonic_field import oscillations, pairs
+from lrnn_fenics.features.synthesis import oscillations, pairs
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import threaded
-from lrnn_fenics.methods.harmonic import tuning
-from lrnn_fenics.methods.harmonic.spectrum.onset import Onset
-from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
+from lrnn_fenics.methods.laplace.onset import Onset
+from lrnn_fenics.problem.spectrum import Spectrum
 
+# Shares of an accuracy: for a wavelet's highest frequencies, and for what comes after a period,
+# which must stay below the faintest trace.
+TRUNCATION = 0.15
+WRAP_AROUND = 1e-3
 # Rounding errors are magnified by the inverse of this.
 _LEAST_WRAP_AROUND = 1e-9
 
@@ -44,10 +47,10 @@ class Band:
     onset: Onset = field(default_factory=Onset)
 
     @classmethod
-    def covering(cls, spectrum: TraceSpectrum, end: float, accuracy: BandAccuracy) -> "Band":
+    def covering(cls, spectrum: Spectrum, end: float, accuracy: BandAccuracy) -> "Band":
         """The one with the fewest frequencies."""
-        level = tuning.TRUNCATION * accuracy.truncation
-        decay = -np.log(max(tuning.WRAP_AROUND * accuracy.wrap_around, _LEAST_WRAP_AROUND))
+        level = TRUNCATION * accuracy.truncation
+        decay = -np.log(max(WRAP_AROUND * accuracy.wrap_around, _LEAST_WRAP_AROUND))
         omega = spectrum.frequencies
         top = spectrum.limit(level)
         bands = []
@@ -66,12 +69,13 @@ class Band:
         best = min(bands, key=lambda band: band.terms)
         return best if spectrum.starts_from_rest else best._with_onset(spectrum, end, level)
 
-    def _with_onset(self, spectrum: TraceSpectrum, end: float, level: float) -> "Band":
+    def _with_onset(self, spectrum: Spectrum, end: float, level: float) -> "Band":
         """Free waves lie anywhere in the left half plane, and strong damping far to the left."""
         fastest = max(self.cutoff, spectrum.fastest_decay or 0.0)
         lower = self.cutoff - self.width  # The estimate's taper.
         omega = np.geomspace(max(lower - 3 * self.width, 1 / end), 30 * fastest, 300)
-        radii, angles = np.geomspace(0.5 / end, fastest, 200), np.radians([[90], [130], [170]])
+        radii = np.geomspace(0.5 / end, fastest, 200)
+        angles = np.radians([[90], [130], [170]])
         shares = np.tile(spectrum.above(radii), (len(angles), 1))
         shares[-1, radii <= (spectrum.fastest_decay or 0.0)] = 1
         rates = (radii * np.exp(1j * angles) - 1 / end).ravel()
@@ -95,7 +99,8 @@ class Band:
 
     def weights(self, lowered: float = 0.0) -> np.ndarray:
         """w in Re Σ w û(s) exp(st), (terms,). The taper is analytic in s, so a filter in t."""
-        omega, cutoff = self.exponents[: self.terms] / 1j, self.cutoff - lowered
+        omega = self.exponents[: self.terms] / 1j
+        cutoff = self.cutoff - lowered
         taper = special.erfc((omega - cutoff) / self.width)
         taper -= special.erfc((omega + cutoff) / self.width)
         return taper / self.period * np.where(np.arange(self.terms), 1, 0.5)
@@ -140,7 +145,7 @@ class Band:
             return np.column_stack([wave.real, -wave.imag])
         return self.synthesise(np.outer(np.arange(self.count) == k, [1, 1j]), times)
 
-    def loss_over_difference(self, spectrum: TraceSpectrum) -> float:
+    def loss_over_difference(self, spectrum: Spectrum) -> float:
         """What the taper removes, over what it would remove besides if it were a width lower."""
         lost, more = (
             _lost(spectrum.frequencies, self.cutoff - d * self.width, self.width) for d in (0, 1)

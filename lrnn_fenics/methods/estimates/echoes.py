@@ -7,20 +7,18 @@ import numpy as np
 from scipy import fft
 from scipy.spatial import KDTree
 
-from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.layer import Padding, facet_centres, strength_of
 from lrnn_fenics.geometry.reflection import Bounce, damping
-from lrnn_fenics.geometry.support import data_strengths
-from lrnn_fenics.geometry.travel import TravelTimes, front_speeds
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.causal import tuning
-from lrnn_fenics.problem.boundaries import Absorbing
+from lrnn_fenics.methods.analysis import Analysis
+from lrnn_fenics.problem.boundaries import Absorbing, is_open
 from lrnn_fenics.problem.material import Coefficients
-from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
 
+_MOST_PROBES = 400
 # Facets that face this much alike belong to one side; a probe is compared with this many others.
-_SAME_SIDE, _NEIGHBOURS = 0.7, 9
+_SAME_SIDE = 0.7
+_NEIGHBOURS = 9
 # A record fades by this exponent before its transform, so that late echoes do not wrap round.
 _FADING = 3.0
 # The parts of an echo's way back at which the rock is looked up. Irrational, to avoid facets.
@@ -31,11 +29,7 @@ class Echoes:
     """Creating it is collective; every rank then holds all of it.
 
     Args:
-        fastest: The rock of each local cell.
-        omega: The highest frequency that matters.
-        sources: Those of all shots.
-        listeners: The points (n, dim) at which echoes count.
-        level: The part of a wavelet's peak at which it counts as begun.
+        receivers: The points (n, dim) at which echoes count.
         interval: How the layers act; see `Bounce`.
 
     Attributes:
@@ -43,43 +37,32 @@ class Echoes:
             echo could arrive in time. With layers, a twin of each follows, a little way in.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        geometry: Geometry,
-        fastest: Coefficients,
-        omega: float,
-        sources: Sequence[PointSource],
-        listeners: Floats,
-        level: float,
-        interval: float | None,
-    ) -> None:
+    def __init__(self, analysis: Analysis, receivers: Floats, interval: float | None) -> None:
+        geometry = analysis.geometry
         self._interval = interval
-        self._end, self._listeners, comm = problem.end, listeners, geometry.comm
+        self._end = analysis.problem.end
+        self._receivers = receivers
         self.probes = np.zeros((0, geometry.dim))
-        speeds = front_speeds(fastest, omega)
-        points, normals, rows = _open_facets(problem, geometry, fastest, speeds)
+        points, normals, rows = _open_facets(analysis)
         if not len(points):
             return
         owned = slice(geometry.owned)
-        self._travel = TravelTimes(comm, geometry.centres[owned], speeds[owned])
-        strengths = data_strengths(problem, geometry, certain=False)
-        rocks = np.column_stack([fastest.speed, fastest.gamma, fastest.eta])[owned]
-        strengths, centres, self._rocks = (
-            np.concatenate(comm.allgather(part))
-            for part in (strengths, geometry.centres[owned], rocks)
-        )
-        self._data_origins = _spread_out(centres[strengths > 0.5 * strengths.max()])
-        arrivals = self._travel.between(listeners, points)
-        if sources and not strengths.any():
-            arrivals += self._travel.between(np.array([s.position for s in sources]), points)
-            arrivals += min(source.wavelet.onset(level) for source in sources)
-        kept = np.flatnonzero(arrivals < problem.end)
-        if len(kept) > tuning.SIDE_PROBES:
-            kept = np.sort(np.random.default_rng(0).choice(kept, tuning.SIDE_PROBES, replace=False))
-        self._points, self._normals, self._rows = points[kept], normals[kept], rows[kept]
+        fastest = analysis.rock.fastest[owned]
+        rocks = np.column_stack([fastest.speed, fastest.gamma, fastest.eta])
+        self._rocks = np.concatenate(geometry.comm.allgather(rocks))
+        strengths = analysis.strengths.likely
+        origins = geometry.centres[owned][strengths > 0.5 * analysis.largest(strengths)]
+        self._data_origins = _spread_out(np.concatenate(geometry.comm.allgather(origins)))
+        self._travel = analysis.arrivals.travel
+        kept = np.flatnonzero(replace(analysis.arrivals, receivers=receivers).can_echo(points))
+        if len(kept) > _MOST_PROBES:
+            kept = np.sort(np.random.default_rng(0).choice(kept, _MOST_PROBES, replace=False))
+        self._points = points[kept]
+        self._normals = normals[kept]
+        self._rows = rows[kept]
         layers, _, fronts = self._rows.T[:3]
-        self._gaps = np.minimum(0.1 * layers, 0.5 * fronts / max(omega, 1 / problem.end))
+        omega = max(analysis.highest_frequency, 1 / self._end)
+        self._gaps = np.minimum(0.1 * layers, 0.5 * fronts / omega)
         twins = [self._points + self._gaps[:, None] * self._normals] if layers.any() else []
         self.probes = np.vstack([self._points, *twins])
         if len(kept):
@@ -91,17 +74,17 @@ class Echoes:
             self._returns: dict[int, Floats] = {}
 
     def sizes(
-        self, shot: Sequence[PointSource], heard: Ints, times: Floats, waves: Floats
+        self, shot: Sequence[PointSource], channels: Ints, times: Floats, waves: Floats
     ) -> Floats:
-        """The echoes' root mean square at the `heard` listeners, from `waves` (times, probes)."""
+        """The echoes' root mean square in these channels, from `waves` (times, probes)."""
         origins = np.vstack([self._data_origins, *(source.position for source in shot)])
-        sizes = np.zeros((len(heard), len(origins)))
+        sizes = np.zeros((len(channels), len(origins)))
         waves = waves.T.reshape(-1, len(self._points), len(times))
-        for row, listener in zip(sizes, heard.tolist(), strict=True):
-            at = self._listeners[listener]
-            if listener not in self._returns:
-                self._returns[listener] = self._travel.between(at[None], self._points)
-            returns = self._returns[listener]
+        for row, receiver in zip(sizes, channels.tolist(), strict=True):
+            at = self._receivers[receiver]
+            if receiver not in self._returns:
+                self._returns[receiver] = self._travel.between(at[None], self._points)
+            returns = self._returns[receiver]
             for index, origin in enumerate(origins):
                 # By Fermat's principle, echoes come from where the path is shortest.
                 paths = np.linalg.norm(self._points[:, None] - [origin, at], axis=2).sum(axis=1)
@@ -124,7 +107,9 @@ class Echoes:
         The shape is (equally likely cases, times).
         """
         layer, strength, speed, *values = self._rows[probe]
-        rock, normal, dim = Coefficients(*values), self._normals[probe], len(at)
+        rock = Coefficients(*values)
+        normal = self._normals[probe]
+        dim = len(at)
         legs = self._points[probe] - np.array([origin, at])
         inward, outward = np.linalg.norm(legs, axis=1) + 1e-9 * speed * self._end
         along = np.linalg.norm(at - origin - normal * ((at - origin) @ normal))
@@ -150,23 +135,25 @@ class Echoes:
         return counts @ damping(Coefficients(*rocks.T[..., None]), s) / len(cells)
 
 
-def _open_facets(
-    problem: Problem, geometry: Geometry, rock: Coefficients, speeds: Floats
-) -> tuple[Floats, Floats, Floats]:
+def _open_facets(analysis: Analysis) -> tuple[Floats, Floats, Floats]:
     """Points, normals, and rows of the layer, its strength, the front's speed, ξ, γ and η."""
-    labels = problem.condition_of_facet[geometry.facets[: geometry.owned]]
-    dim, tables = geometry.dim, [np.zeros((0, 2 * geometry.dim + 6))]
+    problem = analysis.problem
+    geometry = analysis.geometry
+    labels = analysis.conditions
+    dim = geometry.dim
+    tables = [np.zeros((0, 2 * geometry.dim + 6))]
     for label, side in enumerate(problem.conditions):
-        # With a value, the condition is the problem's own, and stands for no rock beyond.
-        if not isinstance(side, Absorbing) or side.value.constant != 0 or problem.exact:
+        if not is_open(side) or problem.exact:
             continue
+        assert isinstance(side, Absorbing)
         # Without receivers, plain padding keeps echoes from the model, though not from itself.
         is_deep = isinstance(side, Padding) and not (side.layer or side.is_cut_short)
         if is_deep and problem.receivers is None:
             continue
         points, normals = facet_centres(geometry, labels == label)
         cells = np.nonzero(np.equal(labels.T, label))[1]
-        local = np.column_stack([c[cells] for c in (speeds, rock.speed, rock.gamma, rock.eta)])
+        rock = analysis.rock.fastest[cells]
+        local = np.column_stack([analysis.front_speeds[cells], rock.speed, rock.gamma, rock.eta])
         layers = np.tile([side.layer, strength_of(side)], (len(points), 1))
         rocks = np.vstack(geometry.comm.allgather(local))
         tables.append(np.hstack([points - side.layer * normals, normals, layers, rocks]))

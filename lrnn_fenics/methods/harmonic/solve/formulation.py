@@ -1,4 +1,4 @@
-"""What is found out about a task once, whatever the accuracy."""
+"""A task in the frequency domain, on the whole mesh. None of it depends on the spaces."""
 
 from dataclasses import dataclass, replace
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.methods.base import Task
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.data import part_on_facets
 from lrnn_fenics.methods.harmonic.loads.interfaces import Interfaces
@@ -14,14 +13,17 @@ from lrnn_fenics.methods.harmonic.loads.points import Points
 from lrnn_fenics.methods.harmonic.loads.source_terms import (
     DistributedSources,
     PointSources,
-    trace_spectrum,
+    expected_spectrum,
 )
-from lrnn_fenics.methods.harmonic.pml.echoes import Echoes, fastest_speed
+from lrnn_fenics.methods.harmonic.pml.sides import OpenSides
+from lrnn_fenics.methods.harmonic.pml.steps import PmlSteps
 from lrnn_fenics.methods.harmonic.solve.reach import within_reach
-from lrnn_fenics.methods.harmonic.spaces.degrees import Discretiser
-from lrnn_fenics.methods.harmonic.spectrum.signals import Signal, TraceSpectrum
+from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation, Discretiser
+from lrnn_fenics.methods.laplace.signals import Signal
 from lrnn_fenics.methods.settings import NetworkMethod
+from lrnn_fenics.methods.task import Task
 from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY
+from lrnn_fenics.problem.spectrum import Spectrum
 
 # Without receivers, the field's error is measured at this many random points.
 _PROBES = 200
@@ -60,7 +62,7 @@ class Acquisition:
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Formulation:
     """A task as the harmonic method sees it.
 
     Attributes:
@@ -70,14 +72,17 @@ class Analysis:
 
     domain: Domain
     acquisition: Acquisition
-    spectrum: TraceSpectrum
-    echoes: Echoes
+    spectrum: Spectrum
+    open_sides: OpenSides
     spill: float
 
-    def firing(self, wavelet: Signal) -> "Analysis":
+    def firing(self, wavelet: Signal) -> "Formulation":
         """The same, with this in place of the sources' one wavelet."""
         sources = replace(self.acquisition.sources, wavelets=[wavelet])
         return replace(self, acquisition=replace(self.acquisition, sources=sources))
+
+    def pml_steps(self, discretisation: Discretisation) -> PmlSteps:
+        return self.open_sides.steps(self.domain, self.spectrum, discretisation)
 
     def discretiser(self, settings: NetworkMethod) -> Discretiser:
         points = self.acquisition.sources.points, self.acquisition.receivers
@@ -85,19 +90,18 @@ class Analysis:
             domain=self.domain,
             settings=settings,
             spectrum=self.spectrum,
-            data_wavenumber=self.acquisition.data.wavenumber,
+            data_wavenumber=self.acquisition.data.scales.wavenumber,
             point_cells=np.concatenate([each.location.cells for each in points]),
             beside_interfaces=self.acquisition.interfaces.cells,
         )
 
 
-def analyse(
+def formulate(
     task: Task,
-    tolerance: float,
     varying: bool,
     splits: int = 1,
-    spectrum: TraceSpectrum | None = None,
-) -> Analysis:
+    spectrum: Spectrum | None = None,
+) -> Formulation:
     """Collective.
 
     Args:
@@ -110,23 +114,31 @@ def analyse(
     if varying and any(field.spacing for field in problem.material_fields):
         domain = domain.with_rock_of(problem)  # In which no cell counts as uniform.
     sources = PointSources.of(task, domain)
-    data = DistributedSources.of(task, domain, tolerance)
-    spectrum = spectrum or trace_spectrum(domain, sources, data)
+    data = DistributedSources.of(task, domain)
+    spectrum = spectrum or expected_spectrum(domain, sources, data)
     positions = problem.receivers.positions if problem.receivers else _probes(domain.whole.geometry)
     acquisition = Acquisition(
         sources=sources,
         data=data,
-        receivers=Points.at(domain.whole, positions, domain.rock.slowest[STIFFNESS]),
-        channels=task.heard if problem.receivers else np.tile(range(_PROBES), (len(task.shots), 1)),
+        receivers=Points.at(domain.whole, positions, domain.slowest[STIFFNESS]),
+        channels=task.channels
+        if problem.receivers
+        else np.tile(range(_PROBES), (len(task.shots), 1)),
         has_receivers=problem.receivers is not None,
         interfaces=Interfaces.beside(domain, sources.points, positions),
     )
     ends = [] if data else [sources.points.positions]
     if acquisition.has_receivers and task.keep is not None:
         ends.append(positions)
-    echoes = Echoes.of(domain, spectrum, ends, _ECHO_MARGIN if varying else 1.0)
-    analysis = Analysis(domain, acquisition, spectrum, echoes, _spill(domain, data, echoes))
-    return analysis if varying else _cropped(analysis, task, tolerance)
+    arrivals = None
+    if not varying and task.geometry.comm.allreduce(bool(task.analysis.open_facets.any())):
+        arrivals = task.analysis.arrivals
+        arrivals = replace(arrivals, receivers=None) if task.keep is None else arrivals
+    open_sides = OpenSides.of(domain, arrivals, ends, _ECHO_MARGIN if varying else 1.0)
+    formulation = Formulation(
+        domain, acquisition, spectrum, open_sides, _spill(domain, data, open_sides)
+    )
+    return formulation if varying else _cropped(formulation, task)
 
 
 def _probes(geometry: Geometry) -> Floats:
@@ -138,34 +150,28 @@ def _probes(geometry: Geometry) -> Floats:
     return rule.points.reshape(-1, geometry.dim)[chosen.clip(0, len(shares) - 1)]
 
 
-def _spill(domain: Domain, data: DistributedSources, echoes: Echoes) -> float:
+def _spill(domain: Domain, data: DistributedSources, open_sides: OpenSides) -> float:
     outline = domain.outline
-    mine = echoes.is_open & echoes.can_arrive & (domain.whole.local[outline.cells] >= 0)
+    mine = open_sides.is_open & open_sides.can_arrive & (domain.whole.local[outline.cells] >= 0)
     facets = np.column_stack([outline.cells, outline.facets])[mine]
     fields = [(field, np.zeros(1)) for field in data.initial or ()]
     if data.forcing is not None:
         fields.append((data.forcing.field, data.forcing.instants.clip(0, domain.problem.end)))
-    parts = (part_on_facets(domain.whole, *each, facets, data.wavenumber) for each in fields)
+    parts = (part_on_facets(domain.whole, *each, facets, data.scales) for each in fields)
     return max(parts, default=0.0)
 
 
-def _cropped(analysis: Analysis, task: Task, tolerance: float) -> Analysis:
+def _cropped(formulation: Formulation, task: Task) -> Formulation:
     """Only in 3-D is it worth the while. Strong viscosity leaves a wave no front to go by."""
-    acquisition = analysis.acquisition
-    sources = acquisition.sources.points.positions
-    rock = analysis.domain.rock.fastest
-    is_viscous = (rock[VISCOSITY] * analysis.spectrum.limit(1e-2) > 0.2 * rock[STIFFNESS]).any()
-    is_survey = len(sources) and acquisition.has_receivers and not acquisition.data
+    acquisition = formulation.acquisition
+    rock = formulation.domain.fastest
+    is_viscous = (rock[VISCOSITY] * formulation.spectrum.highest > 0.2 * rock[STIFFNESS]).any()
+    is_survey = task.analysis.sources and acquisition.has_receivers and not acquisition.data
     if task.geometry.dim < 3 or task.keep is None or is_viscous or not is_survey:
-        return analysis
-    wavelets = {source.wavelet for shot in task.shots for source in shot}
-    onset = min(wavelet.onset(tolerance / 10) for wavelet in wavelets)
-    speed = fastest_speed(analysis.domain, analysis.spectrum)
-    domain = within_reach(
-        analysis.domain,
-        sources=sources,
-        receivers=acquisition.receivers.positions,
-        travel=speed * (task.problem.end - onset),
-        radius=speed * (task.keep.max(initial=0) - onset),
-    )
-    return replace(analysis, domain=domain)
+        return formulation
+    # A cut reflects little, so its echo counts from later than that of a side.
+    wavelets = {source.wavelet for source in task.analysis.sources}
+    onset = min(wavelet.onset(task.tolerance / 10) for wavelet in wavelets)
+    arrivals = replace(task.analysis.arrivals, onset=onset)
+    domain = within_reach(formulation.domain, arrivals, task.keep.max(initial=0))
+    return replace(formulation, domain=domain)

@@ -7,15 +7,18 @@ import numpy as np
 from scipy import fft, special
 
 from lrnn_fenics.linalg.arrays import Floats, chunks
-from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.problem.sources import Wavelet
+from lrnn_fenics.problem.spectrum import Spectrum
 
 type Power = tuple[Floats, Floats, float]
 """Angular frequencies, a signal's power at them, and a frequency that is known to matter."""
 
+# A damping, times the end time, that weighs an error which grows with t as the record does.
+RECORD_DAMPING = 1.25
 _SAMPLES_AT_ONCE = 2e6
 # The terms that match the start of a signal, and β times the step.
-_START_TERMS, _START_DECAY = 8, 0.1
+_START_TERMS = 8
+_START_DECAY = 0.1
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,8 @@ class Signal:
         Terms tⁿ exp(−βt) take that start, and are transformed exactly.
         """
         count = min(_START_TERMS, self.values.shape[1])
-        steps, orders = np.arange(max(self.values.shape[1], 60 / _START_DECAY)), np.arange(count)
+        steps = np.arange(max(self.values.shape[1], 60 / _START_DECAY))
+        orders = np.arange(count)
         terms = steps ** orders[:, None] * np.exp(-_START_DECAY * steps)
         factors = np.linalg.solve(terms[:, :count].T, self.values[:, :count].T)
         rest = -factors.T @ terms
@@ -64,7 +68,7 @@ class Signal:
 
     def power(self, end: float) -> tuple[Floats, Floats]:
         """Angular frequencies, and the power there of the part that falls in the record."""
-        damped = self.values * np.exp(-tuning.CHECK_DAMPING * self.times / end)
+        damped = self.values * np.exp(-RECORD_DAMPING * self.times / end)
         count = fft.next_fast_len(4 * damped.shape[1], real=True)
         power = sum(np.abs(fft.rfft(row, count)) ** 2 for row in damped)
         return 2 * np.pi * fft.rfftfreq(count, self.step), np.asarray(power)
@@ -82,8 +86,10 @@ def continued(function: Callable[[Floats], Floats], times: Floats, last: float) 
 
 
 def wavelet_signal(wavelet: Wavelet, end: float) -> Signal:
-    (start, stop), step = wavelet.support, wavelet.step / 3
-    start, length = max(start, 0.0), max(end, 120 * wavelet.step)
+    (start, stop) = wavelet.support
+    step = wavelet.step / 3
+    start = max(start, 0.0)
+    length = max(end, 120 * wavelet.step)
     peak = np.abs(wavelet.samples()[1]).max()
     stays_on = wavelet.outlasts(end) and abs(wavelet(np.array(stop))) > 1e-9 * peak
     finish = end + length if stays_on else min(stop, end + length)
@@ -92,7 +98,7 @@ def wavelet_signal(wavelet: Wavelet, end: float) -> Signal:
     return Signal(start, step, (values * fade(times, end, length))[None])
 
 
-def wavelet_spectrum(signal: Signal, end: float, dim: int) -> Power:
+def wavelet_power(signal: Signal, end: float, dim: int) -> Power:
     """Ghosts and thin beds differentiate a wave, which raises its pitch."""
     omega, power = signal.power(end)
     if dim > 1 and power.any():
@@ -101,48 +107,14 @@ def wavelet_spectrum(signal: Signal, end: float, dim: int) -> Power:
     return omega, power, 0.0
 
 
-@dataclass(frozen=True)
-class TraceSpectrum:
-    """The part `tail` of the traces, in the L² norm, that is expected above each frequency.
-
-    Attributes:
-        ceiling: Jumps and noise have no highest frequency, so the first try stops here.
-        fastest_decay: The highest rate at which initial data die away; None without any.
-    """
-
-    frequencies: Floats
-    tail: Floats
-    ceiling: float
-    fastest_decay: float | None = None
-
-    @property
-    def starts_from_rest(self) -> bool:
-        return self.fastest_decay is None
-
-    @classmethod
-    def of(cls, spectra: Sequence[Power], end: float) -> "TraceSpectrum":
-        tails, ceiling = [], 20 / end
-        for omega, power, known in spectra:
-            if power.any():
-                tail = np.sqrt(np.cumsum(power[::-1])[::-1] / power.sum())
-                tails.append((omega, tail))
-                ceiling = max(ceiling, 6 * omega[np.argmax(tail**2 < 0.1)], 2.5 * known)
-        grid = np.append(0, np.geomspace(0.1 / end, 30 * ceiling, 1500))
-        curves = [np.exp(-grid * end), *(np.interp(grid, *t, right=0) for t in tails)]
-        return cls(grid, np.max(curves, axis=0), ceiling)
-
-    @classmethod
-    def up_to(cls, highest: float) -> "TraceSpectrum":
-        """Each frequency counts alone, so it has none of the slack that a wavelet's tail gives."""
-        return cls(highest * np.array([0, 1, 1.001]), np.array([1.0, 1.0, 0.0]), 1.001 * highest)
-
-    def above(self, omega: Floats | float) -> Floats:
-        return np.asarray(np.interp(omega, self.frequencies, self.tail))
-
-    def limit(self, level: float) -> float:
-        """The frequency above which less than `level` lies, or the ceiling."""
-        return min(self.ceiling, float(np.interp(-level, -self.tail, self.frequencies)))
-
-    def norm(self, gain: Floats) -> float:
-        """What is left after a filter with this gain at each of `frequencies`."""
-        return float(np.sqrt(-np.diff(self.tail**2, append=0) @ gain**2))
+def trace_spectrum(powers: Sequence[Power], end: float) -> Spectrum:
+    """What the traces of such signals are expected to hold."""
+    spectra = []
+    ceiling = 20 / end
+    for omega, power, known in powers:
+        if power.any():
+            spectra.append(Spectrum.of_power(omega, power))
+            ceiling = max(ceiling, 6 * spectra[-1].bulk, 2.5 * known)
+    grid = np.append(0, np.geomspace(0.1 / end, 30 * ceiling, 1500))
+    spectra.append(Spectrum(grid, np.exp(-grid * end)))
+    return replace(Spectrum.envelope(spectra, grid), ceiling=ceiling)

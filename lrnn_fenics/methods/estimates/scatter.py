@@ -1,6 +1,6 @@
 """What the rock would scatter that quadrature does not see, such as a small inclusion.
 
-The solution and its companion share one rule, so their difference cannot show it.
+The solution and its embedded solution share one rule, so their difference cannot show it.
 """
 
 from dataclasses import dataclass
@@ -10,11 +10,12 @@ import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.locate import bounding_box, search
-from lrnn_fenics.geometry.medium import Medium
+from lrnn_fenics.geometry.sampling import grid_spacing
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.problem.features import narrow_points
+from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.problem.fields import FiniteElementField
+from lrnn_fenics.problem.narrow import narrow_points
 from lrnn_fenics.problem.problem import Problem
 
 # Contrasts below this are ignored. Features are measured in these multiples of a cell's radius.
@@ -32,24 +33,29 @@ class Scatterers:
     volumes: Floats
 
     @classmethod
-    def of(
-        cls, problem: Problem, geometry: Geometry, medium: Medium, rule: int, omega: float
-    ) -> Self:
-        """For a `rule` of so many points along an axis, and a typical frequency. Collective."""
+    def of(cls, analysis: Analysis, rule: int) -> Self:
+        """For a `rule` of so many points along an axis. Collective."""
+        problem = analysis.problem
+        geometry = analysis.geometry
+        omega = max(analysis.spectrum.median, analysis.data_frequency / 2, 1 / problem.end)
+        is_uniform = analysis.rock.uniform[: geometry.owned]
 
         def contrast(x: Floats, cells: Ints) -> np.ndarray:
             """The logarithms of the equation's two complex coefficients, (2, cells, n)."""
             rock = problem.coefficients(x, cells)
-            inertia, stiffness = 1 - 1j * rock.gamma / omega, rock.speed**2 + 1j * omega * rock.eta
+            inertia = 1 - 1j * rock.gamma / omega
+            stiffness = rock.speed**2 + 1j * omega * rock.eta
             return np.log(rock.weight(problem.field) * np.stack([inertia, stiffness]))
 
-        comm, dim = geometry.comm, geometry.dim
+        comm = geometry.comm
+        dim = geometry.dim
         points = _sharpest_points(problem, geometry)
         location = search(geometry, points)
-        volumes, places = np.zeros(geometry.owned), geometry.centres[: geometry.owned].copy()
+        volumes = np.zeros(geometry.owned)
+        places = geometry.centres[: geometry.owned].copy()
         with collective(comm):
             # Rules for grids see every node by design.
-            varying = np.flatnonzero(~medium.uniform[: geometry.owned] & np.isinf(medium.spacing))
+            varying = np.flatnonzero(~is_uniform & np.isinf(grid_spacing(problem)))
             for cells in chunks(varying, 1e5 / rule**dim):
                 used, finer = (
                     np.vecdot(r.weights, contrast(r.points, cells))
@@ -74,21 +80,23 @@ class Scatterers:
                 # Smooth rock also differs a little from the nearest sample, but not this much.
                 hidden = gap > max(_LEAST_CONTRAST, np.abs(seen - seen[:, :1]).sum(axis=0).max())
                 if hidden and gap * extents.prod() > volumes[cell]:
-                    volumes[cell], places[cell] = gap * extents.prod(), point
-        k = np.abs(medium.slowest.wavenumber(1j * omega))[: geometry.owned]
+                    volumes[cell] = gap * extents.prod()
+                    places[cell] = point
+        k = np.abs(analysis.rock.slowest.wavenumber(1j * omega))[: geometry.owned]
         table = np.vstack(comm.allgather(np.column_stack([places, k, volumes])[volumes > 0]))
         table = table[np.lexsort(table.T)][-_MOST_SCATTERERS:]
         return cls(table[:, :dim], table[:, dim], table[:, -1])
 
-    def errors(self, sources: Floats, listeners: Floats, reach: float) -> Floats:
-        """Born's approximation to each listener's error, relative to the direct wave.
+    def errors(self, sources: Floats, receivers: Floats, reach: float) -> Floats:
+        """Born's approximation to each receiver's error, relative to the direct wave.
 
         Args:
             sources: Their positions; there may be none.
             reach: The longest way that a wave can go in the time.
         """
-        dim, k = listeners.shape[1], self.wavenumbers
-        out = np.linalg.norm(listeners[:, None] - self.points, axis=-1)
+        dim = receivers.shape[1]
+        k = self.wavenumbers
+        out = np.linalg.norm(receivers[:, None] - self.points, axis=-1)
         inward = np.linalg.norm(sources[:, None] - self.points, axis=-1).min(axis=0, initial=np.inf)
         timely = out + np.nan_to_num(inward, posinf=0) < reach
         spreading = (1 + 2 * np.pi * k * np.minimum(out, inward)) ** ((1 - dim) / 2)

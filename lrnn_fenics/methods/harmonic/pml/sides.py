@@ -5,26 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.geometry.sides import SideKind
-from lrnn_fenics.geometry.travel import front_speeds
+from lrnn_fenics.geometry.travel import Arrivals
 from lrnn_fenics.linalg.arrays import Flags, Floats
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.pml.steps import PmlSteps, choose_steps
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
-from lrnn_fenics.methods.harmonic.spectrum.signals import TraceSpectrum
-from lrnn_fenics.problem.moduli import MASS, STIFFNESS, coefficients_of
-
-
-def fastest_speed(domain: Domain, spectrum: TraceSpectrum) -> float:
-    return float(front_speeds(coefficients_of(domain.rock.fastest), spectrum.limit(1e-3)).max())
+from lrnn_fenics.problem.moduli import MASS, STIFFNESS
+from lrnn_fenics.problem.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
-class Echoes:
+class OpenSides:
     """Arrays over the facets of the domain's outline.
 
     Attributes:
         paths: The shortest way from a source, by the facet's plane, to a receiver.
-        can_arrive: Whether a wave can take it within the record.
+        can_arrive: Whether its echo can, within the record.
         leaks: The centres of the absorbing facets that have no exact layer, and whose echo can.
         margin: They are to be this part of what the accuracy would allow.
     """
@@ -37,9 +33,12 @@ class Echoes:
 
     @classmethod
     def of(
-        cls, domain: Domain, spectrum: TraceSpectrum, ends: list[Floats], margin: float
-    ) -> "Echoes":
-        """`ends` has the sources' and the receivers' positions, unless those may be anywhere."""
+        cls, domain: Domain, arrivals: Arrivals | None, ends: list[Floats], margin: float
+    ) -> "OpenSides":
+        """Without `arrivals`, any echo may arrive.
+
+        `ends` has the sources' and the receivers' positions, unless those may be anywhere.
+        """
         outline = domain.outline
         at = outline.cells, outline.facets
         normals, index = np.unique(outline.normals.round(9), axis=0, return_inverse=True)
@@ -49,19 +48,19 @@ class Echoes:
             reach = np.array([(points @ normal).max() for normal in normals])
             paths += (heights - reach[index]).clip(0)
         is_open = domain.sides.kinds[at] == SideKind.OPEN
-        can_arrive = paths <= fastest_speed(domain, spectrum) * domain.problem.end
+        can_arrive = np.ones(len(paths), dtype=bool)
+        if arrivals is not None:
+            can_arrive = arrivals.can_echo(domain.whole.geometry.facet_points(*at)).any(axis=1)
         is_leaky = domain.sides.lacks_layer[at] | (is_open & outline.is_curved(domain.whole))
         return cls(is_open, paths, can_arrive, outline.centres[is_leaky & can_arrive], margin)
 
-    def steps(
-        self, domain: Domain, spectrum: TraceSpectrum, discretisation: Discretisation
-    ) -> PmlSteps:
+    def steps(self, domain: Domain, spectrum: Spectrum, discretisation: Discretisation) -> PmlSteps:
         """Where no echo can arrive in time, any will do."""
         geometry = domain.whole.geometry
         cells = domain.outline.cells[self.is_open]
         if not len(cells):
-            return PmlSteps(np.ones(1), np.zeros(1), domain.rock.slowest[:, 0])
-        rocks = np.hstack([domain.rock.slowest[:, cells], domain.rock.fastest[:, cells]])
+            return PmlSteps(np.ones(1), np.zeros(1), domain.slowest[:, 0])
+        rocks = np.hstack([domain.slowest[:, cells], domain.fastest[:, cells]])
         order = np.argsort(rocks[STIFFNESS] / rocks[MASS], kind="stable")
         rocks = rocks[:, order[[0, len(order) // 2, -1]]]
         if not self.can_arrive[self.is_open].any():

@@ -1,1 +1,0 @@
-"""The band of frequencies, and the way back to time."""

@@ -1,0 +1,172 @@
+"""The plan of a run: which method, on which mesh, at what cost. Nothing else chooses those."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import Protocol
+
+import numpy as np
+
+from lrnn_fenics.methods.automatic import Automatic
+from lrnn_fenics.methods.base import Attempt, Method
+from lrnn_fenics.methods.causal.method import Causal
+from lrnn_fenics.methods.census import Census
+from lrnn_fenics.methods.cost import Cost, Resources, duration
+from lrnn_fenics.methods.driver import Option
+from lrnn_fenics.methods.harmonic.method import Harmonic
+from lrnn_fenics.methods.task import MeshPlan, Task
+from lrnn_fenics.problem.problem import Problem
+
+# Echoes and rough rock cost the causal method about this many times its forecast, and make it
+# less sure. So it takes such jobs only in 3-D, where the other would take over so many seconds.
+_HANDICAP = 6.0
+_PATIENCE = 150.0
+# The harmonic method can only guess the spectrum of initial data, so it must promise to be this
+# many times quicker. And cells are called too small if larger ones promise as much.
+_CLEAR_GAIN = 3.0
+# Seconds that are not worth a word.
+_TRIFLE = 1.0
+_ECHOES = "echoes from absorbing sides can arrive"
+_QUICKER = "it should be the quicker"
+_FELL_SHORT = "the other method fell short"
+
+type MeshPlans = Callable[[Method], MeshPlan | None]
+"""The mesh for a method; None for the task's own."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options to try, in order; with the first one's mesh, and what to tell the user of it."""
+
+    options: Sequence[Option]
+    mesh_plan: MeshPlan | None
+    notes: Sequence[str] = ()
+
+
+class Origin(Protocol):
+    """The case file that a problem came from."""
+
+    def plan_of(self, task: Task, method: Method) -> Plan | None:
+        """The plan that its mesh was made by, unless the request has changed since."""
+
+    def mesh_plans(self, problem: Problem) -> MeshPlans:
+        """For any other request."""
+
+
+@dataclass(eq=False)
+class CaseProblem(Problem):
+    """A problem whose case file can mesh it again."""
+
+    origin: Origin = field(kw_only=True, repr=False)
+
+
+def plan_of(task: Task, method: Method) -> Plan:
+    """That of a request whose problem has a mesh already. Collective."""
+    resources = Resources.of(task.geometry.comm)
+    if not isinstance(task.problem, CaseProblem):
+        return make_plan(task, method, lambda _: None, resources)
+    origin = task.problem.origin
+    made = origin.plan_of(task, method)
+    return made or make_plan(task, method, origin.mesh_plans(task.problem), resources)
+
+
+def make_plan(task: Task, method: Method, mesh_plans: MeshPlans, resources: Resources) -> Plan:
+    """Collective."""
+    planner = _Planner(task, mesh_plans, resources)
+    if not isinstance(method, Automatic):
+        options = [planner.option(method, reason=None)]
+    elif reason := method.needs_causal():
+        options = [planner.option(method.causal(), reason)]
+    else:
+        options = planner.choose(method)
+    first = planner.methods[options[0].name]
+    return Plan(options, mesh_plans(first), planner.notes_on_fine_cells(first, options[0]))
+
+
+class _Planner:
+    def __init__(self, task: Task, mesh_plans: MeshPlans, resources: Resources) -> None:
+        self._task = task
+        self._mesh_plans = mesh_plans
+        self._resources = resources
+        self.methods: dict[str, Method] = {}
+
+    @cached_property
+    def _own_census(self) -> Census:
+        return Census.of(self._task.analysis)
+
+    def _census(self, mesh_plan: MeshPlan | None) -> Census:
+        return self._own_census if mesh_plan is None else mesh_plan.census
+
+    def option(self, method: Method, reason: str | None) -> Option:
+        self.methods[method.name] = method
+        mesh_plan = self._mesh_plans(method)
+
+        def first_attempt(task: Task) -> Attempt:
+            return method.first_attempt(task.on(mesh_plan))
+
+        @cache
+        def forecast() -> Cost:
+            return method.forecast(self._task, self._census(mesh_plan), self._resources)
+
+        return Option(method.name, first_attempt, forecast, reason)
+
+    def choose(self, method: Automatic) -> list[Option]:
+        causal = self.option(method.causal(), _FELL_SHORT)
+        harmonic = self.option(method.harmonic(), _FELL_SHORT)
+        problem = self._task.problem
+        cost = harmonic.forecast()
+        if not cost.fits and causal.forecast().bytes < cost.bytes:
+            return [replace(causal, reason="the harmonic method needs more memory"), harmonic]
+        reason = self._against_causal(method.causal())
+        if reason and (problem.dim < 3 or cost.seconds < _PATIENCE):
+            # Padding continues data that reach a side. Otherwise the causal method seldom helps.
+            may_help = problem.has_data and reason == _ECHOES
+            return [replace(harmonic, reason=reason), replace(causal, is_last_resort=not may_help)]
+        seconds = causal.forecast().seconds
+        if reason:
+            is_causal = _HANDICAP * seconds < cost.seconds
+        elif problem.has_initial_data:
+            is_causal = seconds < _CLEAR_GAIN * cost.seconds + _TRIFLE or self._has_spill()
+        else:
+            is_causal = seconds < cost.seconds
+        if is_causal and (causal.forecast().fits or not cost.fits):
+            return [replace(causal, reason=_QUICKER), harmonic]
+        return [replace(harmonic, reason=reason or _QUICKER), causal]
+
+    def _against_causal(self, causal: Method) -> str | None:
+        """Why the causal method would be slow or inexact, if it would."""
+        analysis = self._task.analysis
+        has_initial_data = analysis.problem.has_initial_data
+        if analysis.is_rough and not has_initial_data:
+            return "the rock varies inside cells"
+        if not analysis.geometry.comm.allreduce(bool(analysis.echoing_facets.any())):
+            return None
+        mesh_plan = self._mesh_plans(causal)
+        is_padded = has_initial_data and mesh_plan is not None and mesh_plan.keeps_echoes_out
+        return None if is_padded else _ECHOES
+
+    def _has_spill(self) -> bool:
+        """Whether data may reach an open side. Padding continues them, and a PML does not."""
+        analysis = self._task.analysis
+        beside = analysis.strengths.likely[analysis.open_facets.any(axis=1)]
+        return analysis.largest(beside) > analysis.tolerance
+
+    def notes_on_fine_cells(self, method: Method, option: Option) -> list[str]:
+        mesh_plan = self._mesh_plans(method)
+        is_generated = mesh_plan is not None and mesh_plan.is_generated
+        is_sized_to_the_waves = isinstance(method, Causal | Harmonic) and not method.width
+        if is_generated or not is_sized_to_the_waves or option.forecast().seconds < _TRIFLE:
+            return []
+        census = self._census(mesh_plan)
+        wanted = method.cell_sizes(self._task.analysis, census.rock, census.data)
+        sides = np.maximum(census.sides, np.minimum(wanted, census.extent.max() / 2))
+        coarse = census.resized(sides)
+        seconds = method.forecast(self._task, coarse, self._resources).seconds
+        if option.forecast().seconds < _CLEAR_GAIN * seconds:
+            return []
+        return [
+            f"the mesh is finer than these waves need: its {census.total():,.0f} cells should take "
+            f"about {duration(option.forecast().seconds)}; where the geometry allows, cells about "
+            f"{coarse.mean(sides):.2g} across, in place of {census.mean(census.sides):.2g}, would "
+            f"be as accurate and about {option.forecast().seconds / seconds:.0f} times quicker"
+        ]
