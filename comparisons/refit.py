@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+import lrnn_fenics as lrnn
 from comparisons import records, trust
 from comparisons.records import Row
 from comparisons.trust_problems import draw
@@ -19,6 +20,7 @@ from lrnn_fenics.methods.cost import RATES_FILE, SCALING
 
 # How firmly a rate stays as it was. It matters only for work that no run had much of.
 _INERTIA = 0.15
+_GIVEN_WIDTHS = [("paper_1d", 20), ("paper_1d", 40), ("paper_2d", 40), ("paper_2d", 120)]
 _FACTORS = (0.7, 1.0, 1.4)
 # A constant changes only if that saves this part of the time, since timings are noisy.
 _WORTH_A_CHANGE = 0.05
@@ -59,7 +61,8 @@ def _trial(seeds: range) -> tuple[int, int, float]:
     for seed in seeds:
         scenario = draw(seed, "causal")
         with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            row = trust.judge(scenario, Path(folder)) | {"tolerance": scenario.tolerance}
+            row = trust.judge(scenario, Path(folder))
+        row["tolerance"] = scenario.tolerance
         silent += trust.verdict(row).startswith("silent")
         retried += row["error"] > scenario.tolerance or len(row["work"]) > 1
         seconds += row["cpu_seconds"]
@@ -95,6 +98,31 @@ def refit_constant(name: str, seeds: range) -> list[list[Any]]:
     ]
 
 
+def refit_widths() -> list[list[Any]]:
+    """The constants that act where the width is given, on the paper's examples over three seeds."""
+
+    def run(example: str, width: int, seed: int) -> tuple[float, float]:
+        overrides = ["method.name=causal", f"method.width={width}", f"method.seed={seed}"]
+        case = lrnn.load_case(records.EXAMPLES / f"{example}.toml", overrides)
+        with warnings.catch_warnings(action="ignore"):
+            report = lrnn.solve(case.problem, case.method, keep=[]).report
+        assert report.errors and report.error_estimate
+        return report.errors["l2"], report.error_estimate
+
+    runs = [(*each, seed) for each in _GIVEN_WIDTHS for seed in range(3)]
+    present = tuning.HEADROOM
+    lines = []
+    for factor in _FACTORS:
+        tuning.HEADROOM = _scaled(present, factor)
+        try:
+            errors, estimates = np.log([run(*each) for each in runs]).T
+            sharp = tuning.VALUE_TO_ENERGY_ERROR * np.exp(np.median(errors - estimates))
+            lines.append([tuning.HEADROOM, records.error(np.exp(errors.mean())), f"{sharp:.2g}"])
+        finally:
+            tuning.HEADROOM = present
+    return lines
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(dest="command", required=True)
@@ -106,7 +134,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "names", nargs="*", metavar="NAME", help=f"of {', '.join(tuning.FITTED)}"
     )
     constants.add_argument("--seeds", type=trust.seed_range, default=range(40), metavar="A:B")
+    commands.add_parser("widths", help="HEADROOM and VALUE_TO_ENERGY_ERROR")
     options = parser.parse_args(arguments)
+    if options.command == "widths":
+        header = ["HEADROOM", "mean error", "VALUE_TO_ENERGY_ERROR"]
+        print(records.table(header, refit_widths()))
+        return
     if options.command == "rates":
         lines = [line for path in options.results for line in path.read_text("utf-8").splitlines()]
         rows = [row for row in map(json.loads, lines) if "work" in row]

@@ -27,7 +27,7 @@ def spacing_along(
     Coarse cells are halved until they are small enough. So few sizes occur, and cells share blocks.
     """
     lengths = np.diff(breaks)
-    finest = outline.longest_sides(method, axis, breaks, outline.data_between(axis, breaks))
+    finest = outline.longest_sides(method, axis, breaks, outline.data_between(method, axis, breaks))
     counts = np.ceil(lengths / finest - 1e-6).clip(1)
     data_map = outline.analysis.data_map
     if not data_map.features:
@@ -41,7 +41,9 @@ def spacing_along(
     while counts.max() > 1:
         _require_few(outline, counts.sum())
         breaks = subdivide(breaks, counts.astype(int))
-        wanted = outline.longest_sides(method, axis, breaks, outline.data_between(axis, breaks))
+        wanted = outline.longest_sides(
+            method, axis, breaks, outline.data_between(method, axis, breaks)
+        )
         counts = 1 + (np.diff(breaks) > (1 + 1e-6) * wanted)
     return breaks, counts.astype(int)
 

@@ -98,7 +98,7 @@ class CaseMesh:
             axis, end = divmod(padding.side, 2)
             steps = padding.depth * np.arange(1, padding.rows + 1)
             lines[axis] = np.union1d(lines[axis], lines[axis][-end] + (steps if end else -steps))
-        return self._outline.census(lines, self._box.reference(self.method))
+        return self._outline.census(self.method, lines, self._box.reference(self.method))
 
     @cached_property
     def census(self) -> Census:

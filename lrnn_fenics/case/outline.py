@@ -72,12 +72,12 @@ class CaseOutline:
         cells[*places] = np.arange(cells.size)
         return cells
 
-    def data_between(self, axis: int, faces: Floats) -> DataScales:
+    def data_between(self, method: Method, axis: int, faces: Floats) -> DataScales:
         """In each slice of the box."""
         corners = np.tile(self.analysis.box, (len(faces) - 1, 1, 1))
         corners[:, 0, axis] = faces[:-1]
         corners[:, 1, axis] = faces[1:]
-        return self.analysis.data_around(corners)
+        return self.analysis.data_around(corners, method.meshing.records)
 
     def longest_sides(self, method: Method, axis: int, faces: Floats, data: DataScales) -> Floats:
         """That of the method's cells in each slice, whose data have these scales."""
@@ -95,10 +95,10 @@ class CaseOutline:
                 sides[inside] = np.minimum(sides[inside], side)
         return sides
 
-    def census(self, lines: list[Floats], reference: ReferenceCell) -> Census:
+    def census(self, method: Method, lines: list[Floats], reference: ReferenceCell) -> Census:
         """That of the box with these faces along each axis, without its cells being made."""
         dim = len(lines)
-        runs = [self._runs(axis, faces) for axis, faces in enumerate(lines)]
+        runs = [self._runs(method, axis, faces) for axis, faces in enumerate(lines)]
         rows = np.indices([len(run.counts) for run in runs]).reshape(dim, -1)
 
         def by_axis(name: str) -> np.ndarray:
@@ -109,7 +109,9 @@ class CaseOutline:
         lows = by_axis("lows")
         lengths = by_axis("lengths")
         rock = self.analysis.rock[self._cells[*by_axis("layers").T]]
-        data = self.analysis.data_around(np.stack([lows, lows + lengths], axis=1))
+        data = self.analysis.data_around(
+            np.stack([lows, lows + lengths], axis=1), method.meshing.records
+        )
         counts = outer_product(run.counts for run in runs)
         kinds = label_rows(np.log(lengths).round(6), rock.labels(), data.wavenumber)
         pieces = SIMPLICES_IN_A_CELL[dim] if reference.is_simplex else 1
@@ -129,13 +131,13 @@ class CaseOutline:
             data=data,
         )
 
-    def _runs(self, axis: int, faces: Floats) -> "_Runs":
+    def _runs(self, method: Method, axis: int, faces: Floats) -> "_Runs":
         lines = self._lines[axis]
         lengths = np.diff(faces)
         centres = faces[:-1] + lengths / 2
         layers = np.clip(lines.searchsorted(centres) - 1, 0, len(lines) - 2)
         labels = label_rows(
-            layers, np.log(lengths).round(6), self.data_between(axis, faces).wavenumber
+            layers, np.log(lengths).round(6), self.data_between(method, axis, faces).wavenumber
         )
         _, first, counts = np.unique(labels, return_index=True, return_counts=True)
         is_open_end = np.zeros(len(lengths))

@@ -96,9 +96,9 @@ class Analysis:
         """In each local cell."""
         return self.data_around(self.geometry.nodes)
 
-    def data_around(self, points: Floats) -> DataScales:
-        """In the boxes that hold each row of points, (boxes, n, dim)."""
-        reach = float(self.reach(self.problem.end)) if self.data_map.features else 0.0
+    def data_around(self, points: Floats, records: float = 1.0) -> DataScales:
+        """In the boxes that hold each row of points, (boxes, n, dim), within so many records."""
+        reach = float(self.reach(records * self.problem.end)) if self.data_map.features else 0.0
         return self.data_map.in_boxes(points.min(axis=1), points.max(axis=1), reach)
 
     @cached_property

@@ -24,12 +24,14 @@ class Meshing:
         steps_in_time: It needs rock outside open sides, where the harmonic method has a PML.
         damps_by_gamma: Its sponge adds to γ, where the causal method's acts between slabs.
         meets_sources: In 1-D, each source is to lie between two cells, since u has a kink there.
+        records: For how many records its cells must follow the waves of narrow data.
     """
 
     steps_in_time: bool = True
     damps_by_gamma: bool = False
     meets_sources: bool = False
     simplices: bool = False
+    records: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,16 @@
 
 They decide the cost: the estimate is what guards the result. Those in FITTED are set so that random
 problems meet their tolerance at the first attempt and at the least cost, and
-`python -m comparisons.refit tuning` looks for better values.
+`python -m comparisons.refit tuning` looks for better values. `refit widths` does so for HEADROOM
+and VALUE_TO_ENERGY_ERROR.
 The sizes of cells and slabs, which other methods share, are in `methods/resolution.py`.
 """
 
 FITTED = (
     "THRESHOLD",
     "THRESHOLD_FOR_LOSSES",
+    "SHORT_JOURNEY",
+    "LONGEST_JOURNEY",
     "WEAR",
     "REACH",
     "FREQUENCIES_FOR_VISCOSITY",

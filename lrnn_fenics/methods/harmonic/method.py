@@ -32,7 +32,7 @@ class Harmonic(NetworkMethod):
     """
 
     name = "harmonic"
-    meshing = Meshing(steps_in_time=False)
+    meshing = Meshing(steps_in_time=False, records=tuning.CHECKED_RECORDS)
 
     def __post_init__(self) -> None:
         super().__post_init__()

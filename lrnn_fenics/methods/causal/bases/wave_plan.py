@@ -16,6 +16,9 @@ from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.methods.causal.bases.families import SAMPLES, Family, Recipe
 from lrnn_fenics.problem.material import Coefficients
 
+# Neurons reach a slab's own frequency, unless that is over so many radians in half a large cell.
+_IDLE_PHASE = 2.5
+
 
 @dataclass(frozen=True)
 class WavePlan:
@@ -42,11 +45,9 @@ class WavePlan:
         most = float(tuning.MOST_WAVE_DEGREE[len(self.stretch)])
         if recipe.settings.width:
             most = self.degrees[1] / 2
-        top = max(
-            recipe.spectrum.limit(recipe.threshold),
-            self.data_frequency,
-            1 / recipe.duration,
-        )
+        least = 1 / recipe.duration
+        least *= min(1.0, _IDLE_PHASE / float(self._phase(np.asarray(least))))
+        top = max(recipe.spectrum.limit(recipe.threshold), self.data_frequency, least)
         # What the largest basis could not resolve would only spoil the rest.
         while max(float(self._phase(np.asarray(top))), top * recipe.duration / 2) > 1.5 * most:
             top *= 0.9

@@ -6,6 +6,7 @@ import numpy as np
 
 from lrnn_fenics.geometry.support import starts_from_rest
 from lrnn_fenics.linalg.arrays import Floats, Ints, label_rows
+from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.data import Datum, separate_datum
 from lrnn_fenics.methods.harmonic.loads.points import Points
@@ -99,7 +100,7 @@ class DistributedSources:
         if not starts_from_rest(problem, task.geometry):
             initial = problem.data.initial_u, problem.data.initial_velocity
         timed = (problem.data.forcing, *problem.boundary_fields)
-        scales = task.analysis.data_around(domain.whole.geometry.nodes)
+        scales = task.analysis.data_around(domain.whole.geometry.nodes, tuning.CHECKED_RECORDS)
 
         def separated(field: Field, facets: Ints | None) -> Datum:
             level = max(_SEPARATION * task.tolerance, 1e-13)

@@ -68,6 +68,7 @@ class Formulation:
     Attributes:
         spill: The largest part of its peak that the forcing or an initial field has on an open
             side. They are taken as 0 beyond it, though the rock goes on.
+        pitch: The highest frequency that can reach each cell, over that of the whole field.
     """
 
     domain: Domain
@@ -75,6 +76,7 @@ class Formulation:
     spectrum: Spectrum
     open_sides: OpenSides
     spill: float
+    pitch: Floats
 
     def firing(self, wavelet: Signal) -> "Formulation":
         """The same, with this in place of the sources' one wavelet."""
@@ -91,6 +93,7 @@ class Formulation:
             settings=settings,
             spectrum=self.spectrum,
             data_wavenumber=self.acquisition.data.scales.wavenumber,
+            pitch=self.pitch,
             point_cells=np.concatenate([each.location.cells for each in points]),
             beside_interfaces=self.acquisition.interfaces.cells,
         )
@@ -136,9 +139,24 @@ def formulate(
         arrivals = replace(arrivals, receivers=None) if task.keep is None else arrivals
     open_sides = OpenSides.of(domain, arrivals, ends, _ECHO_MARGIN if varying else 1.0)
     formulation = Formulation(
-        domain, acquisition, spectrum, open_sides, _spill(domain, data, open_sides)
+        domain=domain,
+        acquisition=acquisition,
+        spectrum=spectrum,
+        open_sides=open_sides,
+        spill=_spill(domain, data, open_sides),
+        pitch=_pitch(task, domain, data),
     )
     return formulation if varying else _cropped(formulation, task)
+
+
+def _pitch(task: Task, domain: Domain, data: DistributedSources) -> Floats:
+    """Only the waves of narrow data stay in a part of the mesh."""
+    scales = data.scales
+    if not task.analysis.data_map.features:
+        return np.ones(len(scales.wavenumber))
+    free = scales.free_wavenumber * domain.rock.fastest.speed.max()
+    highest = free.clip(max(task.analysis.spectrum.highest, scales.frequency))
+    return highest / highest.max()
 
 
 def _probes(geometry: Geometry) -> Floats:

@@ -61,6 +61,7 @@ class Discretiser:
 
     Args:
         data_wavenumber: The highest that the data other than wavelets cause in each cell.
+        pitch: What multiplies the spectrum's frequencies in each cell.
         point_cells: Those that hold a source or a receiver.
         beside_interfaces: Cells with a source, an interface and a receiver close together.
 
@@ -74,6 +75,7 @@ class Discretiser:
         settings: NetworkMethod,
         spectrum: Spectrum,
         data_wavenumber: Floats,
+        pitch: Floats,
         point_cells: Ints,
         beside_interfaces: Ints,
     ) -> None:
@@ -83,6 +85,7 @@ class Discretiser:
         self._settings = settings
         self._spectrum = spectrum
         self._data_wavenumber = data_wavenumber
+        self._pitch = pitch
         self._most = tuning.MOST_DEGREE[geometry.dim]
         self._radians = max(1.0, spectrum.limit(0.5) * domain.problem.end)
         self._edges = np.array(edges_of(geometry.reference.cell_type))
@@ -167,7 +170,8 @@ class Discretiser:
         end = self._domain.problem.end
         edges = np.linspace(0, self._spectrum.limit(level), _WAVE_PARTS + 1)
         omega = (edges[1:] + edges[:-1]) / 2
-        squares = wavenumber_squared(self._slowest[..., None], 1j * omega + 1 / end)
+        exponents = 1j * np.outer(self._pitch, omega) + 1 / end
+        squares = wavenumber_squared(self._slowest[..., None], exponents)
         wavenumbers = np.abs(squares) ** 0.5
         tails = self._spectrum.above(omega)
         energies = -np.diff(self._spectrum.above(edges) ** 2)
@@ -206,7 +210,8 @@ class Discretiser:
     def _refuse(self, cell: np.intp, edge: np.intp) -> None:
         geometry = self._domain.whole.geometry
         length = self._lengths[cell, edge]
-        square = wavenumber_squared(self._slowest[:, cell], 1j * self._spectrum.limit(1e-2))
+        omega = self._pitch[cell] * self._spectrum.highest
+        square = wavenumber_squared(self._slowest[:, cell], 1j * omega)
         wavenumber = max(float(np.abs(square) ** 0.5), self._data_wavenumber[cell])
         size = min(tuning.CELL_PHASE[geometry.dim] / wavenumber, length / 3)
         raise TooLargeError(
