@@ -68,7 +68,10 @@ def gradient(survey: Survey, spacing: float, shots: Sequence[int], by_traces: Fl
     )
     # If Deepwave divided the step itself, the source would no longer act half a step late.
     trial = propagate(
-        *(speed.detach(), density.detach(), spacing, survey.interval),
+        speed.detach(),
+        density.detach(),
+        spacing,
+        survey.interval,
         source_amplitudes_volume_rate=torch.zeros(1, 1, 2),
         source_locations_volume_rate=torch.ones(1, 1, 2, dtype=torch.long),
     )
@@ -89,7 +92,10 @@ def gradient(survey: Survey, spacing: float, shots: Sequence[int], by_traces: Fl
 
     start = time.perf_counter()
     recorded = propagate(
-        *(inputs[0], density, spacing, step),
+        inputs[0],
+        density,
+        spacing,
+        step,
         source_amplitudes_volume_rate=inputs[1],
         source_locations_volume_rate=torch.tensor(sources[:, None] / spacing + _FIRST),
         receiver_locations_p=torch.tensor(receivers / spacing + _FIRST),

@@ -36,6 +36,19 @@ boundary = { on = "all", type = "dirichlet" }
 initial.u = "sin(pi*x/4000) * sin(pi*y/4000) + exp(-((x - 1730)**2 + (y - 2210)**2) / 5**2)"
 receivers = { positions = [[1790.0, 2250.0], [1700.0, 2200.0]], interval = 0.0005 }
 """
+_FORCING = """
+forcing = "exp(-((x - 0.9)**2 + (y - 1.1)**2) / 0.15**2) * sin(10 * t)**5"
+mesh.box = [[0.0, 0.0], [2.0, 2.0]]
+time.end = 1.5
+material = { speed = 1.0, gamma = 0.5 }
+receivers = { positions = [[1.5, 1.2], [0.4, 0.6]], interval = 0.005 }
+"""
+_SMOOTH_ROCK = [
+    "method.name=causal",
+    "forcing=0",
+    'initial.u="exp(-((x - 0.9)**2 + (y - 1.1)**2) / 0.25**2)"',
+    'material.speed="1 + 0.1 * x * y"',
+]
 _SURVEY_3D = """
 field = "pressure"
 mesh.box = [[0.0, 0.0, 0.0], [1200.0, 1200.0, 600.0]]
@@ -67,6 +80,11 @@ _RUNS = {
     "marine": ("marine", []),
     "marine, 1e-3": ("marine", ["method.tolerance=1e-3"]),
     "marine, 20 Hz": ("marine", ["source[0].frequency=20"]),
+    "smooth rock, causal": ("forcing", _SMOOTH_ROCK),
+    "smooth rock, 50 cells across, causal": ("forcing", [*_SMOOTH_ROCK, "mesh.cells=50"]),
+    "forcing, causal": ("forcing", ["method.name=causal"]),
+    "forcing, 60 cells across, causal": ("forcing", ["method.name=causal", "mesh.cells=60"]),
+    "forcing, 60 cells across": ("forcing", ["mesh.cells=60"]),
     "paper, 2-D": ("paper_2d", []),
     "paper, 2-D, dg": ("paper_2d", ["method.name=dg", "method.width=160"]),
     "paper, 3-D": ("paper_3d", []),
@@ -131,6 +149,7 @@ def figures(rows: Sequence[Row]) -> list[str]:
 
 def _write_own_cases(folder: Path) -> None:
     (folder / "pulse.toml").write_text(_PULSE, encoding="utf-8")
+    (folder / "forcing.toml").write_text(_FORCING, encoding="utf-8")
     (folder / "survey_3d.toml").write_text(_SURVEY_3D, encoding="utf-8")
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(25, 25, 13)), (4, 4, 1))
     np.save(folder / "speed.npy", 1800 + 70 * np.arange(13) + 100 * noise / noise.std())

@@ -49,8 +49,14 @@ class GriddedShot:
             return float((1 - 2 * phase) * np.exp(-phase))
 
         return spectral_elements.traces(
-            *(self.rock, self.spacing, self.field, self.fixed),
-            *((self.source, ricker), self.receivers, self.times, degree),
+            rock=self.rock,
+            spacing=self.spacing,
+            field=self.field,
+            fixed=self.fixed,
+            source=(self.source, ricker),
+            receivers=self.receivers,
+            times=self.times,
+            degree=degree,
         )
 
     def solve(self, folder: Path) -> lrnn.Solution:

@@ -33,7 +33,7 @@ from lrnn_fenics.methods.base import Method
 from lrnn_fenics.methods.cost import Resources
 from lrnn_fenics.methods.diagnosis import narrow_data
 from lrnn_fenics.methods.harmonic.method import Harmonic
-from lrnn_fenics.methods.plan import CaseProblem, Plan, make_plan
+from lrnn_fenics.methods.plan import CaseProblem, RunPlan, make_plan
 from lrnn_fenics.methods.registry import METHODS
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.task import Stopwatch, Task
@@ -162,7 +162,7 @@ def build_case(
     given = {field.name: getattr(problem, field.name) for field in fields(Problem)}
     return Case(
         title=title,
-        problem=CaseProblem(**given, origin=CaseOrigin(mesher, problem, planned, plan)),
+        problem=CaseProblem(**given, origin=CaseOrigin(mesher, problem, task, planned, plan)),
         method=method,
         shots=survey.shots,
         outputs=outputs,
@@ -207,7 +207,7 @@ def _check_rock(analysis: Analysis) -> None:
         check_units(analysis)
 
 
-def _refuse_too_narrow(plan: Plan, analysis: Analysis) -> None:
+def _refuse_too_narrow(plan: RunPlan, analysis: Analysis) -> None:
     """Any other case that is too large for this machine still loads, and can be checked."""
     remedy = narrow_data(analysis)
     if remedy and plan.mesh_plan and plan.mesh_plan.is_generated:

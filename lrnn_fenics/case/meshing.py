@@ -22,13 +22,14 @@ from lrnn_fenics.methods.base import Method
 from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.methods.census import Census
 from lrnn_fenics.methods.diagnosis import narrow_data
-from lrnn_fenics.methods.plan import MeshPlans, Plan
+from lrnn_fenics.methods.plan import MeshPlans, RunPlan
 from lrnn_fenics.methods.resolution import slab_count
 from lrnn_fenics.methods.task import Task
 from lrnn_fenics.problem.fields import FiniteElementField
 from lrnn_fenics.problem.problem import Problem
 
 _ON_THE_MESH = ("mesh", "material", "boundaries", "cell_tags", "facet_tags")
+_THINNER = "set a thinner boundary.layer"
 
 
 class Mesher:
@@ -49,6 +50,30 @@ class Mesher:
         self.comm = comm
         self.built: list[CaseMesh] = []
         self._planned: dict[str, CaseMesh] = {}
+
+    def changed(self, task: Task) -> "Mesher":
+        """For another request on the same rock. It shares the meshes that are built."""
+        problem = task.problem
+        sources = task.analysis.sources
+        model = replace(self.model, end=problem.end, sources=sources, receivers=problem.receivers)
+        analysis = replace(
+            self.outline.analysis,
+            problem=self.moved(problem, self.outline.analysis.problem),
+            sources=sources,
+            tolerance=task.tolerance,
+        )
+        outline = replace(self.outline, analysis=analysis)
+        other = Mesher(model, outline, self.box, self.shows_field, self.comm)
+        other.built = self.built
+        return other
+
+    def moved(self, problem: Problem, onto: Problem) -> Problem:
+        """The problem on the mesh of another of this case's."""
+        names = list(_ON_THE_MESH)
+        # A forcing that comes from an exact solution looks the rock up by its cells.
+        if any(problem.forcing is each.problem.forcing for each in self.built):
+            names.append("forcing")
+        return replace(problem, **{name: getattr(onto, name) for name in names})
 
     def mesh_for(self, method: Method) -> "CaseMesh":
         if method.name not in self._planned:
@@ -93,6 +118,8 @@ class CaseMesh:
             census = Census.of(self._outline.analysis)
             growth = [1 + each.thickness / census.extent[each.side // 2] for each in paddings]
             return replace(census, counts=census.counts * np.prod(growth))
+        rows = sum(padding.thickness / padding.depth for padding in paddings)
+        require_cells(rows, self._mesher.comm, _THINNER)
         lines = list(self._lines)
         for padding in paddings:
             axis, end = divmod(padding.side, 2)
@@ -140,10 +167,11 @@ class CaseMesh:
     @cached_property
     def arrays(self) -> MeshArrays:
         """Without its padding."""
-        remedy = "set a thinner boundary.layer" if self._paddings else "use fewer cells"
+        remedy = "use fewer cells"
         if self.is_generated:
             remedy = narrow_data(self._outline.analysis) or WRONG_UNITS
-        require_cells(self.census.total(), self._mesher.comm, remedy)
+        require_cells(self._census_with([]).total(), self._mesher.comm, remedy)
+        require_cells(self.census.total(), self._mesher.comm, _THINNER)
         if self._box is None:
             return self._outline.mesh.mesh
         return box_mesh(self._lines, self._box.has_simplices(self.method))
@@ -174,11 +202,7 @@ class CaseMesh:
     def build(self, problem: Problem) -> Problem:
         if problem.mesh is self.problem.mesh:
             return problem
-        names = list(_ON_THE_MESH)
-        # A forcing that comes from an exact solution looks the rock up by its cells.
-        if any(problem.forcing is each.problem.forcing for each in self._mesher.built):
-            names.append("forcing")
-        return replace(problem, **{name: getattr(self.problem, name) for name in names})
+        return self._mesher.moved(problem, self.problem)
 
     def settings(self) -> dict[str, Any]:
         """As `summary.json` has them."""
@@ -198,42 +222,45 @@ class CaseOrigin:
 
     Attributes:
         problem: A copy of it, as it was loaded.
-        plan: That of `method`, whose mesh it has.
+        plan: That of `task` and `method`, whose mesh it has.
     """
 
     mesher: Mesher
     problem: Problem
+    task: Task
     method: Method
-    plan: Plan
+    plan: RunPlan
 
-    def plan_of(self, task: Task, method: Method) -> Plan | None:
+    def plan_of(self, task: Task, method: Method) -> RunPlan | None:
         others = {field.name for field in fields(Problem)} - {"sources", "receivers"}
-        own_sources = set(self.mesher.model.sources)
         is_same = (
             method == self.method
             and self._has_own(task.problem, others)
-            and own_sources.issuperset(task.analysis.sources)
-            and self._has_own_receivers(task.problem)
+            and list(map(list, task.shots)) == list(map(list, self.task.shots))
+            and np.array_equal(_positions(task), _positions(self.task))
+            and task.kept(of_all=np.inf) == self.task.kept(of_all=np.inf)
         )
         return self.plan if is_same else None
 
-    def mesh_plans(self, problem: Problem) -> MeshPlans:
-        """Its mesh stays, unless that lacks the padding for a method that steps in time."""
+    def mesh_plans(self, task: Task, method: Method) -> MeshPlans:
+        """Its mesh stays, unless that is graded, or lacks the padding that a method needs."""
+        problem = task.problem
         has_functions = any(isinstance(f, FiniteElementField) for f in vars(problem.data).values())
         if has_functions or not self._has_own(problem, _ON_THE_MESH):
             return lambda _: None
         own = self.plan.mesh_plan
         assert isinstance(own, CaseMesh)
+        mesher = self.mesher.changed(task)
+        if own.is_generated and self.task.analysis.data_map.features:
+            return mesher.mesh_plans(method)
         if own.method.meshing.steps_in_time:
             return lambda _: None
-        return lambda method: self.mesher.for_time_stepping if method.meshing.steps_in_time else own
+        return lambda chosen: mesher.for_time_stepping if chosen.meshing.steps_in_time else own
 
     def _has_own(self, problem: Problem, names: Iterable[str]) -> bool:
         return all(getattr(problem, name) is getattr(self.problem, name) for name in names)
 
-    def _has_own_receivers(self, problem: Problem) -> bool:
-        given = problem.receivers
-        own = self.mesher.model.receivers
-        if given is None or own is None:
-            return given is own
-        return np.array_equal(given.positions, own.positions)
+
+def _positions(task: Task) -> Floats:
+    receivers = task.problem.receivers
+    return np.zeros(0) if receivers is None else receivers.positions

@@ -120,13 +120,14 @@ class _Reflections:
         receivers = self._model.receivers
         sources = self._analysis.arrivals.sources
         ends = self._facets[:, 0] if receivers is None else receivers.positions
-        along = cdist(*(p * (np.arange(p.shape[1]) != axis) for p in (sources, ends))).ravel()
-        across = np.add.outer(*(np.abs(p[:, axis] - plane) for p in (sources, ends))).ravel()
+        in_the_plane = np.arange(self._model.dim) != axis
+        along = cdist(sources * in_the_plane, ends * in_the_plane).ravel()
+        heights = np.abs(sources[:, axis] - plane)
+        across = np.add.outer(heights, np.abs(ends[:, axis] - plane)).ravel()
         across += 1e-9 * speed * self._model.end
         lengths = np.hypot(along, across)
-        timely = lengths <= max(
-            speed * (self._model.end - self._analysis.arrivals.onset), lengths.min()
-        )
+        longest = speed * (self._model.end - self._analysis.arrivals.onset)
+        timely = lengths <= max(longest, lengths.min())
         least = Coefficients(rock.speed.max(), rock.gamma.min(), rock.eta.min())
         rays = [
             (along[i], across[i]) for i in ((timely * along / across).argmax(), lengths.argmin())

@@ -1,5 +1,6 @@
 """Lower bounds on the time that waves take through a mesh, from arrays."""
 
+from copy import copy
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -49,6 +50,12 @@ class TravelTimes:
     def nearest_cells(self, points: Floats) -> Ints:
         """Numbered through all ranks' owned cells, in the order of the ranks."""
         return self._order[self._tree.query(points)[1]]
+
+    def in_straight_lines(self) -> "TravelTimes":
+        """A looser bound, at the highest speed, which holds however thin the cells are."""
+        other = copy(self)
+        other._graph = None
+        return other
 
     def between(self, starts: Floats, targets: Floats) -> Floats:
         """The least time from any of `starts` (m, dim) to each of `targets` (n, dim)."""

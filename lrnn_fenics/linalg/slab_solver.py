@@ -12,6 +12,7 @@ from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.blocks import LANE, BlockMatrix
 from lrnn_fenics.linalg.distribution import Halo
 from lrnn_fenics.machine.memory import require_memory
+from lrnn_fenics.machine.parallel import collective
 
 _PREFIX = "lrnn_slab_"
 _RESTART = 40
@@ -184,7 +185,8 @@ class SlabSolver:
         entries = comm.allreduce(int(counts.sum()), MPI.MAX) * LANE**2
         try:
             # Fill-in grows slowly with the size; this is its level in two dimensions.
-            require_memory(100 * entries, "the direct solver", "use more slabs, or more ranks")
+            with collective(comm):
+                require_memory(100 * entries, "the direct solver", "use more slabs, or more ranks")
         except TooLargeError as error:
             raise SolveError(f"GMRES did not converge on a slab, and {error}") from error
         sizes = [(LANE * owned_lanes, None)] * 2

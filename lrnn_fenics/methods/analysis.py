@@ -165,6 +165,10 @@ class Analysis:
             marked[marked.copy()] = self.arrivals.can_echo(points).any(axis=1)
         return marked
 
+    @cached_property
+    def has_echoes(self) -> bool:
+        return bool(self.geometry.comm.allreduce(bool(self.echoing_facets.any())))
+
     def largest(self, values: Floats) -> float:
         """Over all ranks; at least 0."""
         return float(self.geometry.comm.allreduce(np.max(values, initial=0.0), MPI.MAX))

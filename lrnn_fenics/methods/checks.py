@@ -51,7 +51,8 @@ def check_task(task: Task) -> Task:
     if sources:
         _check_points(task, layer, np.array([source.position for source in sources]), "source")
     if receivers is not None:
-        _check_recording(receivers, problem.end, task.channels.size + 4 * len(task.shots))
+        with collective(geometry.comm):
+            _check_recording(receivers, problem.end, task.channels.size + 4 * len(task.shots))
         _check_points(task, layer, receivers.positions, "receiver")
         _check_not_on_sources(task, receivers.positions)
     first_of_kind: dict[tuple[Wavelet, bool], int] = {}

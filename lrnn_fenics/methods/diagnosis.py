@@ -65,7 +65,7 @@ def _on_side(
     geometry = analysis.geometry
     field = analysis.problem.conditions[label].value
     parts = [(np.zeros((0, geometry.dim)), np.zeros((0, len(times))))]
-    with collective(geometry.comm):
+    with collective(geometry.comm), np.errstate(all="ignore"):
         for facet, marked in enumerate((analysis.conditions == label).T):
             cells = np.flatnonzero(marked)
             cells = cells if at_corners else cells[:: 1 + len(cells) // _MOST_PLACES]
@@ -75,8 +75,11 @@ def _on_side(
                 points = geometry.nodes[cells][:, geometry.reference.facet_vertices[facet]]
             if len(cells):
                 normals = rule.normals[:, :, None]
-                values = field(times, points[:, :, None], cells[:, None, None], normals)
-                parts.append((points.reshape(-1, geometry.dim), values.reshape(-1, len(times))))
+                values = field.evaluate(times, points[:, :, None], cells[:, None, None], normals)
+                values = np.broadcast_to(values, (*points.shape[:2], len(times)))
+                # A value such as sin(x) / x need not be defined at a vertex.
+                is_defined = np.isfinite(values).all(axis=2)
+                parts.append((points[is_defined], values[is_defined]))
     parts = geometry.comm.allreduce(parts)
     return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
 

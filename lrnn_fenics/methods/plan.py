@@ -35,7 +35,7 @@ type MeshPlans = Callable[[Method], MeshPlan | None]
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     """The options to try, in order; with the first one's mesh, and what to tell the user of it."""
 
     options: Sequence[Option]
@@ -46,10 +46,10 @@ class Plan:
 class Origin(Protocol):
     """The case file that a problem came from."""
 
-    def plan_of(self, task: Task, method: Method) -> Plan | None:
+    def plan_of(self, task: Task, method: Method) -> RunPlan | None:
         """The plan that its mesh was made by, unless the request has changed since."""
 
-    def mesh_plans(self, problem: Problem) -> MeshPlans:
+    def mesh_plans(self, task: Task, method: Method) -> MeshPlans:
         """For any other request."""
 
 
@@ -60,17 +60,17 @@ class CaseProblem(Problem):
     origin: Origin = field(kw_only=True, repr=False)
 
 
-def plan_of(task: Task, method: Method) -> Plan:
+def plan_of(task: Task, method: Method) -> RunPlan:
     """That of a request whose problem has a mesh already. Collective."""
     resources = Resources.of(task.geometry.comm)
     if not isinstance(task.problem, CaseProblem):
         return make_plan(task, method, lambda _: None, resources)
     origin = task.problem.origin
     made = origin.plan_of(task, method)
-    return made or make_plan(task, method, origin.mesh_plans(task.problem), resources)
+    return made or make_plan(task, method, origin.mesh_plans(task, method), resources)
 
 
-def make_plan(task: Task, method: Method, mesh_plans: MeshPlans, resources: Resources) -> Plan:
+def make_plan(task: Task, method: Method, mesh_plans: MeshPlans, resources: Resources) -> RunPlan:
     """Collective."""
     planner = _Planner(task, mesh_plans, resources)
     if not isinstance(method, Automatic):
@@ -80,7 +80,7 @@ def make_plan(task: Task, method: Method, mesh_plans: MeshPlans, resources: Reso
     else:
         options = planner.choose(method)
     first = planner.methods[options[0].name]
-    return Plan(options, mesh_plans(first), planner.notes_on_fine_cells(first, options[0]))
+    return RunPlan(options, mesh_plans(first), planner.notes_on_fine_cells(first, options[0]))
 
 
 class _Planner:
@@ -139,7 +139,7 @@ class _Planner:
         has_initial_data = analysis.problem.has_initial_data
         if analysis.is_rough and not has_initial_data:
             return "the rock varies inside cells"
-        if not analysis.geometry.comm.allreduce(bool(analysis.echoing_facets.any())):
+        if not analysis.has_echoes:
             return None
         mesh_plan = self._mesh_plans(causal)
         is_padded = has_initial_data and mesh_plan is not None and mesh_plan.keeps_echoes_out

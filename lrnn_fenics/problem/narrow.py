@@ -32,7 +32,8 @@ def switch_boxes(field: Field, low: Floats, high: Floats, smallest: float) -> Fl
     with no `bounds` gives none. Boxes exceed their places by about `smallest`, or by a small part
     of their size.
     """
-    low, dim = np.asarray(low, dtype=float), len(low)
+    low = np.asarray(low, dtype=float)
+    dim = len(low)
     step = np.asarray(high) - low
     indices = np.zeros((1, dim), dtype=int)
     boxes = []

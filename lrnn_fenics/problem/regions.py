@@ -23,7 +23,7 @@ _GROWTH = 4.0
 
 
 @dataclass(frozen=True)
-class Region:
+class DataRegion:
     """A box in space, with the field's highest wavenumber in it.
 
     Attributes:
@@ -40,7 +40,7 @@ class Region:
         return self.high - self.low
 
 
-def find_regions(scan: Scan, rates: Floats) -> list[Region] | None:
+def find_regions(scan: Scan, rates: Floats) -> list[DataRegion] | None:
     """Regions that fill the scan's box, or None if too many are needed.
 
     Args:
@@ -73,7 +73,7 @@ def find_regions(scan: Scan, rates: Floats) -> list[Region] | None:
     return None
 
 
-def _examine(scan: Scan, low: Floats, high: Floats, parts: Floats, witnesses: Floats) -> Region:
+def _examine(scan: Scan, low: Floats, high: Floats, parts: Floats, witnesses: Floats) -> DataRegion:
     """On lines through the witnesses in a box, and through points at these parts of it."""
     start = np.append(scan.low[0], low)
     lengths = np.append(scan.high[0], high) - start
@@ -86,10 +86,10 @@ def _examine(scan: Scan, low: Floats, high: Floats, parts: Floats, witnesses: Fl
         rates.append(scan.rate_of(series.sizes.max(axis=0), lengths[axis]))
         is_rough.append(series.tails.max() > scan.level or series.is_blind(scan.level).any())
     wavenumber = np.inf if any(is_rough) else float(np.linalg.norm(rates))
-    return Region(low, high, wavenumber, np.array(is_rough))
+    return DataRegion(low, high, wavenumber, np.array(is_rough))
 
 
-def _longest_allowed(regions: list[Region]) -> Floats:
+def _longest_allowed(regions: list[DataRegion]) -> Floats:
     """For each region and axis; 0 where it is rough itself."""
     lows = np.array([region.low for region in regions])
     highs = np.array([region.high for region in regions])

@@ -12,7 +12,7 @@ from lrnn_fenics.problem.fields import Field, FiniteElementField
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.narrow import narrow_points, sample_anywhere
 from lrnn_fenics.problem.problem import Problem
-from lrnn_fenics.problem.regions import Region, find_regions
+from lrnn_fenics.problem.regions import DataRegion, find_regions
 
 # A field is searched for narrow features if its box is so many radians across. They count as such
 # if they are so many times narrower than what fills this part of the box.
@@ -184,7 +184,7 @@ class _FieldScales:
         return bool((np.abs(sample_anywhere(scan.field, points)) > scan.level * scan.size).any())
 
     @cached_property
-    def _regions(self) -> list[Region] | None:
+    def _regions(self) -> list[DataRegion] | None:
         return find_regions(self._scan, self.rates)
 
     def split(self, place: Floats) -> tuple[float, list[NarrowFeature]]:

@@ -1,13 +1,17 @@
 """Small cells go where narrow data, and the waves that they send out, can be."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from meshes import box
-from problems import shot
+from problems import SQUARE, shot
 
 import lrnn_fenics as lrnn
 from comparisons import trust_exact, trust_runs
@@ -127,3 +131,38 @@ def test_a_mesh_far_finer_than_the_waves_gets_a_note(method, count, notes):
     problem = shot(box("triangle", count), (1.0, 0.5, 0), [0.4, 0.3], [[0.9, 0.8]], 1.5, 3.0)
     plan = plan_of(checked_task(problem, [problem.sources], 1e-3, keep=[]), method())
     assert sum("finer than these waves need" in note for note in plan.notes) == notes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("longer", "method"), [(2.5, None), (1.0, lrnn.Harmonic(tolerance=1e-2))])
+def test_a_graded_mesh_follows_a_change_of_the_record_or_the_method(longer, method, tmp_path):
+    scenario = in_a_wide_box([Bump("u", CENTRE, 5.0)], 15.0, 0.01, tolerance=1e-2)
+    case = lrnn.load_case(trust_runs.write_case(scenario, tmp_path))
+    changed = replace(
+        scenario,
+        end=longer * scenario.end,
+        receivers=CENTRE + longer * (scenario.receivers - CENTRE),
+    )
+    receivers = lrnn.Receivers(changed.receivers, changed.interval)
+    problem = replace(case.problem, end=changed.end, receivers=receivers)
+    traces = lrnn.solve(problem, method or case.method, keep=[]).traces
+    assert misfit(traces.values, trust_exact.traces(changed)) < 1e-2
+
+
+def test_an_absurd_layer_is_refused_before_it_is_counted_cell_by_cell(case_file):
+    with pytest.raises(lrnn.InputError, match=r"thinner boundary\.layer"):
+        lrnn.load_case(case_file(SQUARE), ["boundary.layer=1e30"])
+
+
+@pytest.mark.slow
+def test_a_forcing_in_a_few_cells_of_a_fine_mesh_is_not_thinned_away():
+    mesh = box("quadrilateral", 30)
+    patch = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    patch.interpolate(lambda x: 1.0 * (np.abs(x[:2] - [[0.4], [0.6]]) < 1 / 30).all(axis=0))
+    rock = lrnn.Material(1.0)
+    solution = lrnn.solve(
+        lrnn.Problem(mesh, 0.2, material=rock, forcing=patch), lrnn.Harmonic(tolerance=0.1)
+    )
+    # Between Neumann sides, the mean of u obeys Newton's law.
+    mass = fem.assemble_scalar(fem.form(solution.to_function(0.2) * ufl.dx))
+    assert mass == pytest.approx((2 / 30) ** 2 * 0.2**2 / 2, rel=0.05)

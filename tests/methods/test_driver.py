@@ -175,6 +175,7 @@ RAMPED = "sin(12 * t) * (1 - exp(-(t / 0.4)**4))"
         ("where(t > 0.3, sin(12 * (t - 0.3)), 0)", "neumann", ["changes abruptly at t = 0.3"]),
         (RAMPED, "dirichlet", ["different values where they meet, at (0, 0)"]),
         (RAMPED, "neumann", []),
+        (f"{RAMPED} * sin(y) / y", "neumann", []),
     ],
 )
 def test_check_names_what_is_rough_in_boundary_data(

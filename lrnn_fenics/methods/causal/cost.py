@@ -13,9 +13,12 @@ from lrnn_fenics.methods.cost import Cost, Resources
 from lrnn_fenics.methods.resolution import cell_sizes, slab_count
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.task import Task
+from lrnn_fenics.problem.problem import Problem
 
 # Vectors of weights that the sweeps hold, besides those that are kept.
 _WORK_VECTORS = 80
+# A callable is given every pair of a time and a point, where a formula takes them apart.
+_CALLABLE_OVER_FORMULA = 8.0
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Sizes:
         degrees: That in space which each basis amounts to.
         has_waves: Whether its features solve the equation.
         own_blocks: The part of a cell's blocks that it shares with no other.
+        quadrature: The Gauss points along each axis, if they are given.
     """
 
     slabs: int
@@ -33,6 +37,7 @@ class Sizes:
     degrees: Floats
     has_waves: Flags
     own_blocks: Floats
+    quadrature: int | None
 
 
 def guess_sizes(task: Task, census: Census, settings: NetworkMethod) -> Sizes:
@@ -52,6 +57,7 @@ def guess_sizes(task: Task, census: Census, settings: NetworkMethod) -> Sizes:
         widths=widths,
         degrees=degrees,
         has_waves=has_waves,
+        quadrature=settings.quadrature,
         # Equal cells still differ by which sides of the mesh they touch.
         own_blocks=np.minimum(1, 3**dim / census.alike),
     )
@@ -69,8 +75,8 @@ def causal_cost(task: Task, census: Census, sizes: Sizes, resources: Resources) 
     is_rough = ~census.rock.uniform
 
     per_axis = np.maximum(sizes.degrees + 2, 3 * census.sides / grid_spacing(problem))
-    per_axis = min(census.largest(per_axis), 40 if dim < 3 else 14)
-    points = per_axis**dim * (census.largest(sizes.degrees) + 2)
+    per_axis = sizes.quadrature or min(census.largest(per_axis), 40 if dim < 3 else 14)
+    points = per_axis**dim * (sizes.quadrature or census.largest(sizes.degrees) + 2)
     moving = 1 - np.clip(task.analysis.arrivals.first(census.centres) / problem.end, 0, 1)
     courant = census.mean(census.rock.fastest.speed / census.sides) * problem.end / slabs
     sweeps = slabs * (1 + courant if dim > 1 else 1) * moving
@@ -83,14 +89,14 @@ def causal_cost(task: Task, census: Census, sizes: Sizes, resources: Resources) 
         "slabs": slabs,
         "cells": census.total(),
         "bases": widest**2 * points**0.5,
+        "kinds": census.total(own),
         "uniform_blocks": census.total(~is_rough * own * blocks * np.sqrt(widths)),
         "general_blocks": census.total(~is_rough * ~sizes.has_waves * own * widths**2 * points),
         "rough_blocks": census.total(is_rough * own * widths**2 * points),
-        "rough_kinds": census.total(is_rough * own),
         "vectors": shots * census.total(sweeps * widths),
         "shared_sweeps": shots * census.total(sweeps * blocks),
         "own_sweeps": census.total(sweeps * own * blocks),
-        "forcing": is_forced * slabs * points * census.total(),
+        "forcing": _forcing_weight(problem) * slabs * points * census.total(),
         "initial_data": problem.has_initial_data * per_axis**dim * census.total(widths),
         "sources": len(task.analysis.sources) * slabs * 4.0**dim * per_axis ** (dim - 1),
     }
@@ -106,3 +112,11 @@ def causal_cost(task: Task, census: Census, sizes: Sizes, resources: Resources) 
     batches = resources.threads * (1e8 if is_forced or census.total(is_rough) else 3e7)
     size = (matrices + vectors) / resources.ranks + tables + min(batches, 100 * matrices)
     return Cost("causal", work, size, resources)
+
+
+def _forcing_weight(problem: Problem) -> float:
+    forcing = problem.data.forcing
+    if forcing.constant is not None:
+        return float(forcing.constant != 0)
+    origin = np.zeros((1, 1 + problem.dim))
+    return _CALLABLE_OVER_FORMULA if forcing.bounds(origin, origin) is None else 1.0

@@ -13,7 +13,11 @@ from lrnn_fenics.methods.causal.bases.discretisation import Planner, SlabDiscret
 from lrnn_fenics.methods.causal.bases.families import Recipe
 from lrnn_fenics.methods.causal.budget import Budget
 from lrnn_fenics.methods.causal.cost import Sizes, causal_cost, guess_sizes
-from lrnn_fenics.methods.causal.estimate.blind_spots import jumps_in_data, receivers_at_deltas
+from lrnn_fenics.methods.causal.estimate.blind_spots import (
+    bare_echoes,
+    jumps_in_data,
+    receivers_at_deltas,
+)
 from lrnn_fenics.methods.causal.estimate.causes import Estimate
 from lrnn_fenics.methods.causal.march.run import March
 from lrnn_fenics.methods.causal.slabs import SlabProblem
@@ -54,7 +58,8 @@ class Causal(NetworkMethod):
         attempt = self._attempt(task, slab_problem, margin=1.0)
         cautions = receivers_at_deltas(task, slab_problem.shots)
         cautions += jumps_in_data(task.analysis, slab_problem.slabs)
-        return replace(attempt, cautions=[*cautions, *attempt.cautions])
+        cautions += attempt.cautions
+        return replace(attempt, cautions=cautions, risks=bare_echoes(task.analysis))
 
     def _attempt(self, task: Task, slab_problem: SlabProblem, margin: float) -> Attempt:
         """With bases that leave 1 / `margin` of the usual error."""
@@ -77,7 +82,8 @@ class Causal(NetworkMethod):
             sizes = Sizes(
                 slabs=slab_problem.slabs,
                 widths=planner.estimated_widths()[owned],
-                degrees=degrees[owned, 1].clip((self.quadrature or 0) - 2),
+                degrees=degrees[owned, 1],
+                quadrature=self.quadrature,
                 has_waves=planner.has_waves[owned],
                 own_blocks=1 / np.bincount(kinds)[kinds],
             )
@@ -103,7 +109,7 @@ class Causal(NetworkMethod):
             discretisation = planner.draw()
         settings = self._chosen(discretisation, slab_problem.slabs)
         march = March(task, slab_problem, discretisation, budget, settings)
-        solutions, estimates = march.run()
+        solutions, estimates = march.run(is_first=margin == 1)
         error = max(map(self._curable_error, estimates))
         if not error or not planner.can_refine():
             return Result(solutions, checkpoints=march.checkpoints)

@@ -49,7 +49,7 @@ def guess_degrees(task: Task, census: Census) -> Degrees:
         omega = max(omega, 1.5 * census.largest(census.data.highest_frequency(census.rock.fastest)))
     radians = omega * task.problem.end
     frequencies = (0.8 + digits / 5) * (radians / (2 * np.pi) + 2.5 * np.sqrt(radians))
-    has_echoes = analysis.geometry.comm.allreduce(bool(analysis.echoing_facets.any()))
+    has_echoes = analysis.has_echoes or task.kept(of_all=1) > 0
     return Degrees(degrees, frequencies, _STEPS_PER_DIGIT * digits if has_echoes else 1)
 
 

@@ -23,8 +23,8 @@ CHECK_GROWTH = 1.33
 # More would steady the estimate, at the price of time.
 CHECK_FREQUENCIES = 6
 FREQUENCIES_PER_CHECK = 14
-# It also sees, ever more faintly, what comes after the end. So coarse cells, which reflect the short
-# waves of narrow data, must lie as far off as those travel in so many records.
+# It also sees, ever more faintly, what comes after the end. So coarse cells, which reflect the
+# short waves of narrow data, must lie as far off as those travel in so many records.
 CHECKED_RECORDS = 3.0
 
 # With fewer inner functions, a cell costs less to eliminate at each frequency than to reduce.

@@ -1,4 +1,4 @@
-"""Warnings of errors that the embedded solution shares, so that no estimate shows them."""
+"""Errors that the embedded solution shares, and that are known before the solve."""
 
 from collections.abc import Sequence
 
@@ -60,6 +60,16 @@ def jumps_in_data(analysis: Analysis, slabs: int) -> list[str]:
                 f"causes is not in the estimate; smooth the jump, for instance with tanh{remedy}"
             )
     return findings
+
+
+def bare_echoes(analysis: Analysis) -> list[str]:
+    """Unlike the others here, these are counted in the estimate. Collective."""
+    if analysis.layer or analysis.problem.exact or not analysis.has_echoes:
+        return []
+    return [
+        "echoes can arrive in time from absorbing sides that have no padding or layer; move those "
+        "sides further out, or use the harmonic method"
+    ]
 
 
 def receivers_at_deltas(task: Task, shots: Sequence[Sequence[object]]) -> list[str]:

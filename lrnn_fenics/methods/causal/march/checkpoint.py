@@ -40,17 +40,17 @@ class Checkpoints:
         """The next slab to solve and the state before it, if this run was saved."""
         common = set.intersection(*self._comm.allgather(self._slabs()))
         if not common:
-            self._report_others()
             return None
         state = self._store.load(f"{self._stem}{max(common)}")
         is_damaged = self._comm.allreduce(state is None)
         return None if is_damaged or state is None else (max(common), state)
 
-    def _report_others(self) -> None:
-        if self._comm.rank == 0 and self._store.names("checkpoint-*"):
+    def report_others(self) -> None:
+        others = set(self._store.names("checkpoint-*-rank0-*")) - {p.stem for p in self.paths()}
+        if self._comm.rank == 0 and others:
             logging.getLogger("lrnn_fenics").warning(
                 f"{self._store.folder} has checkpoints of another problem, or in other spaces; "
-                "they are left alone, and this attempt starts from the beginning"
+                "they are left alone, and this run starts from the beginning"
             )
 
     def is_due(self) -> bool:

@@ -75,7 +75,8 @@ class March:
         self._kept: dict[int, Floats] = {}
         self._norms = [ErrorNorms(problem.exact, geometry) for _ in task.shots if problem.exact]
 
-    def run(self) -> tuple[list[Solution], list[Estimate]]:
+    def run(self, is_first: bool) -> tuple[list[Solution], list[Estimate]]:
+        """After the attempt that `is_first`, other checkpoints may be the run's own."""
         task = self._task
         slabs = self._slab_problem.slabs
         checkpoints = None
@@ -85,6 +86,8 @@ class March:
             if saved := checkpoints.load():
                 first = saved[0]
                 self._restore(saved[1])
+            elif is_first:
+                checkpoints.report_others()
         silent = not task.progress or self._comm.rank > 0
         try:
             with tqdm(total=slabs, initial=first, unit="slab", delay=3, disable=silent) as bar:

@@ -100,8 +100,8 @@ class SourcePlanner:
         # The order must not depend on the partition.
         for distance, centre, normal, sign in sorted(sides, key=lambda s: (s[0], *s[1])):
             depth = float((centre - position) @ normal)
-            if any(n @ normal > 1 - 1e-12 and abs(d - depth) < 1e-8 * size and s == sign
-                   for n, d, s in mirrors):  # fmt: skip
+            parallel = [(d, s) for n, d, s in mirrors if n @ normal > 1 - 1e-12]
+            if any(abs(d - depth) < 1e-8 * size and s == sign for d, s in parallel):
                 continue
             image = position + 2 * depth * normal
             on_side = abs(depth) < 1e-7 * size

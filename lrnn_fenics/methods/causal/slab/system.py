@@ -1,6 +1,7 @@
 """The matrices, loads and solvers of a slab: all that is made once for all slabs."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -56,11 +57,11 @@ class SlabSystem:
         kinds = CellKinds(slab_problem.analysis, spaces.basis_of_cell)
         colours = colour_blocks(comm, neighbours, geometry.original_index, with_ghosts)
         forced = any(family.particular is not None for family in discretisation.families)
-        common = (geometry, kinds, colours, layout)
+        operator = partial(SlabOperator, geometry, kinds, colours, layout)
         kept = discretisation.kept
         self._halo = Halo(comm, layout, neighbours, with_ghosts) if forced else None
-        self.full = SlabOperator(
-            *common, kept, spaces.widths - kept if forced else None, budget.residual
+        self.full = operator(
+            kept=kept, prescribed=spaces.widths - kept if forced else None, residual=budget.residual
         )
         self.weights = layout.zeros(len(slab_problem.shots))
         self.difference = None
@@ -68,9 +69,11 @@ class SlabSystem:
         if (residual := budget.embedded_residual) is not None:
             self.difference = self.weights.copy()
             leading = discretisation.leading
-            self._embedded = SlabOperator(*common, leading, kept - leading, residual, rough=True)
+            self._embedded = operator(
+                kept=leading, prescribed=kept - leading, residual=residual, rough=True
+            )
             self._leading = self._embedded.unknowns.within(self.full.unknowns)
-        self._solvers = [level.solver for level in (self.full, self._embedded) if level]
+        self._solvers = [each.solver for each in (self.full, self._embedded) if each]
 
         stiffening = np.where(slab_problem.disturbed.any(axis=0), tuning.STIFFENING, 1)
         fluxes = Fluxes(penalty * stiffening, spaces.duration, problem.field)

@@ -18,7 +18,6 @@ from lrnn_fenics.problem.fields import Field
 from lrnn_fenics.problem.scales import DataScales
 
 _SAMPLES_AT_ONCE = 1e6
-_RADIANS_APART = 1.0
 # Samples in a radian of the highest frequency, and at least in the record.
 _PER_RADIAN = 2.5
 _FEWEST_SAMPLES = 1500
@@ -80,10 +79,13 @@ def _blocks(
     for cells, points, normals in rules:
         holders = cells.repeat(points.shape[1])
         flat = points.reshape(-1, geometry.dim)
-        # On a fine mesh, a few points for each radian of the data show as much as all of them.
+        # In a small cell, a point for each radian of the data shows as much as all of them.
+        offsets = flat - geometry.centres[holders]
         wavenumbers = scales.wavenumber[holders, None]
-        places = label_rows(wavenumbers, np.floor(flat * wavenumbers / _RADIANS_APART))
-        shown = np.sort(np.unique(places, return_index=True)[1])
+        places = label_rows(holders, np.trunc(offsets * wavenumbers))
+        # The point nearest to the centre comes first.
+        order = np.argsort(np.vecdot(offsets, offsets), kind="stable")
+        shown = np.sort(order[np.unique(places[order], return_index=True)[1]])
         for rows in chunks(shown, _SAMPLES_AT_ONCE / len(instants)):
             directions = None if normals is None else normals.reshape(flat.shape)[rows]
             yield _sample(field, instants, last, flat[rows], whole.local[holders[rows]], directions)
@@ -113,7 +115,8 @@ def separate_datum(
     """Separate data that vary on these scales, to `level`. Collective."""
     comm = whole.comm
     count = max(_FEWEST_SAMPLES, _PER_RADIAN * scales.frequency * end)
-    require_memory(2e3 * count, f"sampling {field.name} {count:.3g} times", "smooth it in time")
+    with collective(comm):
+        require_memory(2e3 * count, f"sampling {field.name} {count:.3g} times", "smooth it in time")
     times = end / int(count) * np.arange(2 * int(count) + 1)
     blocks = partial(_blocks, whole, field, facets, scales)
     coarse = times[:: max(1, len(times) // 200)]

@@ -27,7 +27,7 @@ from lrnn_fenics.problem.moduli import STIFFNESS
 from lrnn_fenics.problem.scales import DataScales
 from lrnn_fenics.problem.spectrum import Spectrum
 
-# Data are separated to this part of the tolerance, since a trace may hear only a faint part.
+# Data are separated to this part of the tolerance, since a trace may record only a faint part.
 _SEPARATION = 1e-4
 
 

@@ -23,6 +23,7 @@ class OpenSides:
         can_arrive: Whether its echo can, within the record.
         leaks: The centres of the absorbing facets that have no exact layer, and whose echo can.
         margin: They are to be this part of what the accuracy would allow.
+        is_needed: Whether an echo of any open side could show, in a trace or in the kept field.
     """
 
     is_open: Flags
@@ -30,10 +31,16 @@ class OpenSides:
     can_arrive: Flags
     leaks: Floats
     margin: float
+    is_needed: bool
 
     @classmethod
     def of(
-        cls, domain: Domain, arrivals: Arrivals | None, ends: list[Floats], margin: float
+        cls,
+        domain: Domain,
+        arrivals: Arrivals | None,
+        last_kept: float,
+        ends: list[Floats],
+        margin: float,
     ) -> "OpenSides":
         """Without `arrivals`, any echo may arrive.
 
@@ -49,10 +56,15 @@ class OpenSides:
             paths += (heights - reach[index]).clip(0)
         is_open = domain.sides.kinds[at] == SideKind.OPEN
         can_arrive = np.ones(len(paths), dtype=bool)
+        is_needed = bool(is_open.any())
         if arrivals is not None:
-            can_arrive = arrivals.can_echo(domain.whole.geometry.facet_points(*at)).any(axis=1)
+            points = domain.whole.geometry.facet_points(*at)
+            can_arrive = arrivals.can_echo(points).any(axis=1)
+            firsts = arrivals.first(points[is_open].reshape(-1, points.shape[2]))
+            is_needed = bool(can_arrive[is_open].any() or (firsts < last_kept).any())
         is_leaky = domain.sides.lacks_layer[at] | (is_open & outline.is_curved(domain.whole))
-        return cls(is_open, paths, can_arrive, outline.centres[is_leaky & can_arrive], margin)
+        leaks = outline.centres[is_leaky & can_arrive]
+        return cls(is_open, paths, can_arrive, leaks, margin, is_needed)
 
     def steps(self, domain: Domain, spectrum: Spectrum, discretisation: Discretisation) -> PmlSteps:
         """Where no echo can arrive in time, any will do."""
@@ -63,7 +75,7 @@ class OpenSides:
         rocks = np.hstack([domain.slowest[:, cells], domain.fastest[:, cells]])
         order = np.argsort(rocks[STIFFNESS] / rocks[MASS], kind="stable")
         rocks = rocks[:, order[[0, len(order) // 2, -1]]]
-        if not self.can_arrive[self.is_open].any():
+        if not self.is_needed:
             return PmlSteps(np.ones(1), np.zeros(1), rocks[:, 1])
         degrees = discretisation.skeleton.degrees[cells].max(axis=1) + 1
         return choose_steps(

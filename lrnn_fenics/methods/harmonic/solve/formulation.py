@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.travel import Arrivals
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.data import part_on_facets
@@ -133,30 +134,43 @@ def formulate(
     ends = [] if data else [sources.points.positions]
     if acquisition.has_receivers and task.keep is not None:
         ends.append(positions)
-    arrivals = None
-    if not varying and task.geometry.comm.allreduce(bool(task.analysis.open_facets.any())):
-        arrivals = task.analysis.arrivals
-        arrivals = replace(arrivals, receivers=None) if task.keep is None else arrivals
-    open_sides = OpenSides.of(domain, arrivals, ends, _ECHO_MARGIN if varying else 1.0)
+    has_open_sides = task.geometry.comm.allreduce(bool(task.analysis.open_facets.any()))
+    open_sides = OpenSides.of(
+        domain=domain,
+        arrivals=_arrivals(task) if has_open_sides and not varying else None,
+        last_kept=problem.end if task.keep is None else task.keep.max(initial=0),
+        ends=ends,
+        margin=_ECHO_MARGIN if varying else 1.0,
+    )
     formulation = Formulation(
         domain=domain,
         acquisition=acquisition,
         spectrum=spectrum,
         open_sides=open_sides,
         spill=_spill(domain, data, open_sides),
-        pitch=_pitch(task, domain, data),
+        pitch=_pitch(task, domain, data, spectrum),
     )
     return formulation if varying else _cropped(formulation, task)
 
 
-def _pitch(task: Task, domain: Domain, data: DistributedSources) -> Floats:
+def _arrivals(task: Task) -> Arrivals:
+    """No check would show a PML or a cell that was wrongly left out, so the bound must be sure."""
+    arrivals = task.analysis.arrivals
+    return replace(
+        arrivals,
+        travel=arrivals.travel.in_straight_lines(),
+        receivers=None if task.keep is None else arrivals.receivers,
+    )
+
+
+def _pitch(task: Task, domain: Domain, data: DistributedSources, spectrum: Spectrum) -> Floats:
     """Only the waves of narrow data stay in a part of the mesh."""
     scales = data.scales
     if not task.analysis.data_map.features:
         return np.ones(len(scales.wavenumber))
     free = scales.free_wavenumber * domain.rock.fastest.speed.max()
     highest = free.clip(max(task.analysis.spectrum.highest, scales.frequency))
-    return highest / highest.max()
+    return np.minimum(1, highest / min(highest.max(), spectrum.highest))
 
 
 def _probes(geometry: Geometry) -> Floats:
@@ -190,6 +204,6 @@ def _cropped(formulation: Formulation, task: Task) -> Formulation:
     # A cut reflects little, so its echo counts from later than that of a side.
     wavelets = {source.wavelet for source in task.analysis.sources}
     onset = min(wavelet.onset(task.tolerance / 10) for wavelet in wavelets)
-    arrivals = replace(task.analysis.arrivals, onset=onset)
+    arrivals = replace(_arrivals(task), onset=onset)
     domain = within_reach(formulation.domain, arrivals, task.keep.max(initial=0))
     return replace(formulation, domain=domain)
