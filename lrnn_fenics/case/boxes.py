@@ -1,6 +1,6 @@
 """The faces of `mesh.box`: on the layer boundaries, and as far apart as the waves allow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -10,7 +10,7 @@ import numpy as np
 from lrnn_fenics.case.formula import AXES, Formula
 from lrnn_fenics.case.grading import spacing_along
 from lrnn_fenics.case.model import Model
-from lrnn_fenics.case.outline import CaseOutline, coarse_box, share, subdivide
+from lrnn_fenics.case.outline import CaseOutline, share, subdivide
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.geometry.reference import ReferenceCell
@@ -87,10 +87,6 @@ class Box:
             ]
         breaks = self.breaks
         has_large_cells = not method.meshing.steps_in_time
-        if has_large_cells and (around := _around_inclusions(self, outline, method)):
-            breaks = around
-            # The first outline may have stepped over their rock.
-            outline = CaseOutline.of(model, coarse_box(breaks), method.tolerance)
         if method.meshing.meets_sources and model.dim == 1:
             breaks = [_with_sources(model, breaks[0])]
         lines = []
@@ -104,6 +100,13 @@ class Box:
             else:
                 lines.append(subdivide(edges, counts))
         return lines
+
+    def around_inclusions(self, outline: CaseOutline, method: Method) -> "Box":
+        """With breaks that grade a method's large cells down to each body smaller than one."""
+        if self.totals is not None or method.meshing.steps_in_time:
+            return self
+        breaks = _around_inclusions(self, outline, method)
+        return self if breaks is None else replace(self, breaks=breaks)
 
     def halved(self, lines: list[Floats], points: Floats) -> list[Floats]:
         """With the rows and columns of cells halved where they hold any of the points."""
@@ -166,7 +169,6 @@ def _snapped(model: Model, axis: int, faces: Floats, fixed: Floats) -> Floats:
 
 
 def _around_inclusions(box: Box, outline: CaseOutline, method: Method) -> list[Floats] | None:
-    """The breaks with more, which grade the cells down to each body that is smaller than one."""
     model = box.model
     breaks = list(box.breaks)
     low, high = outline.analysis.box

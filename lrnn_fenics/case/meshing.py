@@ -12,7 +12,7 @@ import numpy as np
 from lrnn_fenics.case.boxes import Box, require_cells
 from lrnn_fenics.case.grading import WRONG_UNITS
 from lrnn_fenics.case.model import LabelledMesh, Model
-from lrnn_fenics.case.outline import CaseOutline
+from lrnn_fenics.case.outline import CaseOutline, coarse_box
 from lrnn_fenics.case.padding import SidePadding, extrude, flat_sides, plan_padding
 from lrnn_fenics.geometry.mesh_arrays import SIDES, MeshArrays, box_mesh
 from lrnn_fenics.linalg.arrays import Floats
@@ -71,7 +71,8 @@ class Mesher:
         """The problem on the mesh of another of this case's."""
         names = list(_ON_THE_MESH)
         # A forcing that comes from an exact solution looks the rock up by its cells.
-        if any(problem.forcing is each.problem.forcing for each in self.built):
+        own = [self.outline.analysis.problem, *(each.problem for each in self.built)]
+        if problem.exact and any(problem.forcing is each.forcing for each in own):
             names.append("forcing")
         return replace(problem, **{name: getattr(onto, name) for name in names})
 
@@ -97,10 +98,23 @@ class CaseMesh:
 
     def __init__(self, mesher: Mesher, method: Method, lines: list[Floats] | None = None) -> None:
         self._mesher = mesher
-        self._box = mesher.box
-        self._outline = mesher.outline
         self._given_lines = lines
         self.method = method
+
+    @cached_property
+    def _box(self) -> Box | None:
+        box = self._mesher.box
+        return box and box.around_inclusions(self._mesher.outline, self.method)
+
+    @cached_property
+    def _outline(self) -> CaseOutline:
+        """The case's own may have stepped over small bodies."""
+        mesher = self._mesher
+        if self._box is None or self._box is mesher.box:
+            return mesher.outline
+        outline = CaseOutline.of(mesher.model, coarse_box(self._box.breaks), self.method.tolerance)
+        problem = mesher.moved(mesher.outline.analysis.problem, outline.analysis.problem)
+        return replace(outline, analysis=replace(outline.analysis, problem=problem))
 
     @property
     def is_generated(self) -> bool:

@@ -117,7 +117,7 @@ class _Planner:
         cost = harmonic.forecast()
         if not cost.fits and causal.forecast().bytes < cost.bytes:
             return [replace(causal, reason="the harmonic method needs more memory"), harmonic]
-        reason = self._against_causal(method.causal())
+        reason = self._against_causal(method)
         if reason and (problem.dim < 3 or cost.seconds < _PATIENCE):
             # Padding continues data that reach a side. Otherwise the causal method seldom helps.
             may_help = problem.has_data and reason == _ECHOES
@@ -133,15 +133,16 @@ class _Planner:
             return [replace(causal, reason=_QUICKER), harmonic]
         return [replace(harmonic, reason=reason or _QUICKER), causal]
 
-    def _against_causal(self, causal: Method) -> str | None:
+    def _against_causal(self, method: Automatic) -> str | None:
         """Why the causal method would be slow or inexact, if it would."""
         analysis = self._task.analysis
         has_initial_data = analysis.problem.has_initial_data
-        if analysis.is_rough and not has_initial_data:
+        census = self._census(self._mesh_plans(method.harmonic()))
+        if census.total(~census.rock.uniform) and not has_initial_data:
             return "the rock varies inside cells"
         if not analysis.has_echoes:
             return None
-        mesh_plan = self._mesh_plans(causal)
+        mesh_plan = self._mesh_plans(method.causal())
         is_padded = has_initial_data and mesh_plan is not None and mesh_plan.keeps_echoes_out
         return None if is_padded else _ECHOES
 
@@ -162,11 +163,12 @@ class _Planner:
         sides = np.maximum(census.sides, np.minimum(wanted, census.extent.max() / 2))
         coarse = census.resized(sides)
         seconds = method.forecast(self._task, coarse, self._resources).seconds
-        if option.forecast().seconds < _CLEAR_GAIN * seconds:
+        given = option.forecast().seconds
+        if given < _CLEAR_GAIN * seconds:
             return []
         return [
-            f"the mesh is finer than these waves need: its {census.total():,.0f} cells should take "
-            f"about {duration(option.forecast().seconds)}; where the geometry allows, cells about "
-            f"{coarse.mean(sides):.2g} across, in place of {census.mean(census.sides):.2g}, would "
-            f"be as accurate and about {option.forecast().seconds / seconds:.0f} times quicker"
+            f"the mesh is finer than these waves need, and its {census.total():,.0f} cells should "
+            f"take about {duration(given)}; away from corners and interfaces, cells about "
+            f"{coarse.mean(sides):.2g} across would do, not {census.mean(census.sides):.2g}, "
+            f"and be about {given / seconds:.0f} times quicker"
         ]
