@@ -27,6 +27,7 @@ from lrnn_fenics.methods.resolution import slab_count
 from lrnn_fenics.methods.task import Task
 from lrnn_fenics.problem.fields import FiniteElementField
 from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.scales import DataMap
 
 _ON_THE_MESH = ("mesh", "material", "boundaries", "cell_tags", "facet_tags")
 _THINNER = "set a thinner boundary.layer"
@@ -115,6 +116,10 @@ class CaseMesh:
         outline = CaseOutline.of(mesher.model, coarse_box(self._box.breaks), self.method.tolerance)
         problem = mesher.moved(mesher.outline.analysis.problem, outline.analysis.problem)
         return replace(outline, analysis=replace(outline.analysis, problem=problem))
+
+    @property
+    def data_map(self) -> DataMap:
+        return self._outline.analysis.data_map if self.is_generated else DataMap()
 
     @property
     def is_generated(self) -> bool:
@@ -265,7 +270,7 @@ class CaseOrigin:
         own = self.plan.mesh_plan
         assert isinstance(own, CaseMesh)
         mesher = self.mesher.changed(task)
-        if own.is_generated and self.task.analysis.data_map.features:
+        if own.data_map.features:
             return mesher.mesh_plans(method)
         if own.method.meshing.steps_in_time:
             return lambda _: None

@@ -34,12 +34,14 @@ class Analysis:
 
     Attributes:
         sources: Those of all shots.
+        known_data: The map that the mesh was graded by, if it was.
     """
 
     problem: Problem
     geometry: Geometry
     sources: Sequence[PointSource]
     tolerance: float
+    known_data: DataMap | None = None
 
     @property
     def faintest(self) -> float:
@@ -78,8 +80,8 @@ class Analysis:
     @cached_property
     def data_map(self) -> DataMap:
         """How fast the other data vary, with their narrow features."""
-        if not self.problem.has_data:
-            return DataMap()
+        if self.known_data or not self.problem.has_data:
+            return self.known_data or DataMap()
         comm = self.geometry.comm
         box = self.box
         side_boxes = [self._box_of_side(label) for label in range(len(self.problem.conditions))]
@@ -114,6 +116,11 @@ class Analysis:
     def strengths(self) -> Strengths:
         return data_strengths(self.problem, self.geometry)
 
+    @property
+    def is_driven(self) -> Flags:
+        """Whether data other than point sources may act in each owned cell."""
+        return self.strengths.certain > self.faintest
+
     @cached_property
     def conditions(self) -> Ints:
         """For each facet of each owned cell, its index among the problem's, or INTERIOR."""
@@ -137,7 +144,7 @@ class Analysis:
     def arrivals(self) -> Arrivals:
         geometry = self.geometry
         receivers = self.problem.receivers
-        is_driven = self.strengths.certain > self.faintest
+        is_driven = self.is_driven
         driven = None
         if geometry.comm.allreduce(not is_driven.all()):
             reference = geometry.reference

@@ -12,6 +12,7 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.methods.census import Census
 from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.scales import DataMap
 from lrnn_fenics.problem.sources import PointSource
 
 type Shots = Sequence[Sequence[PointSource]]
@@ -41,6 +42,10 @@ class MeshPlan(Protocol):
 
     @property
     def census(self) -> Census: ...
+
+    @property
+    def data_map(self) -> DataMap:
+        """That which its cells were sized by."""
 
     @property
     def is_generated(self) -> bool:
@@ -115,4 +120,6 @@ class Task:
             return self
         problem = mesh_plan.build(self.problem)
         task = self if problem is self.problem else self.changed(problem)
+        if mesh_plan.data_map.features:
+            task = replace(task, analysis=replace(task.analysis, known_data=mesh_plan.data_map))
         return replace(task, mesh_plan=mesh_plan)

@@ -78,22 +78,28 @@ class Scan:
             rates[axis] = max(self._rate_on_lines(axis), self._rate_at_spots(axis))
         return rates
 
-    def series(self, through: Floats, axis: int, starts: Floats, lengths: Floats) -> Series:
-        """On lines through points (..., 1 + dim), in windows that broadcast against those."""
-        places = through[..., axis]
-        shape = np.broadcast_shapes(places.shape, np.shape(starts), np.shape(lengths))
-        points = np.broadcast_to(through[..., None, :], (*shape, NODES, len(self.low))).copy()
-        points[..., axis] = np.expand_dims(starts, -1) + np.expand_dims(lengths, -1) * _WINDOW
-        values = sample_anywhere(self.field, points) / self.size
+    def series(
+        self, through: Floats, axis: int, starts: Floats, lengths: Floats, shifts: Floats | int = 0
+    ) -> Series:
+        """On lines through points (..., 1 + dim), in windows that broadcast against those.
+
+        A window begins so many lengths, `shifts`, after its start.
+        """
+        parts = np.expand_dims(shifts, -1) + _WINDOW
+        nodes = np.expand_dims(starts, -1) + np.expand_dims(lengths, -1) * parts
+        shape = np.broadcast_shapes((*through.shape[:-1], 1), nodes.shape)
+        points = np.broadcast_to(through[..., None, :], (*shape, len(self.low))).copy()
+        points[..., axis] = nodes
+        values = sample_anywhere(self.field, points)
         # Outside the mesh, data may be undefined.
-        coefficients = np.nan_to_num(fft.dct(values)) / NODES
+        coefficients = np.nan_to_num(fft.dct(values)) / (NODES * self.size)
         coefficients[..., 0] /= 2
-        local = np.clip(2 * (places - starts) / lengths - 1, -1, 1)
+        local = np.clip(2 * ((through[..., axis] - starts) / lengths - shifts) - 1, -1, 1)
         predicted = np.vecdot(coefficients, chebyshev.chebvander(local, NODES - 1))
         actual = np.nan_to_num(sample_anywhere(self.field, through)) / self.size
         return Series(
             sizes=np.abs(coefficients[..., 1:]),
-            peaks=np.abs(np.nan_to_num(values)).max(axis=-1),
+            peaks=np.abs(np.nan_to_num(values)).max(axis=-1) / self.size,
             gaps=np.abs(predicted - actual),
         )
 
@@ -107,8 +113,9 @@ class Scan:
         rough_answer = None
         for windows in 2 ** np.arange(_MOST_HALVINGS + 1):
             length = (self.high[axis] - self.low[axis]) / windows
-            starts = self.low[axis] + length * np.arange(windows)
-            series = self.series(self.anchors[:, None], axis, starts, length)
+            series = self.series(
+                self.anchors[:, None], axis, self.low[axis], length, np.arange(windows)
+            )
             if series.peaks.max() < 0.5:
                 continue  # The nodes stepped over a narrow pulse.
             if series.tails.max() <= self.level:

@@ -24,7 +24,8 @@ class Front:
         owned = slice(geometry.owned)
         arrivals = analysis.arrivals
         self.spreads = arrivals.driven is not None
-        driven = arrivals.sources[:0] if arrivals.driven is None else arrivals.driven
+        nodes = geometry.nodes[owned][analysis.is_driven & self.spreads]
+        driven = np.vstack(geometry.comm.allgather(nodes)).reshape(-1, geometry.dim)
         starts = np.vstack([driven, arrivals.sources])
         distances = np.zeros(geometry.owned)
         if len(starts) and self.spreads:

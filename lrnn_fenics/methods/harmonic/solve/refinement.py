@@ -180,8 +180,10 @@ class Refinement:
             rock=domain.rock,
             data=formulation.acquisition.data.scales,
         )
+        # A simplex takes the highest degree of its edges, and a square one along each axis.
+        over_edges = np.max if census.reference.is_simplex else np.mean
         degrees = Degrees(
-            of_cells=spaces.skeleton.degrees.mean(axis=1),
+            of_cells=over_edges(spaces.skeleton.degrees, axis=1),
             frequencies=band.count,
             pml_steps=len(formulation.pml_steps(spaces).slopes),
         )
