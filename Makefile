@@ -34,8 +34,8 @@ comparisons: .venv/installed-tests devito deepwave
 			paper_timing paper_tables forecasts; do \
 		$(BIN)/python -m comparisons.$$name --out comparisons/results || exit; \
 	done
-	$(BIN)/python -m comparisons.trust --seeds 7000:7200 --out comparisons/results
-	$(BIN)/python -m comparisons.trust --grids --seeds 7000:7040 --out comparisons/results
+	$(BIN)/python -m comparisons.trust --seeds 9000:9200 --out comparisons/results
+	$(BIN)/python -m comparisons.trust --grids --seeds 9000:9040 --out comparisons/results
 	$(BIN)/python -m comparisons.update_docs
 
 .venv/installed: pyproject.toml constraints.txt lrnn_fenics/linalg/frontal.c lrnn_fenics/linalg/tiles.h

@@ -140,7 +140,7 @@ def figures(rows: Sequence[Row]) -> list[str]:
     sizes = np.array([row["peak_gib"] / row["announced_gib"] for row in measured])
     return [
         str(len(measured)),
-        f"{np.mean((times > 1 / 3) & (times < 3)):.0%}",
+        f"{np.mean((times > 1 / 3) & (times < 3)):.1%}",
         f"{np.median(times):.2f}",
         f"{np.median(sizes):.2f}",
         f"{sizes.max():.2f}",

@@ -16,6 +16,7 @@ CLAIMS = {
     "finite_differences": lambda rows: (
         min(row["error"] for row in rows if row["solver"] == "lrnn-fenics") < 1e-3
     ),
+    "forecasts": lambda rows: rows[0]["work"][0]["slabs"] > 0 and rows[0]["peak_gib"] > 0.05,
     "paper_tables": lambda rows: len(rows) == 12 and max(row["l2"] for row in rows) < 0.1,
     "paper_timing": lambda rows: any(
         row["solver"] == "ipdg-cn" and row["l2"] < 1.5e-2 for row in rows

@@ -181,9 +181,10 @@ class Refinement:
             data=formulation.acquisition.data.scales,
         )
         # A simplex takes the highest degree of its edges, and a square one along each axis.
-        over_edges = np.max if census.reference.is_simplex else np.mean
+        of_edges = spaces.skeleton.degrees
+        is_simplex = census.reference.is_simplex
         degrees = Degrees(
-            of_cells=over_edges(spaces.skeleton.degrees, axis=1),
+            of_cells=of_edges.max(axis=1) if is_simplex else of_edges.mean(axis=1),
             frequencies=band.count,
             pml_steps=len(formulation.pml_steps(spaces).slopes),
         )
