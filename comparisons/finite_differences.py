@@ -67,7 +67,7 @@ def run_devito(
 ) -> Row:
     """A ladder of steps on one grid; without a reference, one run with many steps."""
     (source,) = case["source"]
-    (order, spacing, radius, goal) = grid
+    order, spacing, radius, goal = grid
     job = _rock(name, case, spacing) | {
         "order": order,
         "spacing": spacing,

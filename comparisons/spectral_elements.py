@@ -83,7 +83,7 @@ def traces(
     spring = inverse @ stiffness
     drag = inverse @ (viscosity + sparse.diags_array(friction))
     pull = -sparse.hstack([spring, drag], format="csr")
-    (position, wavelet) = source
+    position, wavelet = source
     readings = np.array([at(point) for point in receivers])
     load = inverse @ at(position) * (at(position) @ (mass / (values.T @ volumes)))
 

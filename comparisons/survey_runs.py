@@ -66,7 +66,7 @@ def solve_ours(
     ):
         found = lrnn.solve_shots(case.problem, list(case.shots.values()), case.method, keep=[])
     report = found[-1].report
-    (flops, seconds) = np.sum(spent, axis=0).tolist()
+    flops, seconds = np.sum(spent, axis=0).tolist()
     row = {
         "seconds": report.seconds["total"],
         "parts": report.seconds,

@@ -158,7 +158,7 @@ def _in_depth(scenario: Scenario, s: np.ndarray, k: Floats, source: float | None
 def _bump(scenario: Scenario, bump: Bump) -> Floats:
     """Each wavenumber is a damped oscillator."""
     reach = _reach(scenario) + 5 * bump.width
-    (speed, gamma, eta) = scenario.rocks[0][:3]
+    speed, gamma, eta = scenario.rocks[0][:3]
     signs, distances = _images(scenario, bump.centre, reach)
     k, weights = _from_wavenumbers(scenario.dim, 10 / bump.width, signs, distances, reach)
     spectrum = (np.sqrt(np.pi) * bump.width) ** scenario.dim * np.exp(-((k * bump.width / 2) ** 2))

@@ -1,10 +1,14 @@
 """What can go wrong. Every message names the cause and the remedy."""
 
+import logging
 import warnings
 from numbers import Integral, Real
 from pathlib import Path
 
 import numpy as np
+
+NOTES = logging.getLogger("lrnn_fenics")
+"""What a user may want to know, and that is no fault."""
 
 
 class InputError(ValueError):

@@ -91,7 +91,7 @@ class Baseline(Method):
         return Cost(self.name, work, shared_out / resources.ranks + records, resources)
 
     def first_attempt(self, task: Task) -> Attempt:
-        census = Census.of(task.analysis)
+        census = task.census
         needed = sizing.step_count(task.analysis, census)
         steps = self.steps or needed
         # Second order in time needs about ten steps in a period.

@@ -25,7 +25,6 @@ from lrnn_fenics.case.survey import read_survey
 from lrnn_fenics.errors import InputError, TooLargeError
 from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.machine.memory import shortage
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.methods.automatic import Automatic
@@ -214,6 +213,5 @@ def _refuse_too_narrow(plan: RunPlan, analysis: Analysis) -> None:
         cost = plan.options[0].forecast()
         if not cost.fits:
             raise TooLargeError(
-                f"a run on {plan.mesh_plan.census.total():,.0f} cells "
-                f"{shortage(cost.bytes, cost.resources.free)}; {remedy}"
+                f"a run on {plan.mesh_plan.census.total():,.0f} cells {cost.shortage}; {remedy}"
             )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import factorial
 
 from mpi4py import MPI
 
@@ -19,8 +20,7 @@ from lrnn_fenics.problem.boundaries import is_open
 from lrnn_fenics.problem.scales import DataScales
 
 _OUTLINE_CELLS = {1: 64, 2: 16, 3: 6}
-# By dimension: the simplices in a box's cell, and their side over its own.
-SIMPLICES_IN_A_CELL = {1: 1, 2: 2, 3: 6}
+# By dimension: the side of the simplices in a box's cell, over its own.
 _SIMPLEX_SIDE = {1: 1.0, 2: 0.877, 3: 0.794}
 
 
@@ -114,7 +114,7 @@ class CaseOutline:
         )
         counts = outer_product(run.counts for run in runs)
         kinds = label_rows(np.log(lengths).round(6), rock.labels(), data.wavenumber)
-        pieces = SIMPLICES_IN_A_CELL[dim] if reference.is_simplex else 1
+        pieces = factorial(dim) if reference.is_simplex else 1
         shrinking = _SIMPLEX_SIDE[dim] if reference.is_simplex else 1.0
         return Census(
             comm=MPI.COMM_SELF,

@@ -223,8 +223,8 @@ def extrude(domain: LabelledMesh, plan: SidePadding) -> LabelledMesh:
     side = plan.side
     depth = plan.depth
     mesh = domain.mesh
-    (axis, end) = divmod(side, 2)
-    (facets, holders) = mesh.boundary
+    axis, end = divmod(side, 2)
+    facets, holders = mesh.boundary
     on_side = mesh.on_side(side)
     flat = on_side[facets].all(axis=1)
     simplices = mesh.reference.is_simplex

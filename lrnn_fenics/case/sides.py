@@ -59,7 +59,7 @@ def surfaces(mesh: MeshArrays) -> Groups:
 
 def assign_sides(sides: Sequence[Side], mesh: MeshArrays) -> Ints:
     """For each outer facet, its index in `sides`, or LEFT_OUT."""
-    (facets, _) = mesh.boundary
+    facets, _ = mesh.boundary
     known = surfaces(mesh)
     labels = np.full(len(facets), LEFT_OUT)
     for index, side in enumerate(sides):

@@ -13,7 +13,7 @@ from importlib import import_module
 from pathlib import Path
 
 import lrnn_fenics
-from lrnn_fenics.errors import InputError, SolveError
+from lrnn_fenics.errors import NOTES, InputError, SolveError
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FAILED = 1
@@ -141,7 +141,7 @@ def reporting_errors(run: Callable[[], None], options: argparse.Namespace) -> in
 
     notes = logging.StreamHandler(sys.stderr)
     notes.setFormatter(logging.Formatter("note: %(message)s"))
-    logging.getLogger("lrnn_fenics").addHandler(notes)
+    NOTES.addHandler(notes)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
@@ -167,5 +167,5 @@ def reporting_errors(run: Callable[[], None], options: argparse.Namespace) -> in
     else:
         return 0
     finally:
-        logging.getLogger("lrnn_fenics").removeHandler(notes)
+        NOTES.removeHandler(notes)
     return end_all_ranks(world, status, f"error: {message}")

@@ -62,8 +62,8 @@ class TravelTimes:
         straight = KDTree(starts).query(targets)[0] / self._speeds.max()
         if self._graph is None:
             return straight
-        (before, first) = self._tree.query(starts)
-        (after, last) = self._tree.query(targets)
+        before, first = self._tree.query(starts)
+        after, last = self._tree.query(targets)
         times = dijkstra(self._graph, directed=False, indices=np.unique(first), min_only=True)
         curved = np.nan_to_num(times[last], posinf=0) / _DETOUR
         ends = (before / self._speeds[first]).max() + after / self._speeds[last]

@@ -165,7 +165,7 @@ def _on_silent_side(
 
 def _check_wavelet(name: str, source: PointSource, end: float) -> None:
     wavelet = source.wavelet
-    (start, stop) = wavelet.support
+    start, stop = wavelet.support
     peak = np.abs(wavelet.samples()[1]).max()
     if peak * source.amplitude == 0 or stop <= 0 or wavelet.onset(NEGLIGIBLE) >= end:
         warn_of_accuracy(

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from lrnn_fenics.machine.memory import free_memory, memory_in_use
+from lrnn_fenics.machine.memory import free_memory, memory_in_use, shortage
 from lrnn_fenics.machine.threads import thread_count
 
 RATES_FILE = Path(__file__).with_name("rates.json")
@@ -75,6 +75,11 @@ class Cost:
     @property
     def fits(self) -> bool:
         return self.bytes <= self.resources.free
+
+    @property
+    def shortage(self) -> str:
+        """The words for one that does not fit."""
+        return shortage(self.bytes, self.resources.free)
 
     def __str__(self) -> str:
         size = float(f"{self.peak / 2**30:.2g}")

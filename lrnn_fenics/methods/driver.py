@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from lrnn_fenics.errors import (
+    NOTES,
     CollectiveMemoryError,
     SolveError,
     TooLargeError,
     warn_of_accuracy,
 )
-from lrnn_fenics.machine.memory import shortage
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Attempt, Result
 from lrnn_fenics.methods.cost import Cost, duration
@@ -31,8 +31,6 @@ _LONG = 20.0
 # the user, whom the warning tells of it.
 _LONGEST_RETRY = 600.0
 _LARGEST_GROWTH = 10.0
-
-_log = logging.getLogger("lrnn_fenics")
 
 
 @dataclass(frozen=True)
@@ -161,7 +159,7 @@ class _Driver:
 
     def _admit(self, cost: Cost, what: str, remedy: str) -> None:
         if not cost.fits:
-            complaint = f"{what} {shortage(cost.bytes, cost.resources.free)}"
+            complaint = f"{what} {cost.shortage}"
             if not self._outcomes:
                 complaint += f"; {narrow_data(self._task.analysis) or remedy}"
             raise TooLargeError(complaint)
@@ -177,7 +175,7 @@ class _Driver:
             is_news = cost.seconds > _LONG or (has_grown and self._task.progress)
             again = "to lower the error, " if self._outcomes else ""
             level = logging.WARNING if is_news else logging.INFO
-            _log.log(level, "%s%s should take %s", again, attempt.what, cost, extra={"cost": cost})
+            NOTES.log(level, "%s%s should take %s", again, attempt.what, cost, extra={"cost": cost})
         self._costs.append(cost)
 
     def _record(self, option: Option, number: int, result: Result, cautions: Sequence[str]) -> None:

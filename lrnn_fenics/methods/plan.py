@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -90,12 +90,8 @@ class _Planner:
         self._resources = resources
         self.methods: dict[str, Method] = {}
 
-    @cached_property
-    def _own_census(self) -> Census:
-        return Census.of(self._task.analysis)
-
     def _census(self, mesh_plan: MeshPlan | None) -> Census:
-        return self._own_census if mesh_plan is None else mesh_plan.census
+        return self._task.census if mesh_plan is None else mesh_plan.census
 
     def option(self, method: Method, reason: str | None) -> Option:
         self.methods[method.name] = method

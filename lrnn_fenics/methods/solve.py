@@ -1,6 +1,5 @@
 """The entry points: one problem, one method, one call."""
 
-import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrnn_fenics.errors import InputError, format_point, warn_of_accuracy
+from lrnn_fenics.errors import NOTES, InputError, format_point, warn_of_accuracy
 from lrnn_fenics.geometry.cells import Geometry
-from lrnn_fenics.machine.memory import reuse_freed_memory, shortage
+from lrnn_fenics.machine.memory import reuse_freed_memory
 from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.methods.automatic import Automatic
 from lrnn_fenics.methods.base import Attempt, Method
@@ -27,8 +26,6 @@ from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource, finite_array
 
 _MOST_NAMED = 8
-
-_log = logging.getLogger("lrnn_fenics")
 
 
 def solve(
@@ -89,16 +86,15 @@ def preview(task: Task, method: Method) -> tuple[Option, Attempt]:
     for message in (*attempt.cautions, *attempt.risks, *rough_data(task.analysis)):
         warn_of_accuracy(message)
     if not attempt.cost.fits:
-        lack = shortage(attempt.cost.bytes, attempt.cost.resources.free)
         remedy = narrow_data(task.analysis) or attempt.remedy
-        warnings.warn(f"{attempt.what} {lack}; {remedy}", stacklevel=2)
+        warnings.warn(f"{attempt.what} {attempt.cost.shortage}; {remedy}", stacklevel=2)
     return option, attempt
 
 
 def _options(task: Task, method: Method) -> Sequence[Option]:
     plan = plan_of(task, method)
     for note in plan.notes if task.geometry.comm.rank == 0 else ():
-        _log.warning(note)
+        NOTES.warning(note)
     return plan.options
 
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
@@ -95,6 +96,11 @@ class Task:
     @property
     def tolerance(self) -> float:
         return self.analysis.tolerance
+
+    @cached_property
+    def census(self) -> Census:
+        """That of the problem's mesh. Reading it is collective."""
+        return Census.of(self.analysis)
 
     def kept(self, of_all: float) -> float:
         """At how many times the field is kept, if all would be so many."""

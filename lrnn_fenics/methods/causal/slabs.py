@@ -33,7 +33,7 @@ class SlabProblem:
     @classmethod
     def of(cls, task: Task, slabs: int | None) -> Self:
         """Collective."""
-        census = Census.of(task.analysis)
+        census = task.census
         planner = SourcePlanner(task.analysis)
         shots = [[planner.plan(source) for source in shot] for shot in task.shots]
         disturbed = np.zeros((len(shots), task.geometry.count), dtype=bool)

@@ -86,7 +86,7 @@ def continued(function: Callable[[Floats], Floats], times: Floats, last: float) 
 
 
 def wavelet_signal(wavelet: Wavelet, end: float) -> Signal:
-    (start, stop) = wavelet.support
+    start, stop = wavelet.support
     step = wavelet.step / 3
     start = max(start, 0.0)
     length = max(end, 120 * wavelet.step)

@@ -122,7 +122,7 @@ class PublishedMethod(NetworkMethod):
         if task.checkpoint is not None:
             raise InputError(f"the {self.name} method has no checkpoints; use the causal method")
         self._require_uniform_weight(task.analysis)
-        census = Census.of(task.analysis)
+        census = task.census
         slabs = self.slabs or slab_count(task.analysis, census)
         width, _ = self._width_and_points(census.dim)
         degrees = np.full((task.geometry.count, 2), degree_of_width(width, 1 + census.dim))

@@ -58,7 +58,7 @@ class NetworkPlan:
         return max(in_time, 3), max(*in_space, 3)
 
     def estimated_width(self) -> float:
-        (in_time, in_space) = self.degrees
+        in_time, in_space = self.degrees
         dim = len(self.half_sides)
         degree = max(in_time, in_space)
         # A Gaussian-like spectrum makes the terms add in squares: more than a simplex holds.
@@ -136,7 +136,7 @@ class SourcePlan(NetworkPlan):
 
     def draw(self) -> Family:
         dim = len(self.half_sides)
-        (in_time, in_space) = self.degrees
+        in_time, in_space = self.degrees
         features = Polynomials.product(dim, in_time, in_space)
         basis = self.recipe.orthonormalise(features, (in_time, in_space), np.eye(dim))
         # The embedded solution lacks the last degree in time. One in space only changes detail.

@@ -86,7 +86,7 @@ class WavePlan:
 
     def draw(self) -> Family:
         recipe = self.recipe
-        (in_time, in_space) = self.degrees
+        in_time, in_space = self.degrees
         rng = np.random.default_rng(recipe.settings.seed)
         omega = self._frequencies(rng)
         units = np.stack([directions(len(self.stretch), in_space - 1, rng) for _ in omega])

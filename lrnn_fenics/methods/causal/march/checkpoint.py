@@ -1,11 +1,11 @@
 """Saving the state of a march, so that an interrupted run can carry on."""
 
-import logging
 import time
 from pathlib import Path
 
 from mpi4py import MPI
 
+from lrnn_fenics.errors import NOTES
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.store import Arrays, Store
 
@@ -48,7 +48,7 @@ class Checkpoints:
     def report_others(self) -> None:
         others = set(self._store.names("checkpoint-*-rank0-*")) - {p.stem for p in self.paths()}
         if self._comm.rank == 0 and others:
-            logging.getLogger("lrnn_fenics").warning(
+            NOTES.warning(
                 f"{self._store.folder} has checkpoints of another problem, or in other spaces; "
                 "they are left alone, and this run starts from the beginning"
             )

@@ -128,7 +128,7 @@ class SlabSystem:
         if self._embedded is None or self.difference is None:
             return
         load = self._embedded.unknowns.zeros(len(residual))
-        (here, there) = self._leading
+        here, there = self._leading
         load[:, here] = tuning.RESIDUAL_WEIGHT * residual[:, there]
         self.difference = self._embedded.advance(self.difference, -self.weights, load, active)
 
