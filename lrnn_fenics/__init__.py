@@ -32,6 +32,7 @@ __all__ = [  # noqa: F405
     "Material",
     "Neumann",
     "Observed",
+    "PlaneWave",
     "PointSource",
     "Problem",
     "Receivers",

@@ -24,5 +24,6 @@ from lrnn_fenics.output.survey import plot_survey
 from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, Neumann, Robin
 from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.material import Material
+from lrnn_fenics.problem.plane_wave import PlaneWave
 from lrnn_fenics.problem.problem import ExactSolution, Problem
 from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet, shots_at

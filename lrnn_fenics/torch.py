@@ -14,17 +14,23 @@ except ImportError as error:
     ) from error
 
 from lrnn_fenics.errors import InputError  # noqa: E402
-from lrnn_fenics.inversion.simulation import Simulation  # noqa: E402
+from lrnn_fenics.inversion.simulation import Recording, Simulation  # noqa: E402
 
 __all__ = ["traces"]
+
+_ONCE_ONLY = (
+    "the traces have no second derivatives and no forward-mode ones; take a central difference of "
+    "the traces, or of their gradient"
+)
 
 
 def traces(simulation: Simulation, **parameters: Any) -> torch.Tensor:
     """The traces, (shots, times, receivers), with these parameters in place of the problem's.
 
     The solve is in double precision on the CPU. The result has the tensors' common floating type
-    and the first one's device. It can be differentiated once. Collective, and so is `backward`:
-    every rank must give the same tensors and compute the same loss.
+    and the first one's device. It can be differentiated once, in reverse mode; anything more
+    raises. Collective, and so is `backward`: every rank must give the same tensors and compute
+    the same loss.
 
     Args:
         parameters: Tensors or arrays, named and shaped as for `Simulation.run`.
@@ -34,6 +40,7 @@ def traces(simulation: Simulation, **parameters: Any) -> torch.Tensor:
             f"traces takes a Simulation, and not a {type(simulation).__name__}; make one with "
             "Simulation(problem, shots)"
         )
+    parameters = {name: _joined(value) for name, value in parameters.items()}
     given = [value for value in parameters.values() if isinstance(value, torch.Tensor)]
     if any(tensor.is_complex() for tensor in given):
         raise InputError("a parameter has complex values; give real ones")
@@ -54,6 +61,18 @@ def traces(simulation: Simulation, **parameters: Any) -> torch.Tensor:
     return result
 
 
+def _joined(value: Any) -> Any:
+    """`torch.as_tensor` would cut the tensors in a list off from their gradients."""
+    if not isinstance(value, list | tuple):
+        return value
+    parts = [_joined(part) for part in value]
+    first = next((part for part in parts if isinstance(part, torch.Tensor)), None)
+    if first is None:
+        return value
+    like = {"dtype": torch.result_type(first, 1.0), "device": first.device}
+    return torch.stack([p if torch.is_tensor(p) else torch.as_tensor(p, **like) for p in parts])
+
+
 class _Traces(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -61,16 +80,38 @@ class _Traces(torch.autograd.Function):
     ) -> torch.Tensor:
         arrays = {name: t.numpy(force=True) for name, t in zip(names, tensors, strict=True)}
         context.recording = simulation.run(**arrays)
-        context.shapes = {name: array.shape for name, array in arrays.items()}
-        # A copy, since the simulation may give the same recording again.
-        return torch.tensor(context.recording.traces)
+        context.names = names
+        context.tensors = tensors
+        return torch.from_numpy(context.recording.traces)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, by_traces: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        shapes = context.shapes
-        needs = context.needs_input_grad[2:]
-        names = [name for name, is_needed in zip(shapes, needs, strict=True) if is_needed]
-        found = context.recording.gradient(by_traces.numpy(force=True), *names)
-        gradients = {name: torch.tensor(found[name]).reshape(shapes[name]) for name in names}
-        return None, None, *map(gradients.get, shapes)
+        needs = zip(context.names, context.tensors, context.needs_input_grad[2:], strict=True)
+        wanted = {name: tensor for name, tensor, is_needed in needs if is_needed}
+        found = _Gradients.apply(context.recording, tuple(wanted), by_traces, *wanted.values())
+        gradients = dict(zip(wanted, found, strict=True))
+        return None, None, *map(gradients.get, context.names)
+
+    @staticmethod
+    def jvp(context: Any, *changes: torch.Tensor | None) -> torch.Tensor:
+        raise NotImplementedError(_ONCE_ONLY)
+
+
+class _Gradients(torch.autograd.Function):
+    """It stays in the graph, so that differentiating it raises, and does not give 0."""
+
+    @staticmethod
+    def forward(
+        context: Any,
+        recording: Recording,
+        names: tuple[str, ...],
+        by_traces: torch.Tensor,
+        *tensors: torch.Tensor,
+    ) -> tuple[torch.Tensor, ...]:
+        found = recording.gradient(by_traces.numpy(force=True), *names)
+        pairs = zip(names, tensors, strict=True)
+        return tuple(torch.tensor(found[name]).reshape(tensor.shape) for name, tensor in pairs)
+
+    @staticmethod
+    def backward(context: Any, *by_gradients: torch.Tensor) -> None:
+        raise NotImplementedError(_ONCE_ONLY)

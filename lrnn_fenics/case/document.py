@@ -23,6 +23,7 @@ _KEYS = (
     "boundary",
     "time",
     "source",
+    "plane_wave",
     "receivers",
     "method",
     "baseline",

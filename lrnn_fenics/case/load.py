@@ -37,6 +37,7 @@ from lrnn_fenics.methods.registry import METHODS
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.task import Stopwatch, Task
 from lrnn_fenics.methods.units import check_units
+from lrnn_fenics.problem.fingerprint import digest_of
 from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import PointSource
@@ -143,7 +144,7 @@ def build_case(
         _check_rock(outline.analysis)
 
         planned = method if solver is None else solver(method.tolerance)
-        shots = list(survey.shots.values())
+        shots = [list(shot) for shot in survey.shots.values()]
         channels = np.zeros((len(shots), 0), dtype=int)
         if survey.receivers is not None:
             _, channels = survey.receivers.laid_out(shots)
@@ -157,11 +158,14 @@ def build_case(
         left_out = describe_left_out(assign_sides(model.sides, chosen.arrays), chosen.arrays)
     if left_out:
         remarks.append(left_out + (", from `exact`" if "exact" in document else " 0"))
-    problem = replace(chosen.problem, sources=shots[0], receivers=survey.receivers)
+    problem = replace(chosen.problem, sources=list(shots[0]), receivers=survey.receivers)
     given = {field.name: getattr(problem, field.name) for field in fields(Problem)}
+    # The user may change these tables, and the origin's must stay as they are.
+    given |= {name: dict(given[name]) for name in ("material", "boundaries")}
+    origin = CaseOrigin(mesher, problem, digest_of(problem, shots), task, planned, plan)
     return Case(
         title=title,
-        problem=CaseProblem(**given, origin=CaseOrigin(mesher, problem, task, planned, plan)),
+        problem=CaseProblem(**given, origin=origin),
         method=method,
         shots=survey.shots,
         outputs=outputs,

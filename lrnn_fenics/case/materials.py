@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,9 @@ class Overlay(Material):
     def __init__(self, entries: Sequence[Entry], corners: tuple[Floats, Floats]) -> None:
         self._entries = entries
         self._corners = corners
+
+    def _arguments(self) -> dict[str, Any]:
+        return {}
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -103,8 +107,7 @@ def read_materials(document: Section, dim: int) -> list[Entry]:
         where = None
         if "where" in section:
             where = Formula(section.text("where"), section.path("where"), AXES[:dim])
-        material.rank = len(entries)
-        entries.append(Entry(section, material, where))
+        entries.append(Entry(section, material.ranked(len(entries)), where))
     if not entries:
         raise InputError("there is no [[material]]; add one, with a speed or a rock")
     return entries

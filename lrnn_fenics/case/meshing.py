@@ -26,6 +26,7 @@ from lrnn_fenics.methods.plan import MeshPlans, RunPlan
 from lrnn_fenics.methods.resolution import slab_count
 from lrnn_fenics.methods.task import Task
 from lrnn_fenics.problem.fields import FiniteElementField
+from lrnn_fenics.problem.fingerprint import digest_of
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.scales import DataMap
 
@@ -240,12 +241,13 @@ class CaseOrigin:
     """The `Origin` of a case's problem.
 
     Attributes:
-        problem: A copy of it, as it was loaded.
+        problem: A copy of it, as it was loaded, with its `digest` and that of the shots.
         plan: That of `task` and `method`, whose mesh it has.
     """
 
     mesher: Mesher
     problem: Problem
+    digest: str
     task: Task
     method: Method
     plan: RunPlan
@@ -259,7 +261,9 @@ class CaseOrigin:
             and np.array_equal(_positions(task), _positions(self.task))
             and task.kept(of_all=np.inf) == self.task.kept(of_all=np.inf)
         )
-        return self.plan if is_same else None
+        # Its parts may have been changed in place, and on one rank alone.
+        is_same = is_same and digest_of(self.problem, self.task.shots) == self.digest
+        return None if task.geometry.comm.allreduce(not is_same) else self.plan
 
     def mesh_plans(self, task: Task, method: Method) -> MeshPlans:
         """Its mesh stays, unless that is graded, or lacks the padding that a method needs."""
@@ -277,7 +281,8 @@ class CaseOrigin:
         return lambda chosen: mesher.for_time_stepping if chosen.meshing.steps_in_time else own
 
     def _has_own(self, problem: Problem, names: Iterable[str]) -> bool:
-        return all(getattr(problem, name) is getattr(self.problem, name) for name in names)
+        pairs = [(getattr(problem, name), getattr(self.problem, name)) for name in names]
+        return all(a == b if isinstance(a, dict) else a is b for a, b in pairs)
 
 
 def _positions(task: Task) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 
 from lrnn_fenics.case.formula import AXES, Formula
 from lrnn_fenics.case.materials import Entry, assign_materials
+from lrnn_fenics.case.plane_wave import read_plane_wave
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.case.sides import LEFT_OUT, Side, assign_sides
 from lrnn_fenics.geometry.mesh_arrays import MeshArrays
@@ -117,6 +118,7 @@ class Model:
             "forcing": self.document.field("forcing", ("t", *AXES[: self.dim])),
             "initial_u": initial.field("u", ("t", *AXES[: self.dim])),
             "initial_velocity": initial.field("velocity", ("t", *AXES[: self.dim])),
+            "plane_wave": read_plane_wave(self.document, self.sides),
         }
 
     @cached_property
@@ -125,6 +127,6 @@ class Model:
             return None
         from lrnn_fenics.case.manufactured import Manufactured  # SymPy is slow to import.
 
-        self.document.exclude("exact", "forcing", "initial", "source")
+        self.document.exclude("exact", "forcing", "initial", "source", "plane_wave")
         formula = Formula(str(self.document.get("exact")), "exact", ("t", *AXES[: self.dim]))
         return Manufactured(formula, self.dim)

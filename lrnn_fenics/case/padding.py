@@ -16,7 +16,7 @@ from lrnn_fenics.geometry.layer import Padding
 from lrnn_fenics.geometry.mesh_arrays import MeshArrays, find_rows, sweep
 from lrnn_fenics.geometry.reflection import Bounce, damping
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
-from lrnn_fenics.problem.boundaries import Absorbing, is_open
+from lrnn_fenics.problem.boundaries import Absorbing, is_open, lets_in
 from lrnn_fenics.problem.material import Coefficients
 
 # The thinnest layer, in typical wavelengths. It is enough for pictures.
@@ -213,7 +213,8 @@ def plan_padding(
         if is_left_open and not given and "exact" not in model.document:
             most = max(_MOST_CELLS[model.dim] * depth, _MOST_SIZES[model.dim] * size)
             padding = reflections.cheapest(padding, everywhere, most)
-        if padding.thickness > 0:
+        # A value must stay where it is given.
+        if padding.thickness > 0 and not any(lets_in(entry.condition) for entry in entries):
             paddings.append(padding)
     return paddings
 

@@ -120,11 +120,11 @@ def _sources(section: Section, dim: int, from_points: bool) -> list[PointSource]
         points = _completed(_point(section, "position", dim, depth)[None], depth)
     with section.blame():
         amplitude = section.number("amplitude") if "amplitude" in section else 1.0
-        wavelet = _wavelet(section)
+        wavelet = read_wavelet(section)
         return [PointSource(point, wavelet, amplitude) for point in points]
 
 
-def _wavelet(section: Section) -> Wavelet:
+def read_wavelet(section: Section) -> Wavelet:
     given = section.table.get("wavelet", "ricker")
     delay = section.number("delay") if "delay" in section else None
     if not isinstance(given, dict) and "." not in str(given):

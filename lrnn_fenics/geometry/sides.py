@@ -9,7 +9,7 @@ import numpy as np
 from lrnn_fenics.geometry.entities import entities_of
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
-from lrnn_fenics.problem.boundaries import Condition, Dirichlet, Robin, is_open
+from lrnn_fenics.problem.boundaries import Condition, Dirichlet, Robin, is_neumann, is_open
 
 # Normals closer than this belong to one plane, and nodes this part of the mesh's size beyond a
 # plane still count as on it. Both allow for coordinates that were stored in single precision.
@@ -25,12 +25,12 @@ class SideKind(IntEnum):
     INTERIOR, FIXED, NEUMANN, ROBIN, IMPEDANCE, OPEN = range(6)
 
 
-def _kind_of(condition: Condition) -> SideKind:
+def _kind_of(condition: Condition, all_are_open: bool) -> SideKind:
     if isinstance(condition, Dirichlet):
         return SideKind.FIXED
     if isinstance(condition, Robin):
-        return SideKind.NEUMANN if condition.kappa.constant == 0 else SideKind.ROBIN
-    return SideKind.OPEN if is_open(condition) else SideKind.IMPEDANCE
+        return SideKind.NEUMANN if is_neumann(condition) else SideKind.ROBIN
+    return SideKind.OPEN if all_are_open or is_open(condition) else SideKind.IMPEDANCE
 
 
 @dataclass(frozen=True)
@@ -121,11 +121,17 @@ class Sides:
 
     @classmethod
     def of(
-        cls, whole: WholeMesh, outline: Outline, given: Sequence[Condition], conditions: Ints
+        cls,
+        whole: WholeMesh,
+        outline: Outline,
+        given: Sequence[Condition],
+        conditions: Ints,
+        all_are_open: bool,
     ) -> "Sides":
+        """With `all_are_open`, absorbing sides that have a value get a layer too."""
         at = outline.cells, outline.facets
         kinds = np.zeros_like(conditions)
-        kinds[at] = np.array([_kind_of(condition) for condition in given])[conditions[at]]
+        kinds[at] = np.array([_kind_of(each, all_are_open) for each in given])[conditions[at]]
         planes = np.full_like(conditions, -1)
         planes[at], normals = _find_planes(whole, outline, kinds[at] == SideKind.OPEN)
         lacks_layer = (kinds == SideKind.OPEN) & (planes < 0)

@@ -36,7 +36,7 @@ def data_strengths(problem: Problem, geometry: Geometry) -> Strengths:
     for label, field in enumerate(problem.boundary_fields):
         places.append((field, cells[(conditions == label).any(axis=1)], problem.end))
     likely = np.zeros(geometry.owned)
-    is_unbounded = np.zeros(geometry.owned, dtype=bool)
+    is_unbounded = np.full(geometry.owned, problem.plane_wave is not None)
     for field, members, end in places:
         if field.constant == 0:
             continue

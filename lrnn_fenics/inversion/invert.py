@@ -193,7 +193,8 @@ def _typical_speed(problem: Problem) -> float:
 def _station_depths(simulation: Simulation) -> Floats:
     assert simulation.problem.receivers is not None
     sources = [source.position[-1] for shot in simulation.shots for source in shot]
-    return np.unique(np.append(simulation.problem.receivers.positions[:, -1], sources))
+    stations, _ = simulation.problem.receivers.laid_out(simulation.shots)
+    return np.unique(np.append(stations.positions[:, -1], sources))
 
 
 def _digest(unknowns: list[Unknown], observed: Observed, tops: Floats, settings: Inversion) -> str:

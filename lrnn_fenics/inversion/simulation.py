@@ -1,14 +1,15 @@
 """A survey as a differentiable function, from the rock and the wavelet to the traces."""
 
 from collections.abc import Collection, Sequence
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError, SolveError
-from lrnn_fenics.inversion.parameters import Collector, values_of, with_values
+from lrnn_fenics.inversion.parameters import Collector, as_values, values_of, with_values
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.automatic import Automatic
 from lrnn_fenics.methods.harmonic.method import Harmonic
@@ -16,9 +17,20 @@ from lrnn_fenics.methods.harmonic.responses import Band, Cotangent, Responses
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report
 from lrnn_fenics.methods.solve import checked_task, warn_of_misses
-from lrnn_fenics.methods.task import Stopwatch, Task
+from lrnn_fenics.methods.task import Shots, Stopwatch, Task
+from lrnn_fenics.problem.editable import Editable
+from lrnn_fenics.problem.fingerprint import digest_of
 from lrnn_fenics.problem.problem import Problem
-from lrnn_fenics.problem.sources import PointSource, SampledWavelet, Wavelet, finite_array
+from lrnn_fenics.problem.sources import (
+    PointSource,
+    Receivers,
+    SampledWavelet,
+    Wavelet,
+    finite_array,
+)
+
+# Rock that only damps, and the wavelet, shape the spaces this many times less than the speed.
+_SLACK = 30
 
 
 @dataclass(frozen=True)
@@ -34,9 +46,10 @@ class Recording:
     traces: Floats
     reports: list[Report]
     _problem: Problem
-    _shots: Sequence[Sequence[PointSource]]
+    _shots: Shots
     _responses: Responses
     _band: Band
+    _digest: str
 
     def gradient(self, by_traces: ArrayLike, *names: str) -> dict[str, Floats]:
         """A function's derivatives by the named parameters ("speed" by default). Collective.
@@ -48,10 +61,19 @@ class Recording:
         weights = finite_array("by_traces", by_traces)
         if weights.shape != self.traces.shape:
             raise InputError(f"by_traces has the shape {weights.shape}; give {self.traces.shape}")
+        if _has_changed(self._problem, self._shots, self._digest):
+            raise InputError(
+                "the problem was changed after this run; take the gradient first, or run again"
+            )
         names = names or ("speed",)
         rock = [name for name in names if name != "wavelet"]
         if "wavelet" in names:
             _require_one_wavelet(self._shots)
+            if not self._shots[0][0].wavelet.samples()[1].any():
+                raise InputError(
+                    "the wavelet is 0, so no band of frequencies is known for its gradient; give "
+                    "the problem's sources one with the band that you expect"
+                )
         collector = Collector(self._problem, rock)
         phases = np.exp(np.outer(band.exponents, self.times))
         kernel = band.weights()[:, None] * phases
@@ -68,7 +90,15 @@ class Recording:
         return {name: _finite(gradients[name]) for name in names}
 
 
-class Simulation:
+@dataclass(frozen=True)
+class _Anchor:
+    """The run in which the spaces were chosen and checked, and the parameters that it was given."""
+
+    values: dict[str, Floats]
+    recording: Recording
+
+
+class Simulation(Editable):
     """Shots in rock that may change, by the harmonic method. All calls are collective.
 
     The parameters are "speed", "gamma", "eta" or "quality", "density" and "wavelet". One that the
@@ -76,7 +106,8 @@ class Simulation:
     material, in their order. The wavelet is that of all sources, sampled at the traces' times.
 
     Gradients are exact for the discrete problem. Its spaces are chosen and checked at the first
-    run, and again whenever the parameters have moved too far for them.
+    run, and again whenever the parameters have moved too far for them. Each run reads the problem
+    and the shots as they then are.
 
     Args:
         shots: The sources of each; by default the problem's, as one shot.
@@ -101,11 +132,19 @@ class Simulation:
                 f"gradients need the harmonic method, and not {type(method).__name__}; name it, "
                 "or name no method"
             )
-        shots = [problem.sources] if shots is None and isinstance(problem, Problem) else shots
+        self.problem = problem
         self.method = method
-        task = checked_task(problem, shots or [], method.tolerance, keep=[])
-        self._task = replace(task, progress=progress)
-        self.problem = task.problem
+        self._shots = shots
+        self._progress = progress
+        self._start_afresh()
+
+    def _arguments(self) -> dict[str, Any]:
+        given = {"problem": self.problem, "shots": self._shots, "method": self.method}
+        return given | {"progress": self._progress}
+
+    def _start_afresh(self) -> None:
+        shots = self.shots if isinstance(self.problem, Problem) else []
+        task = checked_task(self.problem, shots, self.method.tolerance, keep=[])
         if task.problem.receivers is None or not all(task.shots):
             raise InputError(
                 "gradients are those of traces; give receivers, and each shot a source"
@@ -115,17 +154,39 @@ class Simulation:
                 "gradients need a field that point sources alone drive; drop the forcing, the "
                 "initial data and the boundary values"
             )
-        self.times = task.problem.receivers.times(problem.end)
-        self._anchor: tuple[dict[str, Floats], Recording] | None = None
-        self.shots = task.shots
-        self.shape = (len(task.shots), len(self.times), task.channels.shape[1])
         if len(self.times) < 2:
             raise InputError("the traces have one sample; shorten the receivers' interval")
+        self._task = replace(task, progress=self._progress)
+        self._digest = digest_of(self.problem.as_it_is_now(), shots)
+        self._anchor: _Anchor | None = None
+
+    def _catch_up(self) -> None:
+        if _has_changed(self.problem.as_it_is_now(), self.shots, self._digest):
+            self._start_afresh()
+
+    @property
+    def shots(self) -> Shots:
+        return [self.problem.sources] if self._shots is None else self._shots
+
+    @property
+    def _receivers(self) -> Receivers:
+        if self.problem.receivers is None:
+            raise InputError("gradients are those of traces; give the problem receivers")
+        return self.problem.receivers
+
+    @property
+    def times(self) -> Floats:
+        return self._receivers.times(self.problem.end)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.shots), len(self.times), len(self._receivers.positions)
 
     def to_tolerance(self, tolerance: float) -> "Simulation":
         """The same survey, solved to another tolerance."""
+        self._catch_up()
         other = copy(self)
-        other.method = replace(self.method, tolerance=tolerance)
+        vars(other).update(method=replace(self.method, tolerance=tolerance))
         other._task = self._task.changed(tolerance=tolerance)
         other._anchor = None
         return other
@@ -134,52 +195,85 @@ class Simulation:
         """A copy of its values in the problem."""
         if name != "wavelet":
             return values_of(self.problem, name)
-        _require_one_wavelet(self._task.shots)
-        return self._task.shots[0][0].wavelet(self.times)
+        _require_one_wavelet(self.shots)
+        return self.shots[0][0].wavelet(self.times)
 
     def run(self, **parameters: ArrayLike) -> Recording:
         """The traces, with these parameters in place of the problem's."""
-        values = {name: finite_array(name, given) for name, given in parameters.items()}
+        self._catch_up()
+        values = {name: as_values(name, given) for name, given in parameters.items()}
         rock = {name: value for name, value in values.items() if name != "wavelet"}
-        problem = with_values(self.problem, rock)
-        wavelet: Floats | Wavelet | None = values.get("wavelet")
-        if isinstance(wavelet, np.ndarray) and wavelet.shape != self.parameter("wavelet").shape:
-            raise InputError(f"wavelet has the shape {wavelet.shape}; give {self.times.shape}")
-        if self._anchor is None or self._distance(values, self._anchor[0]) > self._reach:
+        problem = with_values(self._task.problem, rock)
+        wavelet = values.get("wavelet")
+        if wavelet is not None:
+            if wavelet.shape != self.parameter("wavelet").shape:
+                raise InputError(f"wavelet has the shape {wavelet.shape}; give {self.times.shape}")
+            if not finite_array("wavelet", wavelet).any():
+                rock_alone = self._anchored(problem, rock)  # Silence has no band of its own.
+                return self._near(rock_alone.recording, problem, wavelet)
+        anchor = self._anchored(problem, values)
+        if values.keys() == anchor.values.keys() and not self._distance(values, anchor):
+            kept = anchor.recording  # Its caller may change what it gets.
+            return replace(kept, traces=kept.traces.copy(), reports=deepcopy(kept.reports))
+        if wavelet is None and "wavelet" in anchor.values:
+            return self._near(anchor.recording, problem, self.shots[0][0].wavelet)
+        return self._near(anchor.recording, problem, wavelet)
+
+    def _anchored(self, problem: Problem, values: dict[str, Floats]) -> _Anchor:
+        if self._anchor is None or not self._serves(self._anchor, values):
             self._anchor = None  # Free its memory first.
-            self._anchor = values, self._checked_run(problem, values.get("wavelet"))
-        anchored, anchor = self._anchor
-        if values.keys() == anchored.keys() and not self._distance(values, anchored):
-            return anchor
-        if wavelet is None and "wavelet" in anchored:
-            wavelet = self.shots[0][0].wavelet
+            self._anchor = _Anchor(values, self._checked_run(problem, values.get("wavelet")))
+        return self._anchor
+
+    def _near(
+        self, anchor: Recording, problem: Problem, wavelet: Wavelet | Floats | None
+    ) -> Recording:
         responses = anchor._responses.changed(problem, wavelet, is_near=True)
         traces = anchor._band.by_shot(responses.spectra(anchor._band.exponents), self.times)
-        return replace(anchor, traces=_finite(traces), _problem=problem, _responses=responses)
+        return replace(
+            anchor,
+            times=self.times,
+            traces=_finite(traces),
+            reports=deepcopy(anchor.reports),
+            _problem=problem,
+            _responses=responses,
+            _digest=digest_of(problem, anchor._shots),
+        )
 
-    @property
-    def _reach(self) -> float:
-        """The relative change that spaces bear. Their error goes as its square."""
-        return float(np.sqrt(self.method.tolerance)) / 10
+    def _serves(self, anchor: _Anchor, values: dict[str, Floats]) -> bool:
+        """Whether its spaces and its band bear these values."""
+        tolerance = self.method.tolerance
+        # The error of the spaces goes as the square of a change.
+        if self._distance(values, anchor) > np.sqrt(tolerance) / 10:
+            return False
+        if "wavelet" not in {*values, *anchor.values}:
+            return True
+        new, old = (self._value(each, "wavelet") for each in (values, anchor.values))
+        return anchor.recording._responses.holds(new, old, tolerance)
 
-    def _distance(self, values: dict[str, Floats], anchored: dict[str, Floats]) -> float:
+    def _value(self, values: dict[str, Floats], name: str) -> Floats:
+        return values[name] if name in values else self.parameter(name)
+
+    def _distance(self, values: dict[str, Floats], anchor: _Anchor) -> float:
+        """The largest relative change; infinite where a value had no size to compare with."""
         distance = 0.0
-        for name in {*values, *anchored}:
-            new, old = (each.get(name) for each in (values, anchored))
-            new, old = (self.parameter(name) if v is None else v for v in (new, old))
-            # Rock that only damps, and the wavelet, hardly shape the spaces.
-            scale = (
-                old if name in ("speed", "density") else 30 * np.abs(old).max() + self._unit(name)
-            )
-            distance = max(distance, float(np.max(np.abs(new - old) / scale)))
+        for name in {*values, *anchor.values}:
+            new, old = (self._value(each, name).ravel() for each in (values, anchor.values))
+            differs = (new != old) & ~(np.isnan(new) & np.isnan(old))
+            with np.errstate(all="ignore"):
+                changes = (np.abs(new - old) / self._scale(name, old, anchor))[differs]
+            distance = max(distance, np.nan_to_num(changes, nan=np.inf).max(initial=0))
         return distance
 
-    def _unit(self, name: str) -> float:
-        """A change of γ or η from 0 that would matter over the record."""
-        assert self._anchor is not None
-        gamma = 30 / self.problem.end
-        eta = gamma / self._anchor[1]._responses.typical_wavenumber ** 2
-        return {"gamma": gamma, "eta": eta}.get(name, 1e-300)
+    def _scale(self, name: str, values: Floats, anchor: _Anchor) -> Floats:
+        if name in ("speed", "density"):
+            return np.abs(values)
+        if name == "wavelet":
+            return np.full(len(values), _SLACK * np.abs(values).max())
+        # A change of γ or η from 0 counts by what it would do over the record.
+        gamma = 1 / self.problem.end
+        eta = gamma / anchor.recording._responses.typical_wavenumber**2
+        return _SLACK * (np.abs(values) + {"gamma": gamma, "eta": eta}.get(name, 0.0))
 
     def _checked_run(self, problem: Problem, wavelet: Floats | None) -> Recording:
         shots = self._task.shots
@@ -199,12 +293,15 @@ class Simulation:
             _shots=shots,
             _responses=responses,
             _band=band,
+            _digest=digest_of(problem, shots),
         )
 
     def at_frequencies(self, exponents: np.ndarray, **parameters: ArrayLike) -> "FewFrequencies":
         """The spectra at these values of s, in spaces that suit them and this rock."""
-        task = self._task.changed(with_values(self.problem, parameters))
-        return FewFrequencies(self.problem, task, self.method, exponents)
+        self._catch_up()
+        problem = self._task.problem
+        task = self._task.changed(with_values(problem, parameters))
+        return FewFrequencies(problem, task, self.method, exponents)
 
 
 class FewFrequencies:
@@ -240,7 +337,12 @@ class FewFrequencies:
         return _finite(spectra), {name: _finite(g) for name, g in collector.result().items()}
 
 
-def _require_one_wavelet(shots: Sequence[Sequence[PointSource]]) -> None:
+def _has_changed(problem: Problem, shots: Shots, digest: str) -> bool:
+    """Collective."""
+    return bool(problem.mesh.comm.allreduce(digest_of(problem, shots) != digest))
+
+
+def _require_one_wavelet(shots: Shots) -> None:
     wavelets = {source.wavelet for shot in shots for source in shot}
     if len({np.concatenate(wavelet.samples()).tobytes() for wavelet in wavelets}) > 1:
         raise InputError("the sources have several wavelets; give them one, to vary it")

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.geometry.column import OuterFacets
 from lrnn_fenics.geometry.layer import DampingLayer, Padding
 from lrnn_fenics.geometry.locate import bounding_box
 from lrnn_fenics.geometry.sampling import RockSamples, sample_quickly
@@ -16,14 +17,18 @@ from lrnn_fenics.geometry.support import Strengths, data_strengths
 from lrnn_fenics.geometry.travel import Arrivals, TravelTimes, front_speeds
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.problem.boundaries import is_open
+from lrnn_fenics.methods.inflow.layered import LayeredWave, layered_wave
+from lrnn_fenics.methods.inflow.values import Inflow, InflowFinder
+from lrnn_fenics.problem.boundaries import is_open, lets_in
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.scales import DataMap, DataScales, map_data
-from lrnn_fenics.problem.sources import PointSource
+from lrnn_fenics.problem.sources import PointSource, Wavelet
 from lrnn_fenics.problem.spectrum import Spectrum
 
 # A trace weaker than this part of its shot's strongest is measured against that floor.
 TRACE_FLOOR = 1e-3
+# The highest frequency of a pulse, over one that is typical of it.
+_HIGHEST_OVER_TYPICAL = 4.0
 
 
 @dataclass(frozen=True)
@@ -63,10 +68,17 @@ class Analysis:
         """Whether the rock varies inside any cell."""
         return bool(self.geometry.comm.allreduce(not self.rock.uniform.all()))
 
+    @property
+    def wavelets(self) -> list[Wavelet]:
+        """Those of the point sources and of a plane wave, each once."""
+        wave = self.problem.plane_wave
+        wavelets = [source.wavelet for source in self.sources] + ([wave.wavelet] if wave else [])
+        return list(dict.fromkeys(wavelets))
+
     @cached_property
     def spectrum(self) -> Spectrum:
         """That of the wavelets."""
-        return Spectrum.of_wavelets({source.wavelet for source in self.sources}, self.problem.end)
+        return Spectrum.of_wavelets(self.wavelets, self.problem.end)
 
     def reach(self, durations: Floats | float) -> Floats:
         """How far anything that matters can travel. Viscosity spreads a front like diffusion."""
@@ -92,6 +104,14 @@ class Analysis:
                 level = min(self.tolerance, 1e-3) / 10
                 found = map_data(self.problem, box, side_boxes, radius, level)
         return comm.bcast(found)
+
+    @cached_property
+    def has_motion(self) -> bool:
+        """Whether any of the other data is not 0."""
+        fields = (*vars(self.problem.data).values(), *self.problem.boundary_fields)
+        if any(field.constant for field in fields):
+            return True
+        return self.data_map.is_live or self.largest(self.strengths.likely) > 0
 
     @cached_property
     def data(self) -> DataScales:
@@ -129,7 +149,30 @@ class Analysis:
     @cached_property
     def open_facets(self) -> Flags:
         """Which of those stand for rock that goes on."""
-        return np.array([*map(is_open, self.problem.conditions), False])[self.conditions]
+        echoes = self.inflow.echo > 0
+        are_open = [is_open(c) or (echoes and lets_in(c)) for c in self.problem.conditions]
+        return np.append(are_open, False)[self.conditions]
+
+    @cached_property
+    def inflow(self) -> Inflow:
+        """With an exact solution, the first-order condition is the problem's own."""
+        if self.problem.exact or not any(map(lets_in, self.problem.conditions)):
+            return Inflow()
+        return InflowFinder(
+            problem=self.problem,
+            geometry=self.geometry,
+            outer=OuterFacets.of(self.geometry, self.conditions),
+            has_sources=bool(self.sources),
+            frequency=self.highest_frequency / _HIGHEST_OVER_TYPICAL,
+            tolerance=self.tolerance,
+        ).find()
+
+    @cached_property
+    def layered_wave(self) -> LayeredWave | None:
+        if self.problem.plane_wave is None:
+            return None
+        outer = OuterFacets.of(self.geometry, self.conditions)
+        return layered_wave(self.problem, self.geometry, outer, self.tolerance)
 
     @cached_property
     def layer(self) -> DampingLayer:
@@ -151,12 +194,11 @@ class Analysis:
             middles = [reference.vertices[each].mean(axis=0) for each in reference.facet_vertices]
             rim = geometry.map(np.flatnonzero(is_driven), np.vstack([reference.vertices, middles]))
             driven = np.vstack(geometry.comm.allgather(rim[0].reshape(-1, geometry.dim)))
-        wavelets = {source.wavelet for source in self.sources}
         centres = geometry.centres[: geometry.owned]
         return Arrivals(
             travel=TravelTimes(geometry.comm, centres, self.front_speeds),
             sources=np.reshape([source.position for source in self.sources], (-1, geometry.dim)),
-            onset=min((wavelet.onset(self.faintest) for wavelet in wavelets), default=0.0),
+            onset=min((wavelet.onset(self.faintest) for wavelet in self.wavelets), default=0.0),
             driven=driven,
             receivers=None if receivers is None else receivers.positions,
             end=self.problem.end,

@@ -17,7 +17,9 @@ from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.placement import place_points, place_shots
 from lrnn_fenics.methods.task import Task
 from lrnn_fenics.methods.units import check_units
-from lrnn_fenics.problem.boundaries import Dirichlet
+from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, lets_in
+from lrnn_fenics.problem.fields import UflField
+from lrnn_fenics.problem.plane_wave import PlaneWave
 from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.sources import NEGLIGIBLE, PointSource, Receivers, Wavelet
 
@@ -60,15 +62,33 @@ def check_task(task: Task) -> Task:
         first_of_kind.setdefault((source.wavelet, source.amplitude == 0), index)
     for index in first_of_kind.values():
         _check_wavelet(f"the wavelet of source {index}", sources[index], problem.end)
+    if task.analysis.layered_wave and problem.plane_wave:
+        _check_wavelet("the plane wave's wavelet", problem.plane_wave, problem.end)
     if receivers is not None:
-        _check_aliasing({wavelet for wavelet, _ in first_of_kind}, receivers.interval, problem.end)
+        _check_aliasing(task.analysis.wavelets, receivers.interval, problem.end)
     _check_initial_data(problem, geometry)
-    driving = (*vars(problem.data).values(), *problem.boundary_fields)
-    if not sources and all(field.constant == 0 for field in driving):
-        warn_of_accuracy(
-            "nothing drives the field, so it is zero; add a source, a forcing or initial data"
-        )
+    _check_driving(task)
     return task
+
+
+def _check_driving(task: Task) -> None:
+    problem = task.problem
+    for field in (problem.data.forcing, *problem.boundary_fields):
+        if isinstance(field, UflField) and field.has_zero_constant:
+            warn_of_accuracy(
+                f"{field.name} has a fem.Constant that is 0, and stays so for the whole run; if "
+                "that is the time, give a callable f(t, x) in place of the UFL expression"
+            )
+    if any(isinstance(c, Absorbing) and c.layer and lets_in(c) for c in problem.conditions):
+        warn_of_accuracy(
+            "an absorbing side has a value and a layer, which in time stepping damps the wave "
+            "that comes in; leave the layer out"
+        )
+    if not task.analysis.wavelets and not task.analysis.has_motion:
+        warn_of_accuracy(
+            "nothing drives the field, so it is zero; add a source, or a forcing, boundary values "
+            "or initial data that are not 0 all over the mesh and the run"
+        )
 
 
 def _placed(task: Task) -> Task:
@@ -163,7 +183,7 @@ def _on_silent_side(
     return geometry.comm.allreduce(np.bincount(location.points[touches], minlength=len(points))) > 0
 
 
-def _check_wavelet(name: str, source: PointSource, end: float) -> None:
+def _check_wavelet(name: str, source: PointSource | PlaneWave, end: float) -> None:
     wavelet = source.wavelet
     start, stop = wavelet.support
     peak = np.abs(wavelet.samples()[1]).max()

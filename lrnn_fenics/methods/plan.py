@@ -7,12 +7,14 @@ from typing import Protocol
 
 import numpy as np
 
+from lrnn_fenics.errors import InputError
 from lrnn_fenics.methods.automatic import Automatic
 from lrnn_fenics.methods.base import Attempt, Method
 from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.methods.census import Census
 from lrnn_fenics.methods.cost import Cost, Resources, duration
 from lrnn_fenics.methods.driver import Option
+from lrnn_fenics.methods.estimates.inflow_echo import with_inflow_echo
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.task import MeshPlan, Task
 from lrnn_fenics.problem.problem import Problem
@@ -73,7 +75,14 @@ def plan_of(task: Task, method: Method) -> RunPlan:
 def make_plan(task: Task, method: Method, mesh_plans: MeshPlans, resources: Resources) -> RunPlan:
     """Collective."""
     planner = _Planner(task, mesh_plans, resources)
-    if not isinstance(method, Automatic):
+    only_harmonic = _needs_harmonic(task.problem)
+    if only_harmonic and not isinstance(method, Harmonic):
+        if not isinstance(method, Automatic) or method.needs_causal():
+            raise InputError(
+                f"the {method.name} method cannot take {only_harmonic}; use the harmonic method"
+            )
+        options = [planner.option(method.harmonic(), f"no other takes {only_harmonic}")]
+    elif not isinstance(method, Automatic):
         options = [planner.option(method, reason=None)]
     elif reason := method.needs_causal():
         options = [planner.option(method.causal(), reason)]
@@ -81,6 +90,11 @@ def make_plan(task: Task, method: Method, mesh_plans: MeshPlans, resources: Reso
         options = planner.choose(method)
     first = planner.methods[options[0].name]
     return RunPlan(options, mesh_plans(first), planner.notes_on_fine_cells(first, options[0]))
+
+
+def _needs_harmonic(problem: Problem) -> str | None:
+    """What it has that only the frequency domain can take."""
+    return "a plane wave" if problem.plane_wave else None
 
 
 class _Planner:
@@ -98,7 +112,9 @@ class _Planner:
         mesh_plan = self._mesh_plans(method)
 
         def first_attempt(task: Task) -> Attempt:
-            return method.first_attempt(task.on(mesh_plan))
+            task = task.on(mesh_plan)
+            has_pml = not method.meshing.steps_in_time
+            return with_inflow_echo(method.first_attempt(task), task.analysis, has_pml)
 
         @cache
         def forecast() -> Cost:

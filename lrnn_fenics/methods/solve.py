@@ -104,6 +104,7 @@ def checked_task(problem: Problem, shots: Shots, tolerance: float, keep: ArrayLi
     reuse_freed_memory()
     if not isinstance(problem, Problem):
         raise InputError(f"problem = {problem!r} is not valid; give a Problem")
+    problem = problem.as_it_is_now()
     if not shots or not all(
         isinstance(shot, Sequence) and all(isinstance(source, PointSource) for source in shot)
         for shot in shots

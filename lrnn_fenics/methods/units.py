@@ -25,8 +25,7 @@ def check_units(analysis: Analysis) -> None:
     slowest = 1 / analysis.largest(1 / rock.slowest.speed)
     fastest = analysis.largest(rock.fastest.speed)
 
-    wavelets = {source.wavelet for source in analysis.sources}
-    omega = max((wavelet.median_frequency(problem.end) for wavelet in wavelets), default=0.0)
+    omega = max((each.median_frequency(problem.end) for each in analysis.wavelets), default=0.0)
     rate = omega or 2 * np.pi / problem.end
     is_metres = size > _BETWEEN_UNITS
     is_metres_per_second = fastest > _BETWEEN_UNITS

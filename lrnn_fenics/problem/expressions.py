@@ -90,6 +90,7 @@ class Expression:
                     f"evaluated at the solvers' own points; {_INTERPOLATE}"
                 )
         self.functions = [node for node in self._nodes if isinstance(node, fem.Function)]
+        self.constants = [node for node in self._nodes if isinstance(node, fem.Constant)]
 
     def __call__(self, points: Floats, cells: Ints) -> Floats:
         """Values (n,) at points (n, 3) in `cells` (n,)."""

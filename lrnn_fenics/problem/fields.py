@@ -43,6 +43,13 @@ class Field(ABC):
         """Limits (n,) on the values in boxes with corners (n, 1 + dim), time first, if known."""
         return None
 
+    def refresh(self) -> None:  # noqa: B027
+        """Catch up with what the user has changed in place. Collective."""
+
+    def state(self) -> list[np.ndarray] | None:
+        """All that can change its values, or None if only samples can tell."""
+        return [np.array(self.constant or 0.0)]
+
     def __call__(
         self, t: Floats | float, x: Floats, cells: Ints, normal: Floats | None = None
     ) -> Floats:
@@ -107,11 +114,35 @@ class Constant(Field):
         return self.constant
 
 
+class _FemConstant(Field):
+    """Users change it in place between solves."""
+
+    def __init__(self, given: fem.Constant, name: str) -> None:
+        if given.value.size != 1 or np.iscomplexobj(given.value):
+            raise InputError(f"{name} is the constant {given.value}; give one real number")
+        self._given = given
+        self.name = name
+        self.refresh()
+
+    @property
+    def constant(self) -> float:  # type: ignore[override]
+        return float(self._given.value.item())
+
+    def refresh(self) -> None:
+        require_number(self.name, self.constant)
+
+    def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
+        return self.constant
+
+
 class _Callable(Field):
     def __init__(self, function: Callable[..., Any], name: str, timed: bool) -> None:
         self._function = function
         self.name = name
         self._timed = timed
+
+    def state(self) -> None:
+        return None
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         shape = np.broadcast_shapes(t.shape, x.shape[:-1]) if self._timed else x.shape[:-1]
@@ -132,10 +163,26 @@ class _Callable(Field):
         return values.reshape(shape) if values.ndim else values
 
 
-class _UflField(Field):
+class UflField(Field):
+    """It is the same at all times."""
+
     def __init__(self, expression: Expression, name: str) -> None:
         self._expression = expression
         self.name = name
+
+    @property
+    def has_zero_constant(self) -> bool:
+        """That is how DOLFINx programs write the time, which they then advance themselves."""
+        constants = self._expression.constants
+        return any(each.value.size == 1 and not each.value.any() for each in constants)
+
+    def refresh(self) -> None:
+        for function in self._expression.functions:
+            function.x.scatter_forward()
+
+    def state(self) -> list[np.ndarray]:
+        constants = [constant.value for constant in self._expression.constants]
+        return constants + [function.x.array for function in self._expression.functions]
 
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         return self._expression(padded_to_3d(x), _flat(cells, x)).reshape(x.shape[:-1])
@@ -151,11 +198,18 @@ class FiniteElementField(Field):
         self.function = function
         self.name = name
 
+    def refresh(self) -> None:
+        """The owners' values hold, even if the user has not scattered them."""
+        self.function.x.scatter_forward()
+
+    def state(self) -> list[np.ndarray]:
+        return [self.function.x.array]
+
     def evaluate(self, t: Floats, x: Floats, cells: Ints, normal: Floats | None) -> Any:
         return self.function.eval(padded_to_3d(x), _flat(cells, x)).reshape(x.shape[:-1])
 
 
-class _UflOfFunctions(_UflField, FiniteElementField):
+class _UflOfFunctions(UflField, FiniteElementField):
     """Like its `function`, the one of the highest degree, it is known only cell by cell."""
 
     def __init__(self, expression: Expression, name: str) -> None:
@@ -194,16 +248,14 @@ def as_field(value: FieldLike, name: str, *, timed: bool) -> Field:
     if isinstance(value, fem.Function):
         return FiniteElementField(value, name)
     if isinstance(value, fem.Constant):
-        if value.value.size != 1 or np.iscomplexobj(value.value):
-            raise InputError(f"{name} is the constant {value.value}; give one real number")
-        return Constant(float(value.value.item()), name)
+        return _FemConstant(value, name)
     if isinstance(value, ufl.constantvalue.RealValue | ufl.constantvalue.Zero):
         return Constant(float(value), name)
     if isinstance(value, ufl.core.expr.Expr):  # It can be called, but not with arrays of points.
         expression = Expression(value, name)
         if expression.functions:
             return _UflOfFunctions(expression, name)
-        return _UflField(expression, name)
+        return UflField(expression, name)
     if isinstance(value, fem.Expression):
         raise InputError(f"{name} is compiled for fixed points; give the UFL expression itself")
     if isinstance(value, Real):

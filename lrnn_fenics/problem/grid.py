@@ -7,15 +7,16 @@ from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.problem.editable import Editable
 from lrnn_fenics.problem.fields import ANY_CELL, Field
 from lrnn_fenics.problem.sources import finite_array
 
 
-class Grid(Field):
+class Grid(Field, Editable):
     """Values at the nodes origin + index · spacing, interpolated linearly.
 
-    Nodes that are not finite, or too small, are an error only where they are used. A large grid is
-    not copied, so it keeps its precision.
+    Nodes that are not finite, or too small, are an error only where they are used. A large grid
+    keeps its precision. Each solve reads the array as it then is.
 
     Args:
         values: With x as the first axis.
@@ -32,7 +33,7 @@ class Grid(Field):
     ) -> None:
         self.name = name
         self.may_vanish = may_vanish
-        self.values = np.ascontiguousarray(values)
+        self.values = np.atleast_1d(values)
         dim = self.values.ndim
         kind = self.values.dtype.kind
         if kind not in "iuf" or dim > 3 or min(self.values.shape) < 2:
@@ -50,11 +51,21 @@ class Grid(Field):
         self.steps = np.full(dim, steps)
         self.origin = np.full(dim, corner)
         self.spacing = float(self.steps.min())
-        self._bad = None
-        self._usable = self.values
-        if not (self._is_valid(self.values.min()) and np.isfinite(self.values.max())):
-            self._bad = ~(np.isfinite(self.values) & self._is_valid(self.values))
-            self._usable = np.where(self._bad, 1, self.values)
+        self.refresh()
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"spacing": self.steps}
+
+    def refresh(self) -> None:
+        values = np.ascontiguousarray(self.values)
+        self._bad: np.ndarray | None = None
+        self._usable = values
+        if not (self._is_valid(values.min()) and np.isfinite(values.max())):
+            self._bad = ~(np.isfinite(values) & self._is_valid(values))
+            self._usable = np.where(self._bad, 1, values)
+
+    def state(self) -> list[np.ndarray]:
+        return [self.values, self.steps, self.origin]
 
     def _is_valid(self, values: Any) -> Any:
         return values >= 0 if self.may_vanish else values > 0

@@ -4,11 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from dataclasses import field as attribute
+from typing import Any
 
 import numpy as np
 
 from lrnn_fenics.errors import InputError, format_point, require_number
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
+from lrnn_fenics.problem.editable import Editable
 from lrnn_fenics.problem.fields import Field, FieldLike, as_field
 
 # ξ in km/s, γ in 1/s and η in km²/s, as in Sun and Wang's examples.
@@ -39,7 +41,7 @@ class Coefficients:
         return np.sqrt(s + 0j) * np.sqrt((s + self.gamma + 0j) / (self.speed**2 + s * self.eta))
 
 
-class Material:
+class Material(Editable):
     """A rock. Each coefficient is a number, a callable f(x) or a `fem.Function`.
 
     Args:
@@ -51,8 +53,7 @@ class Material:
         density: ρ, above 0. Only its contrasts matter.
     """
 
-    rank = 0
-    """Its place among a case's entries, by which regions are ordered."""
+    _rank = 0
 
     def __init__(
         self,
@@ -77,9 +78,14 @@ class Material:
         else:
             given["quality"] = quality
         self.given = {name: as_field(v, name, timed=False) for name, v in given.items()}
-        self._check_constants()
+        self.check()
 
-    def _check_constants(self) -> None:
+    def _arguments(self) -> dict[str, Any]:
+        viscous = {"eta": None, "quality": None, "reference_frequency": self._reference_frequency}
+        return viscous | self.given
+
+    def check(self) -> None:
+        """Refuse constants of the wrong sign. Other fields are checked where they are sampled."""
         for name, field in self.given.items():
             if field.constant is not None:
                 _check_sign(name, field, np.asarray(field.constant), None)
@@ -95,6 +101,20 @@ class Material:
         speed, gamma, eta = ROCKS[name]
         scale = UNITS_PER_KILOMETRE[length_unit]
         return cls(speed * scale, gamma, eta * scale**2, density=density)
+
+    @property
+    def rank(self) -> int:
+        """Its place among a case's entries, by which regions are ordered."""
+        return self._rank
+
+    def ranked(self, rank: int) -> "Material":
+        other = copy(self)
+        other._rank = rank
+        return other
+
+    def state(self) -> list[np.ndarray]:
+        """All but its fields that can change its values."""
+        return [np.array(self._reference_frequency or 0.0)]
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -117,8 +137,9 @@ class Material:
     def swapped(self, swaps: Mapping[tuple[str, int], Field]) -> "Material":
         """A copy with other fields, given by the name and the `id` of the present ones."""
         other = copy(self)
-        other.given = {name: swaps.get((name, id(f)), f) for name, f in self.given.items()}
-        other._check_constants()
+        given = {name: swaps.get((name, id(f)), f) for name, f in self.given.items()}
+        vars(other).update(given=given)
+        other.check()
         return other
 
     def by_given(self, rock: Coefficients, by_rock: Coefficients) -> dict[str, Floats]:

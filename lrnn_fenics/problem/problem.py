@@ -1,23 +1,25 @@
 """The initial-boundary value problem."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
 from lrnn_fenics.errors import InputError, require_number
 from lrnn_fenics.linalg.arrays import Floats, Ints, groups
-from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Neumann, Robin
+from lrnn_fenics.problem.boundaries import Absorbing, Condition, Dirichlet, Neumann, Robin, lets_in
+from lrnn_fenics.problem.editable import Editable
 from lrnn_fenics.problem.fields import Field, FieldLike, FiniteElementField, as_field
 from lrnn_fenics.problem.material import FIELDS, Coefficients, Material
+from lrnn_fenics.problem.plane_wave import PlaneWave
 from lrnn_fenics.problem.sources import PointSource, Receivers
 from lrnn_fenics.problem.tags import Tags, assign_by_tag, check_mesh
 
 INTERIOR = -1
 
 
-class ExactSolution:
+class ExactSolution(Editable):
     """A known solution to measure errors against: u, u_t and each component of ∇u, as f(t, x)."""
 
     def __init__(self, u: FieldLike, velocity: FieldLike, gradient: Sequence[FieldLike]) -> None:
@@ -36,11 +38,12 @@ class Data:
 
 
 @dataclass(eq=False)
-class Problem:
+class Problem(Editable):
     """m (u_tt + γu_t) − div(m (ξ²∇u + η∇u_t)) = m f on a mesh, for 0 < t < end. Collective.
 
     Callables follow DOLFINx: x has shape (3, n), and t, where it is passed, shape (n,).
-    To change a problem, make another with `dataclasses.replace`.
+    Each solve reads the problem and its parts as they then are. An assignment is checked at once,
+    and is collective; `dataclasses.replace` changes several arguments together.
 
     Args:
         mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra. On several ranks it
@@ -54,6 +57,7 @@ class Problem:
         initial_velocity: u_t(0, x), as f(x).
         exact: If given, the solution's report has the errors against it.
         field: What u is: "displacement", with m = ρ, or "pressure", with m = 1 / (ρξ²).
+        plane_wave: One that comes in through the absorbing sides, in every shot.
     """
 
     mesh: Mesh
@@ -70,6 +74,7 @@ class Problem:
     initial_velocity: FieldLike = 0.0
     exact: ExactSolution | None = None
     field: str = "displacement"
+    plane_wave: PlaneWave | None = None
 
     def __post_init__(self) -> None:
         require_number("end", self.end, above=0)
@@ -88,6 +93,28 @@ class Problem:
         # The last condition is the default one.
         self.conditions, self.condition_of_facet = self._assign_conditions()
         self._check_functions()
+        self._check_plane_wave()
+
+    def as_it_is_now(self) -> "Problem":
+        """A copy that has caught up with all that was changed in place. Collective."""
+        problem = replace(self)
+        for field in dict.fromkeys(problem.fields):
+            field.refresh()
+        for material in problem.materials:
+            for region in material.regions:
+                region.check()
+        for condition in problem.conditions:
+            if isinstance(condition, Robin):
+                condition.check()
+        return problem
+
+    @property
+    def fields(self) -> list[Field]:
+        """All that it is given by."""
+        kappas = [c.kappa for c in self.conditions if isinstance(c, Robin)]
+        exact = [self.exact.u, self.exact.velocity, *self.exact.gradient] if self.exact else []
+        data = vars(self.data).values()
+        return [*data, *self.material_fields, *self.boundary_fields, *kappas, *exact]
 
     @property
     def material_fields(self) -> list[Field]:
@@ -104,7 +131,8 @@ class Problem:
     @property
     def has_data(self) -> bool:
         """Whether anything but point sources may drive the field."""
-        return any(f.constant != 0 for f in (*vars(self.data).values(), *self.boundary_fields))
+        fields = (*vars(self.data).values(), *self.boundary_fields)
+        return self.plane_wave is not None or any(field.constant != 0 for field in fields)
 
     def coefficients(self, x: Floats, cells: Ints) -> Coefficients:
         """ξ, γ, η and ρ, shape (cells, points), at `x` of shape (cells, points, dim).
@@ -168,11 +196,20 @@ class Problem:
                 )
         return [*conditions, Neumann()], index
 
+    def _check_plane_wave(self) -> None:
+        if self.plane_wave is None:
+            return
+        if not isinstance(self.plane_wave, PlaneWave):
+            raise InputError(f"plane_wave = {self.plane_wave!r} is not valid; give a PlaneWave")
+        self.plane_wave.direction(self.dim)
+        if self.exact is not None or any(map(lets_in, self.conditions)):
+            raise InputError(
+                "a plane wave sets the values of the absorbing sides itself; leave out their "
+                "`value`, and any exact solution"
+            )
+
     def _check_functions(self) -> None:
-        kappas = [c.kappa for c in self.conditions if isinstance(c, Robin)]
-        data = vars(self.data).values()
-        exact = [self.exact.u, self.exact.velocity, *self.exact.gradient] if self.exact else []
-        for field in (*data, *self.material_fields, *self.boundary_fields, *kappas, *exact):
+        for field in self.fields:
             if not isinstance(field, FiniteElementField):
                 continue
             if field.function.function_space.mesh._cpp_object is not self.mesh._cpp_object:

@@ -83,11 +83,13 @@ class DataMap:
 
     Attributes:
         background: The wavenumber that holds everywhere.
+        is_live: A scan found a value that is not 0. Functions on the mesh are not scanned.
     """
 
     frequency: float = 0.0
     background: float = 0.0
     features: Sequence[NarrowFeature] = ()
+    is_live: bool = False
 
     @property
     def narrowest(self) -> NarrowFeature | None:
@@ -145,6 +147,7 @@ def map_data(
     frequency = 1 / problem.end
     background = np.pi / extent
     features: list[NarrowFeature] = []
+    is_live = False
     for field, end, place in uses:
         if isinstance(field, FiniteElementField):
             degree = field.function.ufl_element().embedded_superdegree
@@ -152,6 +155,7 @@ def map_data(
         elif field.constant is None:
             # With an exact solution, the error that a missed feature causes is measured.
             scales = _field_scales(field, box, end, level, is_thorough=problem.exact is None)
+            is_live |= scales.size > 0
             frequency = max(frequency, float(scales.rates[0]))
             is_wide = scales.wavenumber * extent < _WORTH_A_SEARCH or problem.exact is not None
             if is_wide:
@@ -161,7 +165,7 @@ def map_data(
                 background = max(background, own_background)
                 features += own_features
     narrow = [feature for feature in features if feature.wavenumber > background]
-    return DataMap(frequency, background, narrow)
+    return DataMap(frequency, background, narrow, is_live)
 
 
 class _FieldScales:
@@ -170,6 +174,7 @@ class _FieldScales:
     ) -> None:
         spots = narrow_points(field, low, high, level) if is_thorough else np.zeros((0, len(low)))
         self._scan = Scan.of(field, low, high, level, spots)
+        self.size = self._scan.size
         self.rates = self._scan.rates()
         self.wavenumber = float(np.linalg.norm(self.rates[1:]))
 

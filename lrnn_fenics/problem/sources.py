@@ -1,19 +1,21 @@
 """Point sources, their wavelets, and receivers."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError, require_number
 from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.problem.editable import Editable
 
 # A wavelet that starts or stops at less than this part of its peak does not jump.
 NEGLIGIBLE = 1e-3
 
 
-class Wavelet(ABC):
+class Wavelet(Editable):
     """The time function of a source."""
 
     @abstractmethod
@@ -81,6 +83,10 @@ class Ricker(Wavelet):
         if delay is not None:
             require_number("delay", delay)
         self.delay = 1.5 / self.frequency if delay is None else float(delay)
+        self._given_delay = delay
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"frequency": self.frequency, "delay": self._given_delay}
 
     def __call__(self, t: Floats) -> Floats:
         a = (np.pi * self.frequency * (np.asarray(t) - self.delay)) ** 2
@@ -112,8 +118,11 @@ class SampledWavelet(Wavelet):
         from scipy.interpolate import make_interp_spline  # Slow to import, and seldom needed.
 
         self._spline = make_interp_spline(self.times, self.values, k=5)
+        self._fitted = np.array([self.times, self.values])
 
     def __call__(self, t: Floats) -> Floats:
+        if not np.array_equal(self._fitted, [self.times, self.values]):
+            self.values = self.values  # They were changed in place, and this fits them again.
         return np.nan_to_num(self._spline(t, extrapolate=False))
 
     @property
@@ -125,13 +134,17 @@ class SampledWavelet(Wavelet):
         return float(np.median(np.diff(self.times))) / 2
 
 
-class PointSource:
+def require_wavelet(wavelet: object) -> None:
+    if not isinstance(wavelet, Wavelet):
+        raise InputError(f"wavelet = {wavelet!r} is not valid; give a Ricker or SampledWavelet")
+
+
+class PointSource(Editable):
     """Adds amplitude · wavelet(t) · δ(x − position) to the forcing."""
 
     def __init__(self, position: ArrayLike, wavelet: Wavelet, amplitude: float = 1.0) -> None:
         self.position = np.atleast_1d(finite_array("the source position", position))
-        if not isinstance(wavelet, Wavelet):
-            raise InputError(f"wavelet = {wavelet!r} is not valid; give a Ricker or SampledWavelet")
+        require_wavelet(wavelet)
         require_number("amplitude", amplitude)
         self.wavelet = wavelet
         self.amplitude = float(amplitude)
@@ -156,7 +169,7 @@ def shots_at(
     return [[PointSource(point, wavelet, amplitude)] for point in points]
 
 
-class Receivers:
+class Receivers(Editable):
     """Points, shape (count, dim), where u is recorded at 0, interval, … up to the end time.
 
     With `relative`, they are offsets from each shot's first source, as for a streamer.
@@ -216,7 +229,12 @@ class PlacedReceivers(Receivers):
         self, shots: Sequence[Sequence[PointSource]], positions: Floats, interval: float
     ) -> None:
         super().__init__(positions[0] - shots[0][0].position, interval, relative=True)
+        self._shots = shots
+        self._positions = positions
         self._placed = {tuple(s[0].position): p for s, p in zip(shots, positions, strict=True)}
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"shots": self._shots, "positions": self._positions, "interval": self.interval}
 
     def of_shot(self, sources: Sequence[PointSource]) -> Floats:
         if not sources or tuple(sources[0].position) not in self._placed:

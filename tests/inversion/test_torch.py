@@ -90,3 +90,28 @@ def test_nothing_else_needs_pytorch():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "line 4" in done.stderr
     assert done.stderr.strip().endswith("pip install torch (the [torch] extra)")
+
+
+def test_derivatives_that_are_not_available_raise():
+    simulation = by_region()
+    speed = torch.tensor(simulation.parameter("speed"))
+
+    def energy(values):
+        return lrnn.torch.traces(simulation, speed=values).square().sum()
+
+    def forward_mode(function, values, change):
+        with torch.autograd.forward_ad.dual_level():
+            return function(torch.autograd.forward_ad.make_dual(values, change))
+
+    functional = torch.autograd.functional
+    for product in (functional.jvp, functional.hvp, functional.vhp, forward_mode):
+        with pytest.raises(NotImplementedError, match="central difference"):
+            product(energy, speed, speed)
+
+
+def test_tensors_in_a_list_get_their_gradients():
+    simulation = by_region()
+    lower = torch.tensor(1.5, dtype=torch.float64, requires_grad=True)
+    lrnn.torch.traces(simulation, speed=[1.0, lower]).square().sum().backward()
+    recording = simulation.run(speed=[1.0, 1.5])
+    assert lower.grad.item() == pytest.approx(recording.gradient(2 * recording.traces)["speed"][1])

@@ -6,14 +6,15 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.entities import Entity
 from lrnn_fenics.geometry.product_rule import Line, ProductRule
 from lrnn_fenics.geometry.sampling import RockSamples, sample_thoroughly
 from lrnn_fenics.geometry.sides import Outline, SideKind, Sides
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
+from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.problem.boundaries import Robin
+from lrnn_fenics.problem.material import Material
 from lrnn_fenics.problem.moduli import moduli
 from lrnn_fenics.problem.problem import INTERIOR, Problem
 
@@ -34,17 +35,19 @@ class Domain:
     active: Flags
 
     @classmethod
-    def of(cls, problem: Problem, geometry: Geometry, splits: int) -> "Domain":
+    def of(cls, analysis: Analysis, splits: int) -> "Domain":
         """With each cell cut into `splits` along each axis. Collective."""
+        problem = analysis.problem
+        geometry = analysis.geometry
         whole = WholeMesh(geometry, splits)
         outline = Outline.of(whole)
-        given = problem.condition_of_facet[geometry.facets[: geometry.owned]]
-        conditions = whole.on_facets(given, inside=INTERIOR)
+        conditions = whole.on_facets(analysis.conditions, inside=INTERIOR)
+        all_are_open = analysis.inflow.takes_a_pml
         return cls(
             problem=problem,
             whole=whole,
             outline=outline,
-            sides=Sides.of(whole, outline, problem.conditions, conditions),
+            sides=Sides.of(whole, outline, problem.conditions, conditions, all_are_open),
             rock=sample_thoroughly(problem, whole),
             active=np.ones(whole.geometry.count, dtype=bool),
         )
@@ -53,6 +56,17 @@ class Domain:
         """The samples stay, so that the same spaces and quadrature serve the other rock."""
         rock = replace(self.rock, uniform=np.zeros_like(self.active))
         return replace(self, problem=problem, rock=rock)
+
+    def filled_with(self, material: Material) -> "Domain":
+        """With the first-order condition on the sides that have a value. Collective."""
+        problem = replace(self.problem, material=material)
+        given = problem.conditions
+        return replace(
+            self,
+            problem=problem,
+            sides=Sides.of(self.whole, self.outline, given, self.sides.conditions, False),
+            rock=sample_thoroughly(problem, self.whole),
+        )
 
     @property
     def mine(self) -> Ints:

@@ -14,7 +14,7 @@ from lrnn_fenics.methods.harmonic.solve.formulation import Formulation, formulat
 from lrnn_fenics.methods.harmonic.solve.refinement import DifferentiableResult, Refinement
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
 from lrnn_fenics.methods.laplace.band import Band
-from lrnn_fenics.methods.laplace.signals import Signal, wavelet_signal
+from lrnn_fenics.methods.laplace.signals import Signal, wavelet_power, wavelet_signal
 from lrnn_fenics.methods.solution import Solution
 from lrnn_fenics.methods.task import Task
 from lrnn_fenics.problem.problem import Problem
@@ -22,6 +22,11 @@ from lrnn_fenics.problem.sources import Wavelet
 from lrnn_fenics.problem.spectrum import Spectrum
 
 __all__ = ["Band", "Cotangent", "Responses"]
+
+# Above any frequency, another wavelet may have this many times as much, and this part of the
+# tolerance besides.
+_MORE_ABOVE = 1.3
+_NEGLECTED = 0.3
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,15 @@ class Responses:
                 keeps_bases=is_near,
             )
         return Responses(formulation, solver)
+
+    def holds(self, wavelet: Floats, checked: Floats, tolerance: float) -> bool:
+        """Whether a band and spaces that suit the samples `checked` suit this wavelet too."""
+        problem = self._formulation.domain.problem
+        tails = []
+        for samples in (wavelet, checked):
+            omega, power, _ = wavelet_power(_signal(problem, samples), problem.end, problem.dim)
+            tails.append(Spectrum.of_power(omega, power).tail if power.any() else 0 * power)
+        return bool((tails[0] <= _MORE_ABOVE * tails[1] + _NEGLECTED * tolerance).all())
 
     def spectra(self, exponents: np.ndarray) -> np.ndarray:
         """The traces' Laplace transforms, (exponents, shots, receivers)."""

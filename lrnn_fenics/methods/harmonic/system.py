@@ -17,6 +17,7 @@ from lrnn_fenics.methods.harmonic.cells.assembly import kind_of
 from lrnn_fenics.methods.harmonic.cells.blocks import Block, make_blocks
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.pml.elements import (
+    Extrusion,
     SideForm,
     coefficient_table,
     find_extrusions,
@@ -40,7 +41,7 @@ class System:
 
     Attributes:
         dofs: The unknowns of each active cell's block. Its leaves come first, in this order, and
-            then those of the `extrusions`.
+            then the `side_leaves`, one for each of the `extrusions`.
     """
 
     def __init__(
@@ -66,10 +67,10 @@ class System:
             self.blocks: dict[int, Block] = make_blocks(
                 domain, discretisation, columns, needs_basis, anchors, progress
             )
-            side_terms = self._side_terms()
         fixed = self._fixed_dofs()
-        on_sides, in_layers = side_leaves(
-            skeleton, self.extrusions, whole.share(side_terms), len(steps.slopes), fixed
+        self._terms_on_sides = self._side_terms(self.extrusions)
+        self.side_leaves, in_layers = side_leaves(
+            skeleton, self.extrusions, self._terms_on_sides, len(steps.slopes), fixed
         )
         self.size = skeleton.size + in_layers
         self.dofs: dict[int, Ints] = {}
@@ -83,11 +84,11 @@ class System:
             self.dofs[cell] = np.concatenate([self.size + np.arange(modes), skeleton.dofs[cell]])
             self.size += modes
             self.leaves.append(Leaf(terms, self.dofs[cell][None], starts[cell]))
-        self.leaves += on_sides
-        self._fixed = np.pad(fixed, (0, self.size - skeleton.size))
+        self.leaves += self.side_leaves
+        self.fixed = np.pad(fixed, (0, self.size - skeleton.size))
         homes = [*self.dofs, *(each.cell for each in self.extrusions)]
         widths = np.ptp(whole.geometry.nodes[homes], axis=1)
-        self.plan = Plan(self.leaves, whole.geometry.centres[homes], widths, self._fixed)
+        self.plan = Plan(self.leaves, whole.geometry.centres[homes], widths, self.fixed)
         self._spare: SimpleQueue[Factors] = SimpleQueue()
         with collective(whole.comm):
             require_memory(
@@ -105,18 +106,34 @@ class System:
                 parts.setdefault(cell, []).append(columns[:inner])
         return {cell: np.hstack(columns) for cell, columns in parts.items()}
 
-    def _side_terms(self) -> dict[int, Floats]:
-        """Those of this rank's extrusions, by position."""
+    def _side_terms(self, extrusions: Sequence[Extrusion]) -> list[Floats]:
+        """Collective."""
+        whole = self.domain.whole
         terms = {}
         known: dict[Hashable, Floats] = {}
-        for position, each in enumerate(self.extrusions):
-            if self.domain.whole.local[each.cell] >= 0:
+        with collective(whole.comm):
+            for position, each in enumerate(extrusions):
+                if whole.local[each.cell] < 0:
+                    continue
                 kind = kind_of(self.domain, self.discretisation, each.cell)
-                key = each if each.kind == SideKind.ROBIN else (kind, each.entity, each.planes)
+                alike = kind, each.kind, each.entity, each.planes
+                key = each if each.kind == SideKind.ROBIN else alike
                 if key not in known:
                     known[key] = SideForm(self.domain, self.discretisation, each).terms()
                 terms[position] = known[key]
-        return terms
+        shared = whole.share(terms)
+        return [shared[position] for position in range(len(extrusions))]
+
+    def leaves_beside(self, extrusions: list[Extrusion]) -> list[Leaf]:
+        """Those of further terms on the unknowns of the sides and layers. Collective."""
+        leaves, _ = side_leaves(
+            skeleton=self.discretisation.skeleton,
+            extrusions=self.extrusions + extrusions,
+            terms=self._terms_on_sides + self._side_terms(extrusions),
+            steps=len(self.steps.slopes),
+            fixed=self.fixed,
+        )
+        return leaves[len(self.extrusions) :]
 
     def _fixed_dofs(self) -> Flags:
         skeleton = self.discretisation.skeleton
@@ -179,7 +196,7 @@ class System:
         self._spare = SimpleQueue()
 
     def digest(self) -> bytes:
-        digest = hashlib.sha256(self.plan.dofs.tobytes() + self._fixed.tobytes())
+        digest = hashlib.sha256(self.plan.dofs.tobytes() + self.fixed.tobytes())
         distinct = {id(leaf.terms): leaf.terms for leaf in self.leaves}
         hashes = {key: hashlib.sha256(terms.data).digest() for key, terms in distinct.items()}
         digest.update(b"".join(hashes[id(leaf.terms)] for leaf in self.leaves))

@@ -51,13 +51,36 @@ class Boundary:
         self._table = sparse.vstack(tables, format="csr")
 
     @cached_property
-    def _projection(self) -> tuple[Ints, Any]:
+    def dofs(self) -> Ints:
+        """λ's unknowns on these facets."""
+        return np.unique(self._table.indices)
+
+    def moments(self, values: np.ndarray) -> np.ndarray:
+        """∫ values · v, for each of `dofs`."""
+        return (self._table.T @ (self._weights * values))[self.dofs]
+
+    def nearest(self, values: np.ndarray) -> np.ndarray:
+        """The weights of `dofs` that come nearest to complex values."""
+        moments = self.moments(values)
+        _, mass = self._whole_projection
+        return mass.solve(np.column_stack([moments.real, moments.imag])) @ np.array([1, 1j])
+
+    @cached_property
+    def _whole_projection(self) -> tuple[Ints, Any]:
+        return self._projection(np.ones_like(self.is_fixed))
+
+    @cached_property
+    def _fixed_projection(self) -> tuple[Ints, Any]:
+        return self._projection(self.is_fixed)
+
+    def _projection(self, rows: Flags) -> tuple[Ints, Any]:
+        """The unknowns at these points, and the factors of their mass matrix."""
         from scipy.sparse.linalg import splu  # Slow to import.
 
-        table = self._table[self.is_fixed]
+        table = self._table[rows]
         dofs = np.unique(table.indices)
         table = table[:, dofs]
-        mass = table.T @ (table * self._weights[self.is_fixed, None])
+        mass = table.T @ (table * self._weights[rows, None])
         return dofs, splu(mass.tocsc())
 
     def loads(self, data: Floats, size: int) -> sparse.csr_array:
@@ -65,7 +88,7 @@ class Boundary:
         weighted = self._weights[:, None] * data
         loads = self._table.T @ (weighted * ~self.is_fixed[:, None])
         if self.is_fixed.any():
-            dofs, mass = self._projection
+            dofs, mass = self._fixed_projection
             moments = self._table.T @ (weighted * self.is_fixed[:, None])
             loads[dofs] = FIXED * mass.solve(moments[dofs])
         matrix = sparse.csr_array(loads.T)

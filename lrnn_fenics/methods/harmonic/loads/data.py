@@ -104,6 +104,28 @@ def part_on_facets(
     return float(sizes[0] / (sizes.max() or 1))
 
 
+def part_at_corners(whole: WholeMesh, datum: Datum, others: Ints) -> float:
+    """The part of its peak that a side's datum has where it meets these facets. Collective."""
+    geometry = whole.geometry
+    assert datum.facets is not None
+    vertices = np.array(geometry.reference.facet_vertices)
+    met = whole.vertices[others[:, :1], vertices[others[:, 1]]]
+    largest = 0.0
+    with collective(whole.comm):
+        for cell, facet in datum.facets[whole.local[datum.facets[:, 0]] >= 0].tolist():
+            shared = vertices[facet][np.isin(whole.vertices[cell, vertices[facet]], met)]
+            if len(shared) and len(datum.instants):
+                cells = np.array([cell])
+                rule = geometry.facet_rule(cells, facet, 1)
+                # A value need not be defined at a vertex itself.
+                points = geometry.nodes[cell, shared]
+                points = points + 1e-6 * (rule.points[0] - points)
+                normals = np.broadcast_to(rule.normals[0], points.shape)
+                values = datum.patterns(points, whole.local[cells].repeat(len(points)), normals)
+                largest = max(largest, np.abs(values).max())
+    return float(whole.comm.allreduce(largest, MPI.MAX) / (datum.size or 1))
+
+
 def separate_datum(
     whole: WholeMesh,
     field: Field,

@@ -82,6 +82,6 @@ def _factors(domain: Domain, cells: Ints, facets: Ints, points: Floats) -> Float
     kinds = domain.sides.kinds[cells, facets]
     inside = domain.whole.geometry.just_inside(cells, points[:, None])
     rock = domain.moduli(cells, inside)[..., 0]
-    conditions = [kinds == SideKind.FIXED, kinds == SideKind.IMPEDANCE]
+    conditions = [kinds == SideKind.FIXED, np.isin(kinds, (SideKind.IMPEDANCE, SideKind.OPEN))]
     first = np.array([[1.0], [0.0]])
     return np.select(conditions, [first, first * rock[MASS]], default=rock[STIFFNESS:])

@@ -80,17 +80,19 @@ class PointSources:
 
 @dataclass(frozen=True)
 class DistributedSources:
-    """The forcing, the boundary data and the initial data, which all shots share.
+    """The forcing, the boundary and initial data and a plane wave, which all shots share.
 
     Attributes:
         scales: How fast they make the field vary, in each cell.
         initial: u and u_t at t = 0, unless the field starts from rest.
+        plane_wave: Its amplitude times its wavelet.
     """
 
     scales: DataScales
     forcing: Datum | None = None
     boundary: tuple[Datum, ...] = ()
     initial: tuple[Field, Field] | None = None
+    plane_wave: Signal | None = None
 
     @classmethod
     def of(cls, task: Task, domain: Domain) -> "DistributedSources":
@@ -113,13 +115,17 @@ class DistributedSources:
             for field, facets in zip(timed[1:], sides, strict=True)
             if field.constant != 0 and len(facets)
         )
-        return cls(scales, forcing, boundary, initial)
+        signal = None
+        if (wave := problem.plane_wave) is not None:
+            signal = wavelet_signal(wave.wavelet, problem.end)
+            signal = replace(signal, values=wave.amplitude * signal.values)
+        return cls(scales, forcing, boundary, initial, signal)
 
     def __bool__(self) -> bool:
-        return bool(self.forcing or self.boundary or self.initial)
+        return bool(self.forcing or self.boundary or self.initial or self.plane_wave)
 
     def strengths(self, exponents: np.ndarray) -> np.ndarray:
-        """What multiplies the loads of the forcing, the sides and the initial data, in turn."""
+        """What multiplies the loads of the forcing, the sides, the initial data and the wave."""
         s = exponents[:, None]
         parts = [self._transform(self.forcing.signal, exponents)] if self.forcing else []
         for datum in self.boundary:
@@ -127,6 +133,7 @@ class DistributedSources:
             # Initial data bring their own slope at a side, so the data's does not jump at t = 0.
             parts += [spectrum, s * spectrum - datum.signal.values[:, 0] * bool(self.initial)]
         parts += [np.ones_like(s), s, 0 * s] if self.initial else []
+        parts += [self.plane_wave.transform(exponents)] if self.plane_wave else []
         return np.hstack([np.zeros((len(exponents), 0)), *parts])
 
     def _transform(self, signal: Signal, exponents: np.ndarray) -> np.ndarray:
@@ -136,6 +143,8 @@ class DistributedSources:
 def expected_spectrum(domain: Domain, points: PointSources, data: DistributedSources) -> Spectrum:
     problem = domain.problem
     powers = [wavelet_power(signal, problem.end, problem.dim) for signal in points.wavelets]
+    if data.plane_wave:
+        powers.append(wavelet_power(data.plane_wave, problem.end, problem.dim))
     if not data:
         return trace_spectrum(powers, problem.end)
     # Above the frequency of their own waves, u integrates a flux once and a force twice.

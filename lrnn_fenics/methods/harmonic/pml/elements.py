@@ -5,7 +5,7 @@ normal. An edge or vertex where planes meet is extruded along all their normals,
 wedge between their layers. The rock goes on as it is at the side.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import combinations_with_replacement, product
@@ -32,7 +32,7 @@ _DIFFERENCE = np.array([-1.0, 1.0])
 class Extrusion:
     """An entity on a facet of a cell, and the planes along whose normals it is carried.
 
-    A facet that is not OPEN has no planes. Robin's condition is also carried on along a layer.
+    A facet that is not OPEN has no planes, but its condition may be carried on along a layer.
     """
 
     cell: int
@@ -135,7 +135,7 @@ class SideForm:
             for along in range(count)
         ]
         pairs = np.zeros((count * (count + 1) // 2, len(value), len(value)))
-        if self._kind == SideKind.OPEN:  # Robin's term has no derivatives.
+        if self._kind == SideKind.OPEN:  # The other terms have no derivatives.
             for index, (a, b) in enumerate(combinations_with_replacement(range(count), 2)):
                 pair = volume * inverse[a, b] * np.outer(slopes[a], slopes[b])
                 pairs[index] = pair if a == b else pair + pair.T
@@ -183,14 +183,14 @@ def _along(layering: Layering | None, duals: Floats) -> Layering | None:
 def side_leaves(
     skeleton: Skeleton,
     extrusions: list[Extrusion],
-    terms: Mapping[int, Floats],
+    terms: Sequence[Floats],
     steps: int,
     fixed: Flags,
 ) -> tuple[list[Leaf], int]:
     """A leaf for each extrusion, and the number of new unknowns, which follow those of λ.
 
     Args:
-        terms: Those of each extrusion, by its position.
+        terms: Those of each extrusion.
         steps: The elements across a layer.
     """
     last_plane = max((plane for each in extrusions for plane in each.planes), default=0)

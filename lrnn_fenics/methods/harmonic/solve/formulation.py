@@ -8,7 +8,7 @@ from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.travel import Arrivals
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.harmonic.domain import Domain
-from lrnn_fenics.methods.harmonic.loads.data import part_on_facets
+from lrnn_fenics.methods.harmonic.loads.data import part_at_corners, part_on_facets
 from lrnn_fenics.methods.harmonic.loads.interfaces import Interfaces
 from lrnn_fenics.methods.harmonic.loads.points import Points
 from lrnn_fenics.methods.harmonic.loads.source_terms import (
@@ -20,9 +20,11 @@ from lrnn_fenics.methods.harmonic.pml.sides import OpenSides
 from lrnn_fenics.methods.harmonic.pml.steps import PmlSteps
 from lrnn_fenics.methods.harmonic.solve.reach import within_reach
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation, Discretiser
+from lrnn_fenics.methods.inflow.layered import LayeredWave
 from lrnn_fenics.methods.laplace.signals import Signal
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.task import Task
+from lrnn_fenics.problem.boundaries import is_open
 from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY
 from lrnn_fenics.problem.spectrum import Spectrum
 
@@ -67,8 +69,10 @@ class Formulation:
     """A task as the harmonic method sees it.
 
     Attributes:
-        spill: The largest part of its peak that the forcing or an initial field has on an open
-            side. They are taken as 0 beyond it, though the rock goes on.
+        spill: The largest part of its peak that the forcing, an initial field or a side's value has
+            on an open side. They are taken as 0 beyond it, though the rock goes on.
+        layered_wave: The plane wave, if there is one.
+        in_layers: The domain in which the wave that the sides' values give is found, if it is.
         pitch: The highest frequency that can reach each cell, over that of the whole field.
     """
 
@@ -78,6 +82,8 @@ class Formulation:
     open_sides: OpenSides
     spill: float
     pitch: Floats
+    layered_wave: LayeredWave | None
+    in_layers: Domain | None
 
     def firing(self, wavelet: Signal) -> "Formulation":
         """The same, with this in place of the sources' one wavelet."""
@@ -114,7 +120,7 @@ def formulate(
         spectrum: That to suit, in place of the one that the task's sources give.
     """
     problem = task.problem
-    domain = Domain.of(problem, task.geometry, splits)
+    domain = Domain.of(task.analysis, splits)
     if varying and any(field.spacing for field in problem.material_fields):
         domain = domain.with_rock_of(problem)  # In which no cell counts as uniform.
     sources = PointSources.of(task, domain)
@@ -142,6 +148,7 @@ def formulate(
         ends=ends,
         margin=_ECHO_MARGIN if varying else 1.0,
     )
+    layers = task.analysis.inflow.layers
     formulation = Formulation(
         domain=domain,
         acquisition=acquisition,
@@ -149,6 +156,8 @@ def formulate(
         open_sides=open_sides,
         spill=_spill(domain, data, open_sides),
         pitch=_pitch(task, domain, data, spectrum),
+        layered_wave=task.analysis.layered_wave,
+        in_layers=None if layers is None else domain.filled_with(layers.material()),
     )
     return formulation if varying else _cropped(formulation, task)
 
@@ -189,7 +198,12 @@ def _spill(domain: Domain, data: DistributedSources, open_sides: OpenSides) -> f
     fields = [(field, np.zeros(1)) for field in data.initial or ()]
     if data.forcing is not None:
         fields.append((data.forcing.field, data.forcing.instants.clip(0, domain.problem.end)))
-    parts = (part_on_facets(domain.whole, *each, facets, data.scales) for each in fields)
+    parts = [part_on_facets(domain.whole, *each, facets, data.scales) for each in fields]
+    has_no_value = np.array([is_open(condition) for condition in domain.problem.conditions])
+    at = outline.cells, outline.facets
+    beyond = np.transpose(at)[has_no_value[domain.sides.conditions[at]] & open_sides.can_arrive]
+    if domain.problem.exact is None:
+        parts += [part_at_corners(domain.whole, datum, beyond) for datum in data.boundary]
     return max(parts, default=0.0)
 
 

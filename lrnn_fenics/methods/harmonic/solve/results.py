@@ -21,15 +21,13 @@ from lrnn_fenics.methods.harmonic.solve.formulation import Formulation
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
 from lrnn_fenics.methods.harmonic.solve.sweep import Sweep
 from lrnn_fenics.methods.harmonic.spaces.networks import own_width
+from lrnn_fenics.methods.inflow.values import BARE_ECHO
 from lrnn_fenics.methods.laplace.band import Band
 from lrnn_fenics.methods.norms import ErrorNorms
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report, Solution, Traces
 from lrnn_fenics.methods.task import Task
 from lrnn_fenics.problem.moduli import MASS
-
-# About what the first-order absorbing condition sends back.
-_BARE_ECHO = 0.1
 
 
 @dataclass(frozen=True)
@@ -105,8 +103,9 @@ def side_advice(formulation: Formulation, tolerance: float) -> list[str]:
 
 def _on_spill(formulation: Formulation) -> str:
     return (
-        f"the forcing or the initial data have {formulation.spill:.1e} of their peak on "
-        "an absorbing side, and are cut off there; enlarge the mesh until it holds them"
+        f"the forcing, the initial data or a side's value have {formulation.spill:.1e} of their "
+        "peak on an absorbing side, and are cut off there; enlarge the mesh until it holds them, "
+        "or give a plane wave by name"
     )
 
 
@@ -132,7 +131,7 @@ def _verdict(solved: Solved) -> tuple[Floats, dict[str, Any]]:
     """The estimates, with what no richer solve can see, and the diagnostics."""
     estimates = np.hypot(solved.errors.total, solved.errors.spilt)
     if len(solved.formulation.open_sides.leaks):
-        estimates = np.maximum(estimates, _BARE_ECHO)
+        estimates = np.maximum(estimates, BARE_ECHO)
     diagnostics: dict[str, Any] = {
         "resumed_frequencies": solved.swept.resumed,
         "unknowns_per_frequency": solved.solver.system.size,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,17 +11,71 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.frontal import Factors, Route
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.spread import spread
+from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.distributed import boundary_loads, forcing_functionals
+from lrnn_fenics.methods.harmonic.loads.incoming import (
+    Incoming,
+    InLayersLoad,
+    OneSideLoad,
+    PlaneWaveLoad,
+)
 from lrnn_fenics.methods.harmonic.loads.initial import INITIAL_ROWS, initial_functionals
 from lrnn_fenics.methods.harmonic.loads.near_field import NearField
+from lrnn_fenics.methods.harmonic.loads.source_terms import DistributedSources
 from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.solve.formulation import Excitation, Formulation
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
-from lrnn_fenics.methods.harmonic.system import System
+from lrnn_fenics.methods.harmonic.system import Functionals, System
 from lrnn_fenics.problem.moduli import MASS
 
 type Solve = Callable[[Excitation, Factors], tuple[np.ndarray, np.ndarray]]
 """It gives the spectra (shots, channels), and the unknowns on its route."""
+
+
+class _CellData(NamedTuple):
+    forcing: Functionals
+    initial: Functionals
+
+    @classmethod
+    def of(
+        cls, domain: Domain, discretisation: Discretisation, data: DistributedSources
+    ) -> "_CellData":
+        with collective(domain.whole.comm):
+            forced = forcing_functionals(domain, discretisation, data.forcing)
+        started = initial_functionals(domain, discretisation, data.initial) if data.initial else {}
+        return cls(forced, started)
+
+
+def _data_loads(system: System, data: DistributedSources, in_cells: _CellData) -> sparse.csr_array:
+    """A row for each of the data's strengths. A plane wave's is empty."""
+    loads = [system.rows(in_cells.forcing, len(data.forcing.instants))] if data.forcing else []
+    loads += boundary_loads(system, data.boundary)
+    if data.initial:
+        loads.append(system.rows(in_cells.initial, INITIAL_ROWS))
+    loads.append(sparse.csr_array((int(data.plane_wave is not None), system.size)))
+    return sparse.vstack(loads, format="csr")
+
+
+def _incoming(
+    formulation: Formulation, system: System, data_loads: sparse.csr_array
+) -> Incoming | None:
+    data = formulation.acquisition.data
+    if formulation.layered_wave is not None:
+        return PlaneWaveLoad(system, formulation.layered_wave)
+    if (domain := formulation.in_layers) is not None:
+        in_cells = _CellData.of(domain, system.discretisation, data)
+        layered = System(
+            domain=domain,
+            discretisation=system.discretisation,
+            steps=system.steps,
+            loads=in_cells,
+            needs_basis=np.zeros_like(domain.active),
+            progress=Progress(),
+        )
+        return InLayersLoad(system, layered, _data_loads(layered, data, in_cells))
+    planes = [system.domain.sides.planes[*np.asarray(each.facets).T] for each in data.boundary]
+    plane = max((int(each.max()) for each in planes), default=-1)
+    return OneSideLoad(system, data_loads, plane) if plane >= 0 else None
 
 
 class Solver:
@@ -34,6 +89,7 @@ class Solver:
 
     Attributes:
         loads: A row for each position of a source, and then for each pattern of the data.
+        incoming: The further load of a wave that comes in through a PML.
         readings: A row for each receiver.
         near_sources: For each pair of a source and a receiver that are near, the source; likewise
             `near_traces`, its place among all shots' traces.
@@ -58,26 +114,22 @@ class Solver:
         with collective(domain.whole.comm):
             emitted = sources.points.functionals(domain, discretisation.skeleton)
             read = acquisition.receivers.functionals(domain, discretisation.skeleton)
-            forced = forcing_functionals(domain, discretisation, data.forcing)
-        started = initial_functionals(domain, discretisation, data.initial) if data.initial else {}
+        in_cells = _CellData.of(domain, discretisation, data)
         needs_basis = np.full(len(domain.active), fields or differentiable)
         needs_basis[list(read)] = True
         self.system: System = System(
             domain=domain,
             discretisation=discretisation,
             steps=like.system.steps if like else formulation.pml_steps(discretisation),
-            loads=[emitted, forced, started, read if acquisition.has_receivers else {}],
+            loads=[emitted, *in_cells, read if acquisition.has_receivers else {}],
             needs_basis=needs_basis,
             progress=progress,
             anchor=like.system if like and keeps_bases else None,
         )
-        loads = [self.system.rows(emitted, len(sources.points))]
-        if data.forcing is not None:
-            loads.append(self.system.rows(forced, len(data.forcing.instants)))
-        loads += boundary_loads(self.system, data.boundary)
-        if data.initial:
-            loads.append(self.system.rows(started, INITIAL_ROWS))
-        self.loads = sparse.vstack(loads, format="csr")
+        data_loads = _data_loads(self.system, data, in_cells)
+        source_loads = self.system.rows(emitted, len(sources.points))
+        self.loads = sparse.vstack([source_loads, data_loads], format="csr")
+        self.incoming = _incoming(formulation, self.system, data_loads)
         self.readings = self.system.rows(read, len(acquisition.receivers))
         self.source_rock = sources.points.rock(domain)
         self.near: NearField = like.near if like else self._near_field(fields)
@@ -113,7 +165,23 @@ class Solver:
         sources = self.acquisition.sources
         patterns = self.loads.shape[0] - len(sources.points)
         unit = Excitation(s=0, sources=np.ones(len(sources.shots)), data=np.ones(patterns))
-        return self._mixture(unit) @ abs(self.loads)
+        pattern = self._mixture(unit) @ abs(self.loads)
+        if self.incoming is None:
+            return pattern
+        return pattern + self._in_every_shot(np.ones(self.system.size))
+
+    def _in_every_shot(self, load: np.ndarray) -> sparse.csr_array:
+        assert self.incoming is not None
+        reach = self.incoming.reach
+        row = sparse.csr_array((load[reach], reach, [0, len(reach)]), shape=(1, len(load)))
+        return sparse.vstack([row] * len(self.acquisition.channels), format="csr")
+
+    def loads_at(self, at: Excitation) -> sparse.csr_array:
+        """A row for each shot."""
+        loads = self._mixture(at) @ self.loads
+        if self.incoming is None:
+            return loads
+        return loads + self._in_every_shot(self.incoming.load(at.s, at.data))
 
     @cached_property
     def whole_route(self) -> Route:
@@ -135,7 +203,8 @@ class Solver:
         """With `fields`, the route is `whole_route`."""
         channels = self.acquisition.channels
         plan = self.system.plan
-        if not fields and len(self.acquisition.receivers) < len(channels):
+        has_few_receivers = len(self.acquisition.receivers) < len(channels)
+        if has_few_receivers and not fields and self.incoming is None:
             # The matrix is symmetric, so the fewer receivers can stand in for the sources.
             route = plan.route(self.readings, self.loads.indices)
             loads = route.compact(self.loads)
@@ -151,7 +220,7 @@ class Solver:
         read = self._reader(route)
 
         def direct(at: Excitation, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
-            x = factors.solve(route, self._mixture(at) @ self.loads)
+            x = factors.solve(route, self.loads_at(at))
             return read(x) + self._correction(at), x
 
         return route, direct

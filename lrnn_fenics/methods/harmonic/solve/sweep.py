@@ -105,6 +105,8 @@ def _checkpoint_names(solver: Solver, band: Band, fields: bool, store: Store) ->
         solver.source_rock,
         solver.system.coefficients(band.exponents[-1]),
     ]
+    if solver.incoming is not None:
+        parts.append(solver.loads_at(acquisition.excitations(band.exponents[1:2])[0]).data)
     for matrix in (solver.loads, solver.readings):
         parts += [matrix.data, matrix.indices, matrix.indptr]
     for part in parts:

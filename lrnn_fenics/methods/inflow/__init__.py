@@ -1,0 +1,1 @@
+"""Waves that come in through absorbing sides."""
