@@ -8,6 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 from meshes import box, side_tags
 from problems import manufactured, shot, smooth, two_rocks
 
@@ -47,12 +48,26 @@ lrnn.save_solution(harmonic, folder / "harmonic.h5")
 driven = replace(tiny, initial_u=0.0, initial_velocity=0.0, exact=None, boundaries=None)
 started = replace(forced, exact=None)
 lrnn.save_solution(solution, folder / "shot.h5")
+speed = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+speed.x.array[: mesh.topology.index_map(2).size_local] = 1.2  # Its ghosts are left at 0.
+unscattered = replace(uniform, material=lrnn.Material(speed))
+block = lrnn.Material(lambda x: 1 + (np.abs(x[:2] - 0.5) < 1 / 6).all(axis=0) + (x[1] > 5 / 6) / 2)
+lit = replace(uniform, material=block, sources=(), boundaries=lrnn.Absorbing())
+entry = lrnn.Absorbing(lambda t, x: lrnn.Ricker(2.0)(t) * np.sin(np.pi * x[0]) ** 2)
+incoming = [
+    replace(lit, plane_wave=lrnn.PlaneWave(lrnn.Ricker(2.0), angle=20.0)),
+    replace(lit, boundaries={3: entry, (1, 2): lrnn.Absorbing()}),
+    replace(lit, boundaries={(3, 4): entry}),
+]
+rough = lrnn.Harmonic(tolerance=3e-2)
 values = {
     "shot": solution.traces.values,
     "harmonic": harmonic.traces.values,
     "harmonic field": harmonic.evaluate([0.9, 1.5], receivers),
     "harmonic forced": lrnn.solve(driven, lrnn.Harmonic()).evaluate([0.2, 0.6], [[0.1], [0.5]]),
     "harmonic started": lrnn.solve(started, lrnn.Harmonic()).evaluate([0.0, 0.6], receivers),
+    "harmonic incoming": np.array([lrnn.solve(p, rough, keep=[]).traces.values for p in incoming]),
+    "unscattered": lrnn.solve(unscattered, lrnn.Causal(tolerance=3e-2)).traces.values,
     "delta": lrnn.solve(layered, lrnn.Causal(tolerance=3e-2)).traces.values,
     "forced": lrnn.solve(forced, lrnn.Causal(width=120, slabs=2)).evaluate([0.2, 0.6], receivers),
     "tiny": lrnn.solve(tiny).evaluate([0.2, 0.6], [[0.1], [0.5]]),

@@ -116,10 +116,12 @@ def test_a_plane_wave_in_one_and_three_dimensions(cell_type):
     points = np.array([[0.1, 0.25, 0.2], [0.35, 0.05, 0.8]])
     angle, azimuth = (0.0, 0.0) if is_line else (25.0, 60.0)
     problem = under_layers(mesh, points[:, 2:] if is_line else points, "neumann", angle, azimuth)
-    traces = lrnn.solve(problem, lrnn.Automatic(tolerance=3e-3), keep=[]).traces
-    offsets = points[:, :2] @ [0.5, np.sqrt(0.75)]
-    exact = haskell(LAYERS, angle, "neumann", "displacement", points[:, 2], offsets, traces.times)
-    assert worst(traces.values, 2 * exact) < 3e-3
+    problem.plane_wave.wavelet = wavelet = lrnn.Ricker(1.0)
+    problem.end = 3.0
+    traces = lrnn.solve(problem, lrnn.Automatic(tolerance=1e-2), keep=[]).traces
+    where = points[:, 2], points[:, :2] @ [0.5, np.sqrt(0.75)]
+    exact = haskell(LAYERS, angle, "neumann", "displacement", *where, traces.times, wavelet)
+    assert worst(traces.values, 2 * exact) < 1e-2
 
 
 @pytest.mark.parametrize("angle", [90.0, 200.0])

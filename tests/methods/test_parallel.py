@@ -35,7 +35,17 @@ def results(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", ["shot", "delta", "forced", "tiny", "standing", "baseline shot", "baseline forced"]
+    "name",
+    [
+        "shot",
+        "delta",
+        "unscattered",
+        "forced",
+        "tiny",
+        "standing",
+        "baseline shot",
+        "baseline forced",
+    ],
 )
 def test_one_two_and_three_ranks_agree(results, name):
     one, *others = (
@@ -45,7 +55,8 @@ def test_one_two_and_three_ranks_agree(results, name):
 
 
 @pytest.mark.parametrize(
-    "name", ["harmonic", "harmonic field", "harmonic forced", "harmonic started"]
+    "name",
+    ["harmonic", "harmonic field", "harmonic forced", "harmonic started", "harmonic incoming"],
 )
 def test_ranks_that_share_out_the_frequencies_agree_closely(results, name):
     one, *others = (
