@@ -70,6 +70,8 @@ class Case:
         mesh_settings: The mesh as it was made.
         remarks: Defaults that the user should know of.
         from_points: The shots were given by `source.line` or `source.positions`.
+        upward: The last coordinate is height, and not depth.
+        ground: If so, the height of the surface over each shot's first source.
     """
 
     title: str
@@ -81,6 +83,8 @@ class Case:
     mesh_settings: dict[str, Any]
     remarks: list[str]
     from_points: bool = False
+    upward: bool = False
+    ground: dict[int | None, float] | None = None
 
 
 def load_case(
@@ -123,12 +127,12 @@ def build_case(
         section = document.section("mesh", MESH_KEYS)
         mesh = read_mesh_file(section, comm)
         dim = read_corners(section).shape[1] if mesh is None else mesh.dim
-        survey = read_survey(document, dim)
+        survey = read_survey(document, section, dim)
         model = Model(
             document=document,
             dim=dim,
             end=time.number("end", above=0),
-            entries=read_materials(document, dim),
+            entries=read_materials(document, dim, survey.upward),
             sides=read_sides(document, dim),
             sources=survey.sources,
             receivers=survey.stations,
@@ -169,6 +173,8 @@ def build_case(
         mesh_settings=chosen.settings(),
         remarks=remarks,
         from_points=survey.from_points,
+        upward=bool(survey.upward),
+        ground=survey.ground,
     )
 
 

@@ -85,19 +85,20 @@ class Overlay(Material):
         return Coefficients(*values)
 
 
-def read_materials(document: Section, dim: int) -> list[Entry]:
+def read_materials(document: Section, dim: int, upward: bool | None) -> list[Entry]:
     entries: list[Entry] = []
     for section in document.sections("material", _KEYS):
         section.exclude("rock", *_COEFFICIENTS, "reference_frequency")
         with section.blame():
-            density = _coefficient(section, "density", dim) if "density" in section else 1.0
+            density = _coefficient(section, "density", dim, upward) if "density" in section else 1.0
             if "rock" in section or "length_unit" in section:
                 rock = section.choice("rock", ROCKS)
                 unit = section.choice("length_unit", UNITS_PER_KILOMETRE)
                 material = Material.rock(rock, unit, density=density)
             else:
                 section.get("speed")
-                fields = {k: _coefficient(section, k, dim) for k in _COEFFICIENTS if k in section}
+                given = [key for key in _COEFFICIENTS if key in section]
+                fields = {key: _coefficient(section, key, dim, upward) for key in given}
                 frequency = section.table.get("reference_frequency")
                 material = Material(**fields, reference_frequency=frequency, density=density)
         where = None
@@ -110,18 +111,18 @@ def read_materials(document: Section, dim: int) -> list[Entry]:
     return entries
 
 
-def _coefficient(section: Section, key: str, dim: int) -> Field:
+def _coefficient(section: Section, key: str, dim: int, upward: bool | None) -> Field:
     if not isinstance(section.get(key), dict):
         return section.field(key, AXES[:dim])
     grid = section.section(key, _GRID_KEYS)
     with grid.blame():
-        file = read_grid(grid.file("file"), _hints(grid, dim))
+        file = read_grid(grid.file("file"), _hints(grid, dim, upward))
     name = f"{grid.name} ({grid.text('file')})"
     may_vanish = key in ("gamma", "eta")
     return Grid(file.values, file.spacing, file.origin, name, may_vanish=may_vanish)
 
 
-def _hints(grid: Section, dim: int) -> Hints:
+def _hints(grid: Section, dim: int, upward: bool | None) -> Hints:
     spacing = grid.array("spacing") if "spacing" in grid else None
     if spacing is not None:
         spacing = grid.point("spacing", dim) if spacing.ndim else np.full(dim, spacing)
@@ -136,6 +137,7 @@ def _hints(grid: Section, dim: int) -> Hints:
         axes=grid.choice("axes", orders) if "axes" in grid else None,
         variable=grid.text("variable") if "variable" in grid else None,
         format=grid.choice("format", FORMATS) if "format" in grid else None,
+        upward=upward,
     )
 
 

@@ -14,7 +14,7 @@ from lrnn_fenics.formats.text import warn
 from lrnn_fenics.geometry.mesh_arrays import Groups, MeshArrays
 from lrnn_fenics.linalg.rows import distinct_rows, find_rows
 
-MESH_KEYS = ("box", "cells", "cell_type", "file", "facet_file", "cracks")
+MESH_KEYS = ("box", "cells", "cell_type", "file", "facet_file", "cracks", "vertical")
 _GLUE = (
     "In Gmsh, BooleanFragments (or Coherence, with the built-in kernel) makes regions share their "
     "nodes; if the crack is meant, say mesh.cracks = true"

@@ -85,8 +85,9 @@ def _slots(
     margins[:, -1] = margins.max(axis=1)  # Depths may be stored as y.
     stations, layout = receivers.laid_out(shots)
     origins = np.array([shot[0].position if shot else np.full(dim, np.nan) for shot in shots])
-    sources = _in_model(data.sources, origins, usable, margins)
-    points = _in_model(data.receivers, stations.positions, usable, margins)
+    down = data.down or (-1 if case.upward else 1)
+    sources = _in_model(data.sources, origins, usable, margins, down)
+    points = _in_model(data.receivers, stations.positions, usable, margins, down)
 
     which = _match(sources, origins, margins, _shots_by_number(data.shots, numbers))
     lost = usable & (which == _UNMATCHED)
@@ -129,23 +130,33 @@ def _name(data: Gathers, trace: np.integer) -> str:
     return f"channel {data.channels[trace]} of its shot {data.shots[trace]}"
 
 
-def _in_model(points: Floats, expected: Floats, usable: Flags, margins: Floats) -> Floats:
-    """From x, y and depth to the model's axes, with NaN along those that cannot be compared."""
+def _in_model(
+    points: Floats, expected: Floats, usable: Flags, margins: Floats, down: int
+) -> Floats:
+    """From x, y and depth to the model's axes, with NaN along those that cannot be compared.
+
+    Args:
+        down: The factor from depth to the last coordinate, unless the opposite one fits better.
+    """
     dim = expected.shape[1]
     result = points[:, AXES_OF[dim]]
+    if dim > 1:
+        result[:, -1] *= down
     levels = expected[:, -1]
     if dim == 2 and np.isnan(result[:, 1]).all():
         # Some modelling programs put a section's depth in y; in field data, it is the northing.
         beyond = np.maximum(levels.min() - points[:, 1], points[:, 1] - levels.max())
         result[:, 1] = points[:, 1] if (beyond <= margins[:, 0])[usable].all() else np.nan
-    if dim > 1 and (np.outer(_span(result[usable, -1]), _span(levels)) <= 0).all():
-        result[:, -1] *= -1  # One of the two measures height, and the other depth.
-    is_unknown = np.isnan(result).any(axis=0) | np.isnan(expected).any(axis=0)
-    return np.where(is_unknown, np.nan, result)
-
-
-def _span(values: Floats) -> Floats:
-    return np.array([values.min(), values.max()])
+    known = ~(np.isnan(result).any(axis=0) | np.isnan(expected).any(axis=0))
+    if dim > 1 and known[-1]:
+        # Programs disagree on whether an elevation is a height or a depth.
+        mirrored = result * np.append(np.ones(dim - 1), -1)
+        tree = KDTree(expected[:, known])
+        gap = tree.query(result[usable][:, known])[0].mean()
+        mirrored_gap = tree.query(mirrored[usable][:, known])[0].mean()
+        if mirrored_gap < gap - margins[:, -1].min():
+            result = mirrored
+    return np.where(known, result, np.nan)
 
 
 def _shots_by_number(given: Ints, numbers: list[int]) -> Ints:

@@ -31,10 +31,15 @@ def place_survey(survey: Survey, mesh: MeshArrays, remarks: list[str]) -> Survey
         if depth.upward is None:
             axis = AXES[mesh.dim - 1]
             levels = points[:, -1]
+            taken = (
+                f"{axis}min is taken for the surface"
+                if survey.upward
+                else f"{axis} is taken for depth"
+            )
             remarks.append(
-                f"{axis} is taken for depth, which puts the {what}s at {axis} = {levels.min():.6g} "
-                f'to {levels.max():.6g}; set surface = "{axis}min" to confirm it, or "{axis}max" '
-                f"if {axis} is height"
+                f"{taken}, which puts the {what}s at {axis} = {levels.min():.6g} to "
+                f'{levels.max():.6g}; set surface = "{axis}min" to confirm it, or "{axis}max" if '
+                f"{axis} is height"
             )
         return points
 
@@ -55,4 +60,15 @@ def place_survey(survey: Survey, mesh: MeshArrays, remarks: list[str]) -> Survey
             receivers = Receivers(points, receivers.interval)
         elif points is not stations.positions or placed != shots:
             receivers = PlacedReceivers(placed, points[channels], receivers.interval)
-    return replace(survey, shots=dict(zip(survey.shots, placed, strict=True)), receivers=receivers)
+    ground = None
+    if survey.upward and survey.sources:
+        firsts = np.array([shot[0].position for shot in placed])
+        # A source that rounding has put on the very edge may have no surface over it.
+        heights = np.fmax(surface().levels(firsts[:, :-1], upward=True), firsts[:, -1])
+        ground = dict(zip(survey.shots, heights.tolist(), strict=True))
+    return replace(
+        survey,
+        shots=dict(zip(survey.shots, placed, strict=True)),
+        receivers=receivers,
+        ground=ground,
+    )

@@ -45,6 +45,8 @@ class Survey:
         from_points: The shots were given by `line` or `positions`, and not one by one.
         source_depths: The sources whose last coordinate is provisional until there is a mesh to
             find the surface on; likewise `receiver_depth`.
+        upward: The last coordinate is height, and not depth; None if the case does not say.
+        ground: Where it is height, that of the surface over each shot's first source.
     """
 
     shots: Shots
@@ -52,6 +54,8 @@ class Survey:
     from_points: bool
     source_depths: list[tuple[Depth, list[PointSource]]]
     receiver_depth: Depth | None
+    upward: bool | None
+    ground: dict[int | None, float] | None = None
 
     @property
     def sources(self) -> list[PointSource]:
@@ -66,7 +70,8 @@ class Survey:
         return stations
 
 
-def read_survey(document: Section, dim: int) -> Survey:
+def read_survey(document: Section, mesh: Section, dim: int) -> Survey:
+    stated = _stated_upward(mesh, dim)
     sections = document.sections("source", _SOURCE_KEYS)
     from_points = any("line" in section or "positions" in section for section in sections)
     groups = [_sources(section, dim, from_points) for section in sections]
@@ -74,7 +79,7 @@ def read_survey(document: Section, dim: int) -> Survey:
         shots: Shots = {number: [source] for number, source in enumerate(chain(*groups), 1)}
     else:
         shots = _numbered_shots(sections, groups)
-    depths = [_depth(section, dim) for section in sections]
+    depths = [_depth(section, dim, stated) for section in sections]
     buried = [(depth, group) for depth, group in zip(depths, groups, strict=True) if depth]
     receivers = None
     receiver_depth = None
@@ -84,14 +89,25 @@ def read_survey(document: Section, dim: int) -> Survey:
         interval = section.number("interval", above=0)
         with section.blame():
             receivers = Receivers(points, interval, relative=section.flag("relative"))
-        receiver_depth = _depth(section, dim)
+        receiver_depth = _depth(section, dim, stated)
+    ways = {depth.upward for depth in (*depths, receiver_depth) if depth} - {None}
     return Survey(
         shots=shots,
         receivers=receivers,
         from_points=from_points,
         source_depths=buried,
         receiver_depth=receiver_depth,
+        # Stations on both sides, as round a specimen, do not tell which is the top.
+        upward=ways.pop() if stated is None and len(ways) == 1 else stated,
     )
+
+
+def _stated_upward(mesh: Section, dim: int) -> bool | None:
+    if "vertical" not in mesh:
+        return None
+    if dim == 1:
+        raise mesh.error("vertical", "has no meaning in 1-D; delete it")
+    return mesh.choice("vertical", ("depth", "height")) == "height"
 
 
 def _numbered_shots(sections: Sequence[Section], groups: Sequence[list[PointSource]]) -> Shots:
@@ -138,7 +154,7 @@ def _wavelet(section: Section) -> Wavelet:
         return SampledWavelet(times + (delay or 0.0), values)
 
 
-def _depth(section: Section, dim: int) -> Depth | None:
+def _depth(section: Section, dim: int, upward: bool | None = None) -> Depth | None:
     if "depth" not in section:
         if "surface" in section:
             raise section.error("surface", "has no meaning without `depth`; add that, or delete it")
@@ -146,7 +162,6 @@ def _depth(section: Section, dim: int) -> Depth | None:
     if dim == 1:
         raise section.error("depth", "has no meaning in 1-D; give the coordinate itself")
     low, high = AXES[dim - 1] + "min", AXES[dim - 1] + "max"
-    upward = None
     if "surface" in section:
         upward = section.choice("surface", (low, high)) == high
     return Depth(section.number("depth", at_least=0), upward)

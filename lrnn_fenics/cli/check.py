@@ -34,7 +34,7 @@ def check_case(options: argparse.Namespace) -> None:
     task = checked_task(case.problem, shots, case.method.tolerance, kept_times(case))
     option, attempt = preview(task, case.method)
     geometry = task.geometry
-    figure = plot_layout(case.title, case.problem, geometry, shots, case.corners)
+    figure = plot_layout(case.title, case.problem, geometry, shots, case.corners, case.upward)
     with staged(folder, world) as stage, collective(world):
         if world.rank == 0:
             figure.savefig(stage / "check.png")

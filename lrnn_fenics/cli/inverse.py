@@ -10,7 +10,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from lrnn_fenics.case.inversion import load_inversion
@@ -27,6 +26,7 @@ from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.solution import Report
 from lrnn_fenics.output.rock_pictures import plot_gradients, plot_inversion
+from lrnn_fenics.output.tables import write_array
 from lrnn_fenics.output.versions import versions
 
 
@@ -44,11 +44,12 @@ class _Request:
 def run_gradient(options: argparse.Namespace) -> None:
     request = _read(options, options.set, progress=True)
     found = misfit(request.simulation, request.observed, *request.settings.parameters)
+    case = request.case
     report: Report = max(found.recording.reports, key=lambda each: each.error_estimate or 0.0)
     _write(
         request,
         arrays={f"gradient_{name}": values for name, values in found.gradients.items()},
-        draw=lambda: plot_gradients(request.case.title, request.simulation, found.gradients),
+        draw=lambda: plot_gradients(case.title, request.simulation, found.gradients, case.upward),
         settings={"method": report.settings},
         results={"misfit": found.value, "error_estimate": report.error_estimate},
         verdict=f"misfit {found.value:.6g}",
@@ -58,6 +59,7 @@ def run_gradient(options: argparse.Namespace) -> None:
 def run_inversion(options: argparse.Namespace) -> None:
     given = [] if options.iterations is None else [f"inversion.iterations={options.iterations}"]
     request = _read(options, [*options.set, *given], progress=False)
+    case = request.case
     simulation = request.simulation
     settings = request.settings
     iterates = request.folder / "iterates"
@@ -69,7 +71,7 @@ def run_inversion(options: argparse.Namespace) -> None:
     _write(
         request,
         arrays=result.parameters,
-        draw=lambda: plot_inversion(request.case.title, simulation, result),
+        draw=lambda: plot_inversion(case.title, simulation, result, upward=case.upward),
         settings={"inversion": used | {"frequencies": frequencies}},
         results={
             "initial_misfit": before,
@@ -126,7 +128,7 @@ def _write(
     with staged(request.folder, world) as draft, collective(world):
         if world.rank == 0:
             for name, values in arrays.items():
-                np.save(draft / f"{name}.npy", values)
+                write_array(values, draft / f"{name}.npy")
             draw().savefig(draft / picture)
             summary = {
                 "format": FORMAT,

@@ -1,6 +1,7 @@
 """The files that a run writes."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from mpi4py import MPI
@@ -48,7 +49,12 @@ def check_outputs(case: Case) -> None:
         sources = (source.position for shot in shots for source in shot)
         positions = np.vstack([receivers.laid_out(shots)[0].positions, *sources])
         last = max(number or 0 for number in case.shots)
-        check_segy(receivers.interval, receivers.sample_count(case.problem.end), positions, last)
+        samples = receivers.sample_count(case.problem.end)
+        check_segy(receivers.interval, samples, positions, last, _ground(case, list(case.shots)))
+
+
+def _ground(case: Case, numbers: Sequence[int | None]) -> list[float]:
+    return [case.ground[number] if case.ground else 0.0 for number in numbers]
 
 
 def write_results(
@@ -62,19 +68,23 @@ def write_results(
     comm = case.problem.mesh.comm
     with staged(folder, world) as stage:
         records = [Record(number, each.traces, each.report) for number, each in solutions.items()]
-        with collective(comm):
-            if comm.rank == 0:
-                side_by_side(lambda record: _write_table(record, stage), records)
-        for record in records:
-            _write_shot(case, solutions[record.number], record, _shot_folder(record, stage))
-        if comm.size < world.size:
+        is_shared_out = comm.size < world.size
+        # A rank with shots of its own must tell the others if it fails.
+        with collective(world) if is_shared_out else nullcontext():
+            with collective(comm):
+                if comm.rank == 0:
+                    side_by_side(lambda record: _write_table(record, stage), records)
+            for record in records:
+                _write_shot(case, solutions[record.number], record, _shot_folder(record, stage))
+        if is_shared_out:
             records = [record for share in world.gather(records) or () for record in share]
             records.sort(key=lambda record: record.number or 0)
-        if None not in case.shots and records:
-            view = Raster(case.problem, list(case.shots.values()), case.corners).model
-            with collective(comm):
-                if world.rank == 0:
-                    _write_survey(case, records, view, stage)
+        if None not in case.shots:
+            shots = list(case.shots.values())
+            raster = Raster(case.problem, shots, case.corners, case.upward) if records else None
+            with collective(world):
+                if world.rank == 0 and raster:
+                    _write_survey(case, records, raster.model, stage)
     return records
 
 
@@ -103,15 +113,21 @@ def _write_shot(case: Case, solution: Solution, record: Record, folder: Path) ->
         save_solution(solution, folder / "solution.h5")
     slices = {}
     if frames:
-        raster = Raster(case.problem, [sources], case.corners)
+        raster = Raster(case.problem, [sources], case.corners, case.upward)
         slices = {name: raster.with_field(solution, times) for name, times in frames.items()}
     with collective(comm):
         if comm.rank == 0:
             _write_pictures(case, record.traces, slices, folder)
             if not case.from_points:
                 if case.outputs.segy and record.traces is not None:
-                    position = sources[0].position if sources else None
-                    write_segy(record.traces, folder / "gather.segy", position, shot=record.number)
+                    write_segy(
+                        record.traces,
+                        folder / "gather.segy",
+                        source=sources[0].position if sources else None,
+                        shot=record.number,
+                        upward=case.upward,
+                        ground=_ground(case, [record.number]),
+                    )
                 write_summary(shot_summary(case, record), folder)
 
 
@@ -138,8 +154,14 @@ def _write_survey(case: Case, records: Sequence[Record], view: Slice, folder: Pa
     numbers = [r.number or 0 for r in records]
     traces = [r.traces for r in records]
     if case.outputs.segy:
-        sources = [case.shots[number][0].position for number in numbers]
-        write_segy([t for t in traces if t], folder / "survey.segy", sources, shot=numbers)
+        write_segy(
+            [t for t in traces if t],
+            folder / "survey.segy",
+            source=[case.shots[number][0].position for number in numbers],
+            shot=numbers,
+            upward=case.upward,
+            ground=_ground(case, numbers),
+        )
     figure = plots.survey(case.title, view, a_few(numbers, traces))
     figure.savefig(folder / "overview.png", pil_kwargs={"compress_level": 1})
     write_summary(survey_summary(case, records), folder)

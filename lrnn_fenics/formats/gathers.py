@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.formats.segy_headers import AXES_OF, FILE_HEADER, trace_type
+from lrnn_fenics.formats.segy_headers import AXES_OF, FILE_HEADER, HEIGHT_TEXT, OUR_TEXT, trace_type
 from lrnn_fenics.formats.tables import read_table
 from lrnn_fenics.formats.text import read_text
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
@@ -48,6 +48,8 @@ class Gathers:
         sources: x, y and depth, with NaN for what is not given; likewise `receivers`.
         resolution: The step in which those three coordinates are stored.
         dead: Flagged as holding no seismic data.
+        down: For this program's own data, the factor from those depths to the last coordinate of
+            the model that made them; else None.
     """
 
     values: Floats
@@ -59,6 +61,7 @@ class Gathers:
     receivers: Floats
     resolution: Floats
     dead: Flags
+    down: int | None
 
 
 def read_gathers(path: Path) -> Gathers:
@@ -107,7 +110,14 @@ def _read_segy(path: Path) -> Gathers:
         receivers=np.where(receivers.any(axis=0), receivers * resolution, np.nan),
         resolution=resolution,
         dead=np.isin(traces["kind"], _NOT_SEISMIC),
+        down=_down(header["text"].decode("cp037")),
     )
+
+
+def _down(text: str) -> int | None:
+    if OUR_TEXT not in text:
+        return None
+    return -1 if HEIGHT_TEXT in text else 1
 
 
 def _segy_records(path: Path) -> tuple[np.void, np.ndarray]:
@@ -247,6 +257,7 @@ def _read_tables(files: dict[int, Path], places: _Places) -> Gathers:
         receivers=receivers,
         resolution=np.zeros_like(sources),
         dead=np.zeros(len(values), dtype=bool),
+        down=1,
     )
 
 

@@ -5,6 +5,10 @@ import numpy as np
 # Which of the headers' x, y and depth the coordinates of a model stand for, by its dimension.
 AXES_OF = {1: [0], 2: [0, 2], 3: [0, 1, 2]}
 
+# Lines of the textual header. Without the second, a file's depths are its model's last coordinate.
+OUR_TEXT = "Synthetic gathers from lrnn-fenics. Lengths are in the model's unit."
+HEIGHT_TEXT = "The model's last coordinate is elevation."
+
 # Each field's first byte, counted from 1 as in the standard, and its type.
 type _Fields = dict[str, tuple[int, str]]
 

@@ -79,6 +79,21 @@ class Surface:
 
     def below(self, places: Floats, depth: float, upward: bool, what: str) -> Floats:
         """As `below_surface`; `what` names one of the points in errors."""
+        levels = self.levels(places, upward)
+        missed = np.isinf(levels)
+        if missed.any():
+            plan = self._pieces[..., :-1]
+            raise InputError(
+                f"{what} {missed.argmax()} at {format_point(places[missed][0])} is beside the "
+                f"mesh, which spans {format_point(plan.min(axis=(0, 1)))} to "
+                f"{format_point(plan.max(axis=(0, 1)))} ({missed.sum()} of {len(places)} are); "
+                "check its units"
+            )
+        points = np.column_stack([places, levels - depth if upward else levels + depth])
+        return points if depth else self.nearest(points)
+
+    def levels(self, places: Floats, upward: bool) -> Floats:
+        """The last coordinate of the ground at each place; infinite beside the mesh."""
         plan = self._pieces[..., :-1]
         down = -1.0 if upward else 1.0
         index, pieces = _near(places, plan, 0.0)
@@ -92,16 +107,7 @@ class Surface:
         levels = np.full(len(places), np.inf)
         depths = down * (weights * self._pieces[pieces, :, -1]).sum(axis=1)
         np.minimum.at(levels, index[hit], depths[hit])
-        missed = np.isinf(levels)
-        if missed.any():
-            raise InputError(
-                f"{what} {missed.argmax()} at {format_point(places[missed][0])} is beside the "
-                f"mesh, which spans {format_point(plan.min(axis=(0, 1)))} to "
-                f"{format_point(plan.max(axis=(0, 1)))} ({missed.sum()} of {len(places)} are); "
-                "check its units"
-            )
-        points = np.column_stack([places, down * (levels + depth)])
-        return points if depth else self.nearest(points)
+        return down * levels
 
     def nearest(self, points: Floats) -> Floats:
         """The points moved onto the surface, but for those too far from it to be meant for it."""

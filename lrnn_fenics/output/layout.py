@@ -24,9 +24,10 @@ def plot_layout(
     geometry: Geometry,
     shots: Sequence[Sequence[PointSource]],
     corners: tuple[Floats, Floats],
+    upward: bool,
 ) -> Figure:
     """A panel for the speed and for each other coefficient that varies; in 3-D, a map too."""
-    raster = Raster(problem, shots, corners)
+    raster = Raster(problem, shots, corners, upward)
     dim = problem.dim
     view = raster.model
     # The outer side of a damping layer is drawn on the side of the model that it stands for.

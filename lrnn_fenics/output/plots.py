@@ -1,4 +1,4 @@
-"""Pictures of the model, the field and the traces. The last axis is drawn as depth."""
+"""Pictures of the model, the field and the traces."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -130,6 +130,7 @@ def _draw(axes: Axes, view: Slice, values: Floats, label: str, **style: object) 
     image.set(**style)
     is_to_scale = 0.25 < (right - left) / (bottom - top) < 4
     axes.set(aspect="equal" if is_to_scale else "auto", autoscale_on=False)
+    axes.yaxis.set_inverted(not view.upward)
     axes.figure.colorbar(image, label=label, shrink=0.8, fraction=0.05, pad=0.03)
     return image
 

@@ -1,4 +1,4 @@
-"""Pictures of a gradient and of an inversion. The last axis is drawn as depth."""
+"""Pictures of a gradient and of an inversion. With `upward`, the last axis is height."""
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
@@ -15,7 +15,9 @@ from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.output.plots import draw_stations, new_figure
 
 
-def plot_gradients(title: str, simulation: Simulation, gradients: Mapping[str, Floats]) -> Figure:
+def plot_gradients(
+    title: str, simulation: Simulation, gradients: Mapping[str, Floats], upward: bool = False
+) -> Figure:
     """Each parameter, beside the misfit's derivative by it."""
     figure = new_figure(title, 12, 0.4 + 3.2 * len(gradients))
     rows = figure.subplots(len(gradients), 2, squeeze=False)
@@ -23,6 +25,7 @@ def plot_gradients(title: str, simulation: Simulation, gradients: Mapping[str, F
         _draw(left, simulation, name, simulation.parameter(name), title=name, stations=True)
         limits = _about_zero(gradient, 82)  # The peaks at the sources would hide all the rest.
         _draw(right, simulation, name, gradient, title=f"∂ misfit / ∂ {name}", limits=limits)
+    _orient(figure, upward)
     return figure
 
 
@@ -31,6 +34,7 @@ def plot_inversion(
     simulation: Simulation,
     result: Inverted,
     truth: Mapping[str, Floats] | None = None,
+    upward: bool = False,
 ) -> Figure:
     """The start, the result, and the truth if it is known or else the change; and the history."""
     count = len(result.parameters)
@@ -68,7 +72,15 @@ def plot_inversion(
     panels[-1, -1].set_title(
         f"misfit of the whole traces: from {result.initial_misfit:.3g} to {result.misfit:.3g}"
     )
+    _orient(figure, upward)
     return figure
+
+
+def _orient(figure: Figure, upward: bool) -> None:
+    """Put the ground at the top of every section."""
+    for axes in figure.axes:
+        if axes.images:
+            axes.yaxis.set_inverted(not upward)
 
 
 def _about_zero(values: Floats, percentile: float = 99) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""Gathers as SEG-Y revision 1, with IEEE floats. The last coordinate is depth."""
+"""Gathers as SEG-Y revision 1, with IEEE floats."""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.formats.segy_headers import AXES_OF, FILE_HEADER, trace_type
+from lrnn_fenics.formats.segy_headers import AXES_OF, FILE_HEADER, HEIGHT_TEXT, OUR_TEXT, trace_type
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.atomic import atomic_file
 from lrnn_fenics.methods.solution import Traces
@@ -19,14 +19,12 @@ _MOST_SHORT = 2**15 - 1
 _MOST_INTEGER = 2**31 - 1
 _IEEE_FLOAT = 5
 _REVISION_1 = 0x0100
-_TEXT = {
-    1: "Synthetic gathers from lrnn-fenics. Lengths are in the model's unit.",
-    39: "SEG Y REV1",
-    40: "END TEXTUAL HEADER",
-}
+_TEXT = {1: OUR_TEXT, 39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
 
 
-def check_segy(interval: float, samples: int, positions: Floats, shot: int | None) -> int:
+def check_segy(
+    interval: float, samples: int, positions: Floats, shot: int | None, ground: ArrayLike
+) -> int:
     """Refuse what the format cannot hold, and return the factor that makes coordinates whole."""
     microseconds = interval * 1e6
     whole = round(microseconds)
@@ -42,7 +40,7 @@ def check_segy(interval: float, samples: int, positions: Floats, shot: int | Non
         )
     if (shot or 0) > _MOST_INTEGER:
         raise InputError(f"SEG-Y cannot hold shot = {shot}; number shots up to {_MOST_INTEGER}")
-    largest = np.abs(positions).max()
+    largest = max(np.abs(positions).max(), np.abs(ground).max())
     factor = next((10**n for n in range(4, -1, -1) if largest * 10**n <= _MOST_INTEGER / 2), 0)
     moved = np.abs(np.round(positions * factor) / (factor or 1) - positions).max()
     if not factor or moved > 1e-3 * (np.ptp(positions, axis=0).max() or largest):
@@ -59,6 +57,8 @@ def write_segy(
     source: ArrayLike | None = None,
     *,
     shot: int | Sequence[int] | None = None,
+    upward: bool = False,
+    ground: ArrayLike = 0.0,
 ) -> None:
     """Write one gather, or a survey's list of them. Times are in seconds.
 
@@ -66,6 +66,9 @@ def write_segy(
         source: The position for the headers; for a survey, one for each gather.
         shot: The field record number, 0 by default. For a survey, the first of them, 1 by
             default, or one for each gather.
+        upward: The last coordinate is height. By default it is depth.
+        ground: The last coordinate of the surface over the source, from which its depth is
+            measured; one for all gathers or for each.
     """
     gathers = [traces] if isinstance(traces, Traces) else list(traces)
     if not gathers or not all(isinstance(gather, Traces) for gather in gathers):
@@ -89,12 +92,20 @@ def write_segy(
         )
     sources = sources.reshape(-1, dim)
     interval = float(times[1]) if len(times) > 1 else 1e-3
+    levels = _levels(ground, len(gathers))
     positions = np.vstack([sources] + [gather.positions for gather in gathers])
-    factor = check_segy(interval, len(times), positions, int(numbers.max()))
-    origins = _whole(sources, factor) if len(sources) else np.zeros((len(gathers), 3), dtype=int)
+    factor = check_segy(interval, len(times), positions, int(numbers.max()), levels)
+    down = -1 if upward else 1
+    origins = np.zeros((len(gathers), 3), dtype=int)
+    surfaces = np.zeros(len(gathers), dtype=int)
+    if len(sources):
+        origins = _whole(sources, factor, down)
+    if len(sources) and dim > 1:
+        surfaces = np.round(-down * levels * factor).astype(int)
+    text = _TEXT | ({2: HEIGHT_TEXT} if upward else {})
 
     header = np.zeros((), FILE_HEADER)
-    header["text"] = "".join(f"C{n:2} {_TEXT.get(n, ''):76}" for n in range(1, 41)).encode("cp037")
+    header["text"] = "".join(f"C{n:2} {text.get(n, ''):76}" for n in range(1, 41)).encode("cp037")
     header["traces"] = min(max(len(gather.positions) for gather in gathers), _MOST_SHORT)
     header["interval"] = header["original_interval"] = round(interval * 1e6)
     header["samples"] = header["original_samples"] = len(times)
@@ -104,8 +115,12 @@ def write_segy(
     with atomic_file(Path(path)) as draft, draft.open("wb") as file:
         file.write(header.tobytes())
         written = 0
-        for gather, number, origin in zip(gathers, numbers, origins, strict=True):
-            records = _records(gather, origin, factor)
+        for gather, number, origin, surface in zip(
+            gathers, numbers, origins, surfaces, strict=True
+        ):
+            records = _records(gather, origin, factor, down)
+            records["source_surface"] = surface
+            records["source_depth"] += surface
             records["record"] = number
             records["interval"] = header["interval"]
             records["in_line"] = records["in_file"] = written + records["channel"]
@@ -113,20 +128,27 @@ def write_segy(
             written += len(records)
 
 
-def _whole(points: Floats, factor: int) -> Ints:
-    """x, y and depth as the headers hold them."""
+def _levels(ground: ArrayLike, count: int) -> Floats:
+    levels = finite_array("the ground", ground).ravel()
+    if len(levels) not in (1, count):
+        raise InputError(f"there are {count} gathers; give `ground` one number, or one for each")
+    return np.broadcast_to(levels, count)
+
+
+def _whole(points: Floats, factor: int, down: int) -> Ints:
+    """x, y and the depth below 0 as the headers hold them. `down` is the last axis's way."""
     whole = np.zeros((len(points), 3), dtype=int)
     whole[:, AXES_OF[points.shape[1]]] = np.round(points * factor)
-    return whole
+    return whole * [1, 1, down]
 
 
-def _records(gather: Traces, origin: Ints, factor: int) -> np.ndarray:
+def _records(gather: Traces, origin: Ints, factor: int, down: int) -> np.ndarray:
     peak = np.abs(gather.values).max()
     limits = np.finfo(np.float32)
     if peak > limits.max or 0 < peak < limits.tiny / limits.eps:
         raise InputError(f"the traces peak at {peak:.3g}, beyond float32; rescale the amplitude")
     count, dim = gather.positions.shape
-    x, y, depth = _whole(gather.positions, factor).T
+    x, y, depth = _whole(gather.positions, factor, down).T
     distances = np.hypot(x - origin[0], y - origin[1]) / factor
     records = np.zeros(count, trace_type(len(gather.times), "f4"))
     records["channel"] = 1 + np.arange(count)

@@ -27,6 +27,7 @@ class Slice:
         rock: ξ, γ, η and ρ.
         values: u at each of `times`.
         sources: Positions projected onto the raster's axes; likewise `receivers`.
+        upward: The last axis is height, and not depth.
     """
 
     axes: dict[str, Floats]
@@ -36,6 +37,7 @@ class Slice:
     values: Floats
     sources: Floats
     receivers: Floats
+    upward: bool
 
 
 class Raster:
@@ -52,6 +54,7 @@ class Raster:
         problem: Problem,
         shots: Sequence[Sequence[PointSource]],
         corners: tuple[Floats, Floats] | None = None,
+        upward: bool = False,
     ) -> None:
         geometry = Geometry(problem.mesh)
         dim = problem.dim
@@ -91,6 +94,7 @@ class Raster:
             values=np.zeros((0, *self._counts)),
             sources=sources[:, shown],
             receivers=stations[:, shown],
+            upward=upward,
         )
 
     def with_field(self, solution: Solution, times: Floats) -> Slice:

@@ -23,13 +23,18 @@ def plot_survey(
     solutions: Sequence[Solution] = (),
     *,
     title: str = "",
+    upward: bool = False,
 ) -> "Figure":
-    """A Matplotlib figure of the rock, the geometry and, if solved, a few gathers. Collective."""
+    """A Matplotlib figure of the rock, the geometry and, if solved, a few gathers. Collective.
+
+    Args:
+        upward: The last coordinate is height. By default it is depth.
+    """
     from lrnn_fenics.output import plots  # Matplotlib is slow to import.
 
     if solutions and len(solutions) != len(shots):
         raise InputError(f"{len(shots)} shots have {len(solutions)} solutions; give one for each")
-    view = Raster(problem, shots).model
+    view = Raster(problem, shots, upward=upward).model
     traces = [solution.traces for solution in solutions]
     return plots.survey(title, view, a_few(range(1, len(traces) + 1), traces))
 

@@ -1,5 +1,6 @@
-"""Traces as CSV. A survey has millions of samples, so their digits come from array operations."""
+"""Arrays as files. A survey has millions of samples, so their digits come from array operations."""
 
+import io
 from functools import cache
 from pathlib import Path
 
@@ -21,6 +22,13 @@ _WIDTH = len("1.234567890123e+45,")
 _TEXT = np.dtype(
     {"names": ["text"], "formats": [f"V{_WIDTH}"], "offsets": [2], "itemsize": _CELL.itemsize}
 )
+
+
+def write_array(values: Floats, path: Path) -> None:
+    """As .npy. Writing a file itself, NumPy may overlook a full disk, or fail to name it."""
+    image = io.BytesIO()
+    np.save(image, values)
+    path.write_bytes(image.getbuffer())
 
 
 def write_traces(traces: Traces | None, path: Path) -> None:

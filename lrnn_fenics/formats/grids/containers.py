@@ -17,10 +17,8 @@ from lrnn_fenics.formats.grids.layout import (
     axis_through,
     require_room,
 )
+from lrnn_fenics.formats.grids.missing import unpacked, without_absurd
 from lrnn_fenics.formats.text import warn
-
-# What NetCDF puts where no value was written.
-_NETCDF_FILL = 9.969209968386869e36
 
 
 @dataclass(frozen=True)
@@ -49,19 +47,7 @@ class _Variable:
     def read(self, path: Path) -> np.ndarray:
         """The values, unpacked as the CF conventions say, with NaN for those that are missing."""
         require_room(path, self.shape, self.data.dtype.itemsize)
-        values = np.asarray(self.data[...])
-        if str(_text(self.attributes.get("_Unsigned"))).lower() == "true":
-            values = values.view(values.dtype.str.replace("i", "u"))
-        fills = [np.ravel(self.attributes.get(key, [])) for key in ("_FillValue", "missing_value")]
-        if self.dimensions and values.dtype.kind == "f":
-            fills.append(np.array([_NETCDF_FILL]))
-        missing = np.isin(values, np.concatenate(fills).astype(values.dtype))
-        if {"scale_factor", "add_offset"} & set(self.attributes):
-            scale = self.attributes.get("scale_factor", 1)
-            offset = self.attributes.get("add_offset", 0)
-            values = values * float(np.ravel(scale)[0]) + float(np.ravel(offset)[0])
-        if missing.any():
-            values = np.where(missing, np.nan, values)
+        values = unpacked(np.asarray(self.data[...]), self.attributes, bool(self.dimensions))
         return values.T if self.transposed else values
 
 
@@ -195,7 +181,14 @@ def _named_axis(path: Path, label: str, coordinates: _Variable | None) -> Axis:
     if coordinates is None or len(coordinates.shape) != 1:
         return Axis(axis_name(label))
     name = axis_name(str(_text(coordinates.attributes.get("axis", "")))) or axis_name(label)
-    return axis_through(name, coordinates.read(path))
+    return _directed(axis_through(name, without_absurd(coordinates.read(path))), coordinates)
+
+
+def _directed(axis: Axis, coordinates: _Variable) -> Axis:
+    """CF marks the vertical axis, whatever its name, by the way in which it is `positive`."""
+    direction = "".join(np.ravel(coordinates.attributes.get("positive", "")).astype(str))
+    upward = {"up": True, "down": False}.get(direction.strip().lower())
+    return axis if upward is None else replace(axis, name=axis.name or "z", upward=upward)
 
 
 def _matching_axes(
@@ -222,12 +215,12 @@ def _matching_axes(
                     'earlier one is taken; say axes = "xz", or "zx" if depth comes first'
                 )
             if fits:
-                axes[fits[0]] = axis_through(name, coordinates)
+                axes[fits[0]] = _directed(axis_through(name, coordinates), variable)
         elif variable.shape == shape:  # As from meshgrid.
             values = variable.read(path)
             lines = [np.moveaxis(values, i, 0).reshape(n, -1)[:, 0] for i, n in enumerate(shape)]
             along = int(np.argmax([np.ptp(line) for line in lines]))
-            axes[along] = axis_through(name, lines[along])
+            axes[along] = _directed(axis_through(name, lines[along]), variable)
     return axes
 
 

@@ -27,6 +27,7 @@ class Hints:
         axes: The order of the axes in the file, the slowest first: "zx" if depth comes first.
         variable: The name of the array, in a file that holds several.
         format: One of FORMATS.
+        upward: The model's last axis is height, and not depth; None if the user has not said.
     """
 
     dim: int
@@ -36,6 +37,7 @@ class Hints:
     axes: str | None = None
     variable: str | None = None
     format: str | None = None
+    upward: bool | None = None
 
     @property
     def stored_shape(self) -> tuple[int, ...] | None:
@@ -52,12 +54,14 @@ class Axis:
         name: "x", "y" or "z".
         step: Negative if the coordinates fall.
         even: Whether all steps are the same.
+        upward: Whether the coordinates are heights or depths.
     """
 
     name: str | None = None
     start: float | None = None
     step: float | None = None
     even: bool = True
+    upward: bool | None = None
 
 
 @dataclass(frozen=True)

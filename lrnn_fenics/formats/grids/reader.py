@@ -1,7 +1,7 @@
 """Telling a grid file's format, and turning its array so that x comes first."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import numpy as np
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.formats.grids import containers, madagascar, raw, traces
 from lrnn_fenics.formats.grids.layout import Axis, Hints, StoredGrid
+from lrnn_fenics.formats.grids.missing import without_absurd
 from lrnn_fenics.formats.text import reading, require_file, warn
 from lrnn_fenics.linalg.arrays import Floats
 
@@ -86,6 +87,7 @@ def read_grid(path: Path, hints: Hints) -> GridFile:
         raise InputError(
             f"{path} holds {list(values.shape)} values; correct shape = {list(hints.shape)}{advice}"
         )
+    axes[-1] = _as_in_model(path, axes[-1], hints)
     falling = [index for index, axis in enumerate(axes) if (axis.step or 0.0) < 0]
     origin = np.array([axis.start or 0.0 for axis in axes])
     for index in falling:
@@ -100,7 +102,25 @@ def read_grid(path: Path, hints: Hints) -> GridFile:
         precision = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
         values = np.ascontiguousarray(np.flip(values, tuple(falling)), precision)
     spacing = _spacing(path, axes, hints)
-    return GridFile(values, spacing, origin if hints.origin is None else hints.origin)
+    return GridFile(
+        values=without_absurd(values),
+        spacing=spacing,
+        origin=origin if hints.origin is None else hints.origin,
+    )
+
+
+def _as_in_model(path: Path, vertical: Axis, hints: Hints) -> Axis:
+    """Depths become heights, or heights depths, if the file and the model say different things."""
+    if vertical.upward and hints.upward is None and hints.dim > 1:
+        warn(
+            f'{path} has heights (positive = "up"), which are taken as they are for the last '
+            'coordinate; set mesh.vertical = "height" if that is right, or "depth" to negate them'
+        )
+    if vertical.upward is None or hints.upward in (None, vertical.upward):
+        return vertical
+    start = vertical.start and -vertical.start
+    step = vertical.step and -vertical.step
+    return replace(vertical, start=start, step=step)
 
 
 def _identify(path: Path, hints: Hints) -> str:
