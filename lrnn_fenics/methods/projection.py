@@ -14,8 +14,8 @@ from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, chunks
 
 _POINTS_AT_ONCE = 1e5
 _VALUES_AT_ONCE = 4e6
-# The part of an error that is left at twice the degree.
-_SLOW_FALL = 0.3
+# The part of a squared error that two more degrees leave.
+_SLOW_FALL = 0.2
 # A peak's squared error between the points, in units of that at them.
 _UNSEEN = 3
 
@@ -103,7 +103,7 @@ class Fit:
 
 
 class Projector:
-    """Projects on the polynomials of one degree. Not collective."""
+    """Projects on the polynomials of one degree, from 2 up. Not collective."""
 
     def __init__(self, reference: ReferenceCell, degree: int) -> None:
         self._reference = reference
@@ -134,7 +134,7 @@ class Projector:
             rest = values - weights @ self._table
             errors = np.vecdot(rest, rest)[:, None] + weights**2 @ is_beyond
             # An error that falls slowly with the degree is that of a peak, mostly between points.
-            is_peaked = errors[:, -1] > _SLOW_FALL**2 * errors[:, self._degree // 2]
+            is_peaked = errors[:, -1] > _SLOW_FALL * errors[:, -3]
             errors += (_UNSEEN * is_peaked * errors[:, -1])[:, None]
             shape = (len(times), len(rows))
             volumes = some.volumes

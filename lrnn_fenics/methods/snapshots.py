@@ -48,6 +48,14 @@ class Snapshots:
     degree: int
     floor: float
 
+    @property
+    def size(self) -> int:
+        """The nodes on all ranks."""
+        geometry = self.pieces.geometry
+        return geometry.comm.allreduce(len(self.pieces)) * node_count(
+            geometry.reference, self.degree
+        )
+
     def values(self, times: Floats, nodes: Floats) -> tuple[Floats, Floats]:
         """u (times, pieces, nodes) at nodes of the reference cell, and the relative errors."""
         geometry = self.pieces.geometry

@@ -1,6 +1,7 @@
 """A time series for ParaView, on cells that are halved where one polynomial would be too coarse."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ type Rock = Callable[[Floats, Ints], Coefficients]
 _DEGREES = {1: range(2, 21), 2: range(2, 13), 3: range(2, 11)}
 # Halving cells may double a frame, or take it to this many nodes, which are about 30 MB of text.
 _SPARE_NODES = 400_000
+_MANY_HALVES = 16
 _MOST_TRIALS = 64
 _VALUES_AT_ONCE = 2e7
 _DEFAULTS = {"speed": np.nan, "gamma": 0.0, "eta": 0.0, "density": 1.0}
@@ -37,8 +39,7 @@ def write_series(solution: Solution, times: Floats, folder: Path, rock: Rock | N
     properties = _properties(rock, pieces, points) if rock else {}
     writer = SeriesWriter(comm, folder, cell_type, points, properties)
     errors = np.zeros(len(times))
-    size = comm.allreduce(len(pieces)) * len(nodes)
-    for frames in chunks(np.arange(len(times)), _VALUES_AT_ONCE / size):
+    for frames in chunks(np.arange(len(times)), _VALUES_AT_ONCE / snapshots.size):
         values, errors[frames] = snapshots.values(times[frames], nodes)
         for frame, u in zip(frames.tolist(), values, strict=True):
             writer.write_frame(frame, u)
@@ -56,10 +57,19 @@ def write_series(solution: Solution, times: Floats, folder: Path, rock: Rock | N
 def _snapshots(solution: Solution, times: Floats) -> Snapshots:
     geometry, field = internals(solution)
     trials = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TRIALS).round().astype(int))]
-    whole = choose_degree(field, geometry, trials, tolerance_of(solution), _DEGREES[geometry.dim])
-    doubled = 2 * geometry.comm.allreduce(geometry.owned)
-    spare = _SPARE_NODES // node_count(geometry.reference, whole.degree)
-    return whole.subdivided(trials, most=max(doubled, spare))
+    degrees = _DEGREES[geometry.dim]
+    whole = choose_degree(field, geometry, trials, tolerance_of(solution), degrees)
+    cells = geometry.comm.allreduce(geometry.owned)
+
+    def halved(degree: int) -> Snapshots:
+        most = max(2 * cells, _SPARE_NODES // node_count(geometry.reference, degree))
+        return replace(whole, degree=degree).subdivided(trials, most)
+
+    first = halved(whole.degree)
+    if whole.degree == degrees[-1] or first.size < _MANY_HALVES * whole.size:
+        return first
+    # Cells of many wavelengths look as hopeless as a point source, but repay a high degree.
+    return min(halved(degrees[-1]), first, key=lambda snapshots: snapshots.size)
 
 
 def _properties(rock: Rock, pieces: Pieces, points: Floats) -> dict[str, Floats]:

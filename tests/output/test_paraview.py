@@ -9,6 +9,7 @@ from numpy.polynomial.legendre import legvander2d
 
 import lrnn_fenics as lrnn
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.output import paraview
 from lrnn_fenics.output.paraview import write_series
 
 
@@ -56,3 +57,54 @@ def test_the_rock_is_in_the_frames_and_keeps_its_jumps(tmp_path):
     assert (frame["speed"][left] == 1).all() and (frame["speed"][~left] == 3).all()
     assert frame["gamma"][..., 0] == pytest.approx(frame["points"][..., 1], abs=1e-6)
     assert "eta" not in frame
+
+
+def drawn(folder, field, cell_type, tolerance):
+    """The error at random points of each VTK cell on the unit square, and their total area."""
+    report = lrnn.Report({"tolerance": tolerance}, 0, {})
+    solution = lrnn.Solution(Geometry(box(cell_type, 1)), 1.0, field, None, report)
+    write_series(solution, np.ones(1), folder)
+    arrays = {
+        array.get("Name", "points"): np.array(array.text.split(), dtype=float)
+        for array in ElementTree.parse(folder / "u_p0_000000.vtu").iter("DataArray")
+    }
+    cells = arrays["connectivity"].astype(int).reshape(len(arrays["types"]), -1)
+    is_triangle = cell_type == "triangle"
+    between = np.random.default_rng(0).random((200, 2))
+    between = between[between.sum(axis=1) < 1] if is_triangle else between
+    sums = np.zeros(3)
+    for nodes, u in zip(
+        arrays["points"].reshape(-1, 3)[cells, :2], arrays["u"][cells], strict=True
+    ):
+        edges = nodes[[1, 2 if is_triangle else 3]] - nodes[0]
+        local = (nodes - nodes[0]) @ np.linalg.inv(edges)
+        degree = round(1 / local[local > 1e-3].min())
+        kept = np.indices((degree + 1,) * 2).sum(axis=0).ravel() <= degree * (2 - is_triangle)
+        at_nodes = legvander2d(*(2 * local - 1).T, [degree] * 2)[:, kept]
+        values = legvander2d(*(2 * between - 1).T, [degree] * 2)[:, kept] @ np.linalg.solve(
+            at_nodes, u
+        )
+        exact = field.sample(np.ones(1), None, nodes[0] + between @ edges)[0]
+        area = abs(np.linalg.det(edges)) / (1 + is_triangle)
+        sums += area * np.array([np.mean((values - exact) ** 2), np.mean(exact**2), 1])
+    return np.sqrt(sums[0] / sums[1]), sums[2]
+
+
+class Peak:
+    def sample(self, times, cells, points):
+        return times[:, None] * np.log(np.hypot(*(points - [0.43, 0.37]).T))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+@pytest.mark.parametrize("field", [Ripple(2 * np.pi * 6), Peak()])
+def test_cells_are_halved_until_the_tolerance_is_kept(tmp_path, field, cell_type):
+    error, area = drawn(tmp_path, field, cell_type, tolerance=1e-4)
+    assert error < 1e-4
+    assert area == pytest.approx(1)
+
+
+def test_a_series_that_would_be_too_large_says_how_far_off_it_is(tmp_path, monkeypatch):
+    monkeypatch.setattr(paraview, "_SPARE_NODES", 1000)
+    with pytest.warns(lrnn.AccuracyWarning, match=r"1 of ParaView's 1 frames.*about .*evaluate"):
+        drawn(tmp_path, Ripple(2 * np.pi * 6), "quadrilateral", tolerance=1e-8)

@@ -24,8 +24,12 @@ _ABSURD = 0.99e30
 
 def without_absurd(values: Floats) -> Floats:
     """With NaN for floats that no rock has, in any unit."""
-    is_absurd = (values > _ABSURD) | (values < -_ABSURD)
-    return np.where(is_absurd, np.nan, values) if is_absurd.any() else values
+    # These skip NaN, and need no copy of a large grid.
+    lowest = float(np.fmin.reduce(values, axis=None, initial=0))
+    highest = float(np.fmax.reduce(values, axis=None, initial=0))
+    if max(-lowest, highest) < _ABSURD:
+        return values
+    return np.where(np.abs(values) < _ABSURD, values, np.nan)
 
 
 def unpacked(stored: np.ndarray, attributes: Mapping[str, Any], is_netcdf: bool) -> np.ndarray:
