@@ -14,6 +14,7 @@ from lrnn_fenics.problem.grid import Grid
 from lrnn_fenics.problem.material import Material
 from lrnn_fenics.problem.moduli import by_coefficients
 from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.sources import unmasked
 
 ROCK_PARAMETERS = ("speed", "gamma", "eta", "quality", "density")
 
@@ -59,14 +60,14 @@ def values_of(problem: Problem, name: str) -> Floats:
     """A copy: the grid's values, with x first, or one value for each region."""
     fields = fields_of(problem, name)
     if isinstance(fields[0], Grid):
-        return fields[0].values.astype(float, order="C")
+        return np.array(unmasked(fields[0].values), dtype=float, order="C")
     return np.array([field.constant for field in fields])
 
 
 def as_values(name: str, given: ArrayLike) -> Floats:
     """A float copy. Nodes of a grid need be finite only where the mesh uses them."""
     try:
-        return np.array(given, dtype=float)
+        return np.array(unmasked(given), dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers, in rows of equal length ({error})") from error
 

@@ -134,7 +134,8 @@ def _draw(
         receivers = simulation.problem.receivers
         if stations and receivers is not None:
             sources = np.array([source.position for shot in simulation.shots for source in shot])
-            draw_stations(axes, sources[:, [0, -1]], receivers.positions[:, [0, -1]])
+            positions = receivers.laid_out(simulation.shots)[0].positions
+            draw_stations(axes, sources[:, [0, -1]], positions[:, [0, -1]])
 
 
 def _draw_history(axes: Axes, history: Sequence[Step]) -> None:

@@ -34,7 +34,7 @@ def plot_survey(
 
     if solutions and len(solutions) != len(shots):
         raise InputError(f"{len(shots)} shots have {len(solutions)} solutions; give one for each")
-    view = Raster(problem, shots, upward=upward).model
+    view = Raster(problem.as_it_is_now(), shots, upward=upward).model
     traces = [solution.traces for solution in solutions]
     return plots.survey(title, view, a_few(range(1, len(traces) + 1), traces))
 

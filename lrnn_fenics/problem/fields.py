@@ -12,6 +12,7 @@ from dolfinx import fem
 from lrnn_fenics.errors import InputError, format_point, require_number
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.expressions import Expression
+from lrnn_fenics.problem.sources import unmasked
 
 ANY_CELL = -1
 """The cell index for points that were not located, as when data are scanned for their scales."""
@@ -149,7 +150,7 @@ class _Callable(Field):
         points = padded_to_3d(np.broadcast_to(x, (*shape, x.shape[-1]))).T
         times = (np.broadcast_to(t, shape).ravel(),) if self._timed else ()
         try:
-            values = np.asarray(self._function(*times, points))
+            values = np.asarray(unmasked(self._function(*times, points)))
         except TypeError as error:
             call = "f(t, x), with t of shape (n,) and" if self._timed else "f(x), with"
             raise InputError(

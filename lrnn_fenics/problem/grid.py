@@ -9,14 +9,14 @@ from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.editable import Editable
 from lrnn_fenics.problem.fields import ANY_CELL, Field
-from lrnn_fenics.problem.sources import finite_array
+from lrnn_fenics.problem.sources import finite_array, unmasked
 
 
 class Grid(Field, Editable):
     """Values at the nodes origin + index · spacing, interpolated linearly.
 
-    Nodes that are not finite, or too small, are an error only where they are used. A large grid
-    keeps its precision. Each solve reads the array as it then is.
+    Nodes that are masked, not finite or too small are an error only where they are used. A large
+    grid keeps its precision. Each solve reads the array as it then is.
 
     Args:
         values: With x as the first axis.
@@ -57,7 +57,7 @@ class Grid(Field, Editable):
         return super()._arguments() | {"spacing": self.steps}
 
     def refresh(self) -> None:
-        values = np.ascontiguousarray(self.values)
+        values = np.ascontiguousarray(unmasked(self.values))
         self._bad: np.ndarray | None = None
         self._usable = values
         if not (self._is_valid(values.min()) and np.isfinite(values.max())):
@@ -65,7 +65,7 @@ class Grid(Field, Editable):
             self._usable = np.where(self._bad, 1, values)
 
     def state(self) -> list[np.ndarray]:
-        return [self.values, self.steps, self.origin]
+        return [unmasked(self.values), self.steps, self.origin]
 
     def _is_valid(self, values: Any) -> Any:
         return values >= 0 if self.may_vanish else values > 0
@@ -153,7 +153,7 @@ class Grid(Field, Editable):
         around = bad[tuple(slice(i, i + 2) for i in corner)]
         node = tuple((corner + np.argwhere(around)[0]).tolist())
         raise InputError(
-            f"{self.name} is {self.values[node]:g} at node {node}, position "
+            f"{self.name} is {unmasked(self.values)[node]:g} at node {node}, position "
             f"{format_point(self.origin + self.steps * node)} ({bad.sum():,} nodes are like it); "
             f"it must be finite and {'0 or more' if self.may_vanish else 'above 0'}, so mend the "
             "grid or keep the mesh away from there"

@@ -245,10 +245,15 @@ class PlacedReceivers(Receivers):
         return self._placed[tuple(sources[0].position)]
 
 
+def unmasked(values: Any) -> Any:
+    """With NaN for masked values, as NetCDF's readers give them. NumPy would drop the mask."""
+    return np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values
+
+
 def finite_array(name: str, values: ArrayLike) -> Floats:
     """A float copy of user input."""
     try:
-        array = np.array(values, dtype=float)
+        array = np.array(unmasked(values), dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers, in rows of equal length ({error})") from error
     if not np.isfinite(array).all():

@@ -273,3 +273,10 @@ def test_a_constant_for_the_time_is_pointed_out_even_beside_a_source():
     problem.forcing = ufl.sin(20 * fem.Constant(LINE, 0.0)) * ufl.SpatialCoordinate(LINE)[0]
     with pytest.warns(lrnn.AccuracyWarning, match=r"give a callable f\(t, x\)"):
         lrnn.solve(problem, keep=[])
+
+
+def test_a_masked_node_is_no_speed():
+    problem = fresh(START)
+    problem.material = lrnn.Material(lrnn.Grid(np.ma.masked_equal([1, 3, 1], 3), 0.5))
+    with pytest.raises(lrnn.InputError, match=r"is nan at node \(1,\)"):
+        lrnn.solve(problem)
