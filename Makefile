@@ -38,7 +38,7 @@ comparisons: .venv/installed-tests devito deepwave
 	$(BIN)/python -m comparisons.trust --grids --seeds 9000:9040 --out comparisons/results
 	$(BIN)/python -m comparisons.update_docs
 
-.venv/installed: pyproject.toml constraints.txt lrnn_fenics/linalg/frontal.c lrnn_fenics/linalg/tiles.h
+.venv/installed: pyproject.toml setup.py constraints.txt lrnn_fenics/linalg/frontal.c lrnn_fenics/linalg/tiles.h
 	@echo '#include <complex.h>' | $(CC) -E - >/dev/null 2>&1 || { \
 		echo "error: lrnn-fenics has a kernel in C, and '$(CC)' is missing or has no C library." \
 			"Install a compiler (on Debian or Ubuntu: apt-get install gcc libc6-dev), or set CC." >&2; \

@@ -10,7 +10,7 @@ RUN apt-get update \
     && python3 -m venv /opt/venv
 ENV PATH=/opt/venv/bin:$PATH
 
-COPY pyproject.toml constraints.txt README.md /opt/source/
+COPY pyproject.toml setup.py constraints.txt README.md /opt/source/
 COPY lrnn_fenics /opt/source/lrnn_fenics
 COPY baselines /opt/source/baselines
 COPY comparisons /opt/scripts/comparisons

@@ -1,17 +1,22 @@
 """Diffusive-viscous waves on DOLFINx meshes, by local randomized networks and space-time DG."""
 
+import sys
 from importlib import import_module
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError
+from lrnn_fenics.machine.advice import dolfinx_advice
 
 if TYPE_CHECKING:
     from lrnn_fenics import torch as torch
     from lrnn_fenics.api import *  # noqa: F403
 
-__version__ = version("lrnn-fenics")
+try:
+    __version__ = version("lrnn-fenics")
+except PackageNotFoundError:
+    raise ImportError("lrnn-fenics is not installed; in its clone, run: pip install .") from None
 
 __all__ = [  # noqa: F405
     "C0DG",
@@ -61,26 +66,28 @@ __all__ = [  # noqa: F405
 
 
 def require_dolfinx() -> None:
-    remedy = (
-        "On Linux x86-64, run: pip install dolfinx-solver-real==0.11.0.post0 (the [dolfinx] "
-        'extra). Elsewhere: conda install -c conda-forge fenics-dolfinx=0.11 "petsc=*=real*"'
-    )
+    if complaint := _complaint_of_dolfinx():
+        raise ImportError(f"lrnn-fenics needs DOLFINx {complaint}. {dolfinx_advice()}")
+
+
+def _complaint_of_dolfinx() -> str | None:
     if missing := [name for name in ("dolfinx", "mpi4py", "petsc4py") if not find_spec(name)]:
-        raise ImportError(
-            f"lrnn-fenics needs DOLFINx 0.11, and cannot find {', '.join(missing)}. {remedy}"
-        )
-    import_module("mpi4py.MPI")  # MPI must start before DOLFINx is imported.
-    dolfinx = import_module("dolfinx")
+        return f"0.11, and cannot find {', '.join(missing)}"
+    # DOLFINx reads the command line, and fails on a path that the locale could not decode.
+    arguments = sys.argv
+    sys.argv = [word.encode(errors="replace").decode() for word in arguments]
+    try:
+        import_module("mpi4py.MPI")  # MPI must start before DOLFINx is imported.
+        dolfinx = import_module("dolfinx")
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI.
+        return f"0.11, but this one does not load ({error})"
+    finally:
+        sys.argv = arguments
     if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
-        raise ImportError(
-            f"lrnn-fenics needs DOLFINx 0.11, but this is version {dolfinx.__version__}. {remedy}"
-        )
+        return f"0.11, but this is version {dolfinx.__version__}"
     if (scalars := import_module("numpy").dtype(dolfinx.default_scalar_type).name) != "float64":
-        raise ImportError(
-            "lrnn-fenics needs DOLFINx on a PETSc with real, double-precision scalars, but this "
-            f"one has {scalars}. In DOLFINx's Docker images, run: source dolfinx-real-mode. "
-            f"{remedy}"
-        )
+        return f"on a PETSc with real, double-precision scalars, but this one has {scalars}"
+    return None
 
 
 def __getattr__(name: str) -> Any:

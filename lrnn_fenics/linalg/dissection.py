@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.linalg.native import kernel
+from lrnn_fenics.linalg.kernel import kernel
 
 _BOUNDARY_WEIGHT = 16
 """What an unknown adds to its leaves' weights once it is in a separator: it enlarges every front

@@ -13,14 +13,24 @@ typedef double complex number;
 typedef double pair __attribute__((vector_size(16), aligned(8))); /* A number, in one register. */
 typedef int64_t idx;
 
+/* BLAS only reads its integers. With the low bytes first, these serve for 32 bits as for 64. */
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+typedef int64_t blas_int;
+#else
+typedef int32_t blas_int;
+#endif
+
+/* From setup.py. By this, kernel.py knows what a compiled file was built from. */
+const char source_digest[] = SOURCE_DIGEST;
+
 enum { BLOCK = 4 }; /* As in frontal.py. */
 
 /* These three mirror the tables that frontal.py makes. */
 typedef struct {
-    void (*gemm)(char *, char *, int *, int *, int *, number *, const number *, int *,
-                 const number *, int *, number *, number *, int *);
-    void (*syrk)(char *, char *, int *, int *, number *, const number *, int *, number *, number *,
-                 int *);
+    void (*gemm)(char *, char *, blas_int *, blas_int *, blas_int *, number *, const number *,
+                 blas_int *, const number *, blas_int *, number *, number *, blas_int *);
+    void (*syrk)(char *, char *, blas_int *, blas_int *, number *, const number *, blas_int *,
+                 number *, number *, blas_int *);
     idx most_lanes;
 } Backend;
 
@@ -47,6 +57,15 @@ static inline idx smaller(idx a, idx b) { return a < b ? a : b; }
 
 static inline idx padded(idx count) { return (count + BLOCK - 1) / BLOCK * BLOCK; }
 
+/* C's own product checks for infinities, and not every compiler has a flag against that. The
+ * results are checked instead. */
+static inline number times(number a, number b) {
+    number product;
+    __real__ product = creal(a) * creal(b) - cimag(a) * cimag(b);
+    __imag__ product = creal(a) * cimag(b) + cimag(a) * creal(b);
+    return product;
+}
+
 #define NAME(function) function##_portable
 #define TARGET
 #define LANES 1
@@ -68,13 +87,13 @@ static inline idx padded(idx count) { return (count + BLOCK - 1) / BLOCK * BLOCK
 #endif
 
 static void multiply_by_blas(const Backend *backend, const Product *p) {
-    int rows = p->rows, columns = p->columns, inner = p->inner;
-    int a_stride = p->a_stride;
-    int b_stride = p->b_row_stride * p->b_column_stride;
-    int c_stride = p->c_stride;
+    blas_int rows = p->rows, columns = p->columns, inner = p->inner;
+    blas_int a_stride = p->a_stride;
+    blas_int b_stride = p->b_row_stride * p->b_column_stride;
+    blas_int c_stride = p->c_stride;
     number alpha = p->action == ASSIGN ? 1 : -1;
     number beta = p->action == ASSIGN ? 0 : 1;
-    const int square = p->action == SUBTRACT_LOWER ? columns : 0;
+    const idx square = p->action == SUBTRACT_LOWER ? columns : 0;
     if (square)
         backend->syrk("L", "N", &columns, &inner, &alpha, p->a, &a_stride, &beta, p->c, &c_stride);
     rows -= square;
@@ -118,15 +137,15 @@ static inline void invert_block(number *a, idx size, idx stride) {
         const number inverse = inverse_root(column[j]);
         for (idx i = 0; i < j; i++) column[i] = 0;
         column[j] = inverse;
-        for (idx i = j + 1; i < size; i++) column[i] *= inverse;
+        for (idx i = j + 1; i < size; i++) column[i] = times(column[i], inverse);
         for (idx k = j + 1; k < size; k++)
-            for (idx i = k; i < size; i++) a[i + k * stride] -= column[i] * column[k];
+            for (idx i = k; i < size; i++) a[i + k * stride] -= times(column[i], column[k]);
         for (idx k = 0; k < j; k++) {
             number *earlier = a + k * stride;
-            earlier[j] *= inverse;
-            for (idx i = j + 1; i < size; i++) earlier[i] -= column[i] * earlier[j];
+            earlier[j] = times(earlier[j], inverse);
+            for (idx i = j + 1; i < size; i++) earlier[i] -= times(column[i], earlier[j]);
         }
-        for (idx i = j + 1; i < size; i++) column[i] *= -inverse;
+        for (idx i = j + 1; i < size; i++) column[i] = times(column[i], -inverse);
     }
 }
 
@@ -357,7 +376,7 @@ void accumulate(const Backend *backend, idx count, const Element *elements, cons
         for (idx j = 0; j < size; j++)
             for (idx i = j; i < size; i++) {
                 const number mean = (outer[i + j * stride] + outer[j + i * stride]) / 2;
-                for (idx t = 0; t < element->term_count; t++) *sums++ += creal(c[t] * mean);
+                for (idx t = 0; t < element->term_count; t++) *sums++ += creal(times(c[t], mean));
             }
     }
 }

@@ -14,7 +14,8 @@ from scipy import sparse
 
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.linalg.dissection import Tree, dissect, find_fronts, starts
-from lrnn_fenics.linalg.native import address, kernel
+from lrnn_fenics.linalg.kernel import kernel
+from lrnn_fenics.linalg.native import address
 
 FIXED = 1e60
 """A fixed unknown has this on the diagonal, so its load is this times its value."""

@@ -1,8 +1,8 @@
-"""SciPy's BLAS and LAPACK, and the compiled kernel, called without holding Python's lock."""
+"""SciPy's BLAS and LAPACK, called without holding Python's lock."""
 
 import ctypes
+import sys
 from functools import cache
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,47 @@ _pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char
 )
 
 
-def address(routine: str) -> int:
+# By the names that Cython gives them in a routine's signature.
+_INTEGERS: dict[str, Any] = {
+    "int": ctypes.c_int,
+    "long": ctypes.c_long,
+    "long long": ctypes.c_longlong,
+    "PY_LONG_LONG": ctypes.c_longlong,
+    "int32_t": ctypes.c_int32,
+    "int64_t": ctypes.c_int64,
+    "npy_int64": ctypes.c_int64,
+}
+
+
+def _export(routine: str) -> tuple[str, int]:
+    """Its signature in C, and its address."""
     capsule = (vars(cython_blas)["__pyx_capi__"] | vars(cython_lapack)["__pyx_capi__"])[routine]
-    return int(_pointer_of(capsule, _name_of(capsule)))
+    signature = _name_of(capsule)
+    return signature.decode(), int(_pointer_of(capsule, signature))
+
+
+@cache
+def _integer(routine: str) -> Any:
+    """The type of its integers. In every routine used here, one follows the letters."""
+    signature = _export(routine)[0]
+    arguments = [each.strip(" *)") for each in signature.partition("(")[2].split(",")]
+    name = next(each for each in arguments if each != "char")
+    if name.endswith("blas_int") and hasattr(cython_blas, "_blas_int_size"):  # SciPy's own type.
+        name = f"int{8 * cython_blas._blas_int_size()}_t"
+    integer = _INTEGERS.get(name)
+    # frontal.c can pass 64 bits only where the low bytes come first.
+    if integer is None or (ctypes.sizeof(integer) > 4 and sys.byteorder == "big"):
+        raise ImportError(
+            f"lrnn-fenics cannot call this SciPy's BLAS, whose integers are '{name}'; install a "
+            "SciPy with 32-bit BLAS integers (LP64), such as PyPI's or conda-forge's"
+        )
+    return integer
+
+
+def address(routine: str) -> int:
+    """That of a routine whose integers can be passed."""
+    _integer(routine)
+    return _export(routine)[1]
 
 
 @cache
@@ -35,9 +73,8 @@ def _fortran(name: str, *arguments: Any) -> None:
             return value.ctypes.data
         if isinstance(value, bytes):
             return value
-        return ctypes.byref(
-            ctypes.c_int(value) if isinstance(value, int) else ctypes.c_double(value)
-        )
+        kind = _integer(name) if isinstance(value, int) else ctypes.c_double
+        return ctypes.byref(kind(value))
 
     _routine(name, len(arguments))(*map(by_reference, arguments))
 
@@ -50,7 +87,7 @@ class Cholesky:
         self._factor = np.array(matrix, order="C")
         self._size = len(matrix)
         self._factor.flat[:: self._size + 1] *= 1 + shift
-        failed = np.zeros(1, dtype=np.intc)
+        failed = np.zeros(1, dtype=_integer("dpotrf"))
         _fortran("dpotrf", b"L", self._size, self._factor, self._size, failed)
         if failed[0]:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -73,38 +110,14 @@ class Cholesky:
         return self._solve(columns, b"N")
 
 
-@cache
-def _library() -> ctypes.CDLL:
-    spec = find_spec("lrnn_fenics.linalg._frontal")
-    if spec is None or spec.origin is None:
-        raise ImportError(
-            "lrnn-fenics was installed without its compiled kernel; install a C compiler, and "
-            "run pip install (or make setup) again"
-        )
-    return ctypes.CDLL(spec.origin)
-
-
-def kernel(name: str, /, **arguments: np.ndarray | int) -> None:
-    """Call a function of frontal.c, with contiguous arrays and whole numbers in its own order."""
-    function = getattr(_library(), name)
-    function.restype = None
-    converted = [
-        ctypes.c_void_p(value.ctypes.data)
-        if isinstance(value, np.ndarray)
-        else ctypes.c_int64(value)
-        for value in arguments.values()
-    ]
-    function(*converted)
-
-
 def eigh(matrix: Floats) -> tuple[Floats, Floats]:
     """As NumPy's, which holds Python's lock for a single matrix."""
     size = len(matrix)
     vectors = np.array(matrix, order="C")
-    failed = np.zeros(1, dtype=np.intc)
+    failed = np.zeros(1, dtype=_integer("dsyevd"))
     values = np.empty(size)
     work = np.empty(1 + 6 * size + 2 * size**2)
-    iwork = np.empty(3 + 5 * size, dtype=np.intc)
+    iwork = np.empty(3 + 5 * size, dtype=_integer("dsyevd"))
     _fortran(
         "dsyevd",
         b"V",

@@ -9,6 +9,7 @@ import numpy as np
 from lrnn_fenics.errors import SolveError
 from lrnn_fenics.geometry.sides import SideKind
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.kernel import load_kernel
 from lrnn_fenics.methods.base import Attempt, Result
 from lrnn_fenics.methods.census import Census
 from lrnn_fenics.methods.cost import Cost, Resources
@@ -71,6 +72,7 @@ class Refinement:
         splits: int = 1,
     ) -> "Refinement":
         """With each cell cut into `splits` along each axis."""
+        load_kernel()  # If it is missing, that is said before any work.
         with task.stopwatch("survey"):
             formulation = formulate(task, varying, splits)
             return cls(
