@@ -1,24 +1,19 @@
 """How much memory a rank may still take: the machine's, a control group's, or `ulimit`'s."""
 
-import re
 import resource
-from collections.abc import Iterator
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import psutil
 
 from lrnn_fenics.errors import TooLargeError
+from lrnn_fenics.machine.cgroups import memory_limits
 from lrnn_fenics.machine.parallel import ranks_on_this_machine
 
 # The part of any limit that is left unused, since forecasts are rough.
 _MARGIN = 0.1
 # Bytes of address space that BLAS and new threads reserve later. OpenBLAS aborts without them.
 _RESERVED_LATER = 2e8
-# The file that holds the limit, by the controller's name: none in version 2, "memory" in version 1.
-_CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 def memory_in_use() -> float:
@@ -71,21 +66,4 @@ def reuse_freed_memory() -> None:
 
 @cache
 def _machine_memory() -> int:
-    limits = _cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
-    return min([psutil.virtual_memory().total, *limits])
-
-
-def _cgroup_limits(membership: Path, mount: Path) -> Iterator[int]:
-    """The memory limits of a process's control group and of all above it.
-
-    A container has its limit at the root, but Slurm and systemd set theirs part of the way down.
-    """
-    paths = dict.fromkeys(_CGROUP_LIMITS, "/")
-    with suppress(OSError):
-        for names, path in re.findall(r"(?m)^\d+:([^:]*):(.*)$", membership.read_text()):
-            paths.update(dict.fromkeys(names.split(","), path))
-    for controller, name in _CGROUP_LIMITS.items():
-        group = Path(paths[controller].lstrip("/"))
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # No such file, or "max".
-                yield int((mount / controller / folder / name).read_text())
+    return min([psutil.virtual_memory().total, *memory_limits()])

@@ -5,32 +5,45 @@ ten times slower as soon as another program takes a core. So most work is shared
 """
 
 import os
+import sys
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
-from functools import cache
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, lru_cache
 
 from threadpoolctl import ThreadpoolController
 
-from lrnn_fenics.machine.parallel import ranks_on_these_cores
+from lrnn_fenics.machine.cores import thread_count as thread_count
 
 
-def thread_count() -> int:
-    """Threads for this rank: OMP_NUM_THREADS, or else its share of the cores."""
-    if os.environ.get("OMP_NUM_THREADS", "").isdigit():
-        return max(1, int(os.environ["OMP_NUM_THREADS"]))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // ranks_on_these_cores())
+class _Thread(threading.local):
+    """Whether it is doing its part of `side_by_side`, and the libraries found for that."""
+
+    is_sharing = False
+    libraries: ThreadpoolController
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+_this_thread = _Thread()
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """Every BLAS, and OpenMP if one of them runs on it.
+
+    The search takes milliseconds, so it is repeated only once more `modules` have been imported.
+    """
+    loaded = ThreadpoolController()
+    layers = {library.get("threading_layer") for library in loaded.info()}
+    has_openmp = not layers.isdisjoint({"openmp", "intel", "gnu"})  # The last two are MKL's.
+    return loaded.select(user_api=["blas", "openmp"] if has_openmp else "blas")
 
 
 def blas_threads(count: int) -> AbstractContextManager[object]:
     """Limit the BLAS libraries to `count` threads within a block."""
-    return _blas().limit(limits=count, user_api="blas")
+    if _this_thread.is_sharing:  # Threads would undo each other's limits.
+        return nullcontext()
+    return _libraries(len(sys.modules)).limit(limits=count)
 
 
 def threaded[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
@@ -40,7 +53,7 @@ def threaded[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
 
 def side_by_side[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """The same with BLAS left as it is, which is quick enough for inner loops.
+    """The same with the caller's BLAS left as it is, which is quick enough for inner loops.
 
     The caller works too, and waits only for helpers that have begun, so calls may nest.
     """
@@ -49,18 +62,32 @@ def side_by_side[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R
     results: dict[int, R] = {}
     waiting = iter(range(len(items)))
 
+    was_sharing = _this_thread.is_sharing
+    # A search of the libraries can deadlock with another thread that loads one.
+    libraries = _this_thread.libraries if was_sharing else _libraries(len(sys.modules))
+
     def work() -> None:
+        _this_thread.is_sharing = True
+        _this_thread.libraries = libraries
         try:
             for index in waiting:
                 results[index] = function(items[index])
         finally:
             list(waiting)  # After a failure or an interrupt, the others take nothing more.
 
+    def help_out() -> None:
+        # OpenMP keeps a limit for each thread, so the caller's does not hold here.
+        for library in libraries.lib_controllers:
+            if library.user_api == "openmp":
+                library.set_num_threads(1)
+        work()
+
     pool = _pool(threads - 1, os.getpid())
-    helpers = [pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
+    helpers = [pool.submit(help_out) for _ in range(min(threads, len(items)) - 1)]
     try:
         work()
     finally:
+        _this_thread.is_sharing = was_sharing
         wait(begun := [helper for helper in helpers if not helper.cancel()])
     for helper in begun:
         helper.result()

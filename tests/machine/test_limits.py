@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import lrnn_fenics
-from lrnn_fenics.machine import memory, parallel
+from lrnn_fenics.machine import advice, cgroups, memory, parallel
 
 HELD = SimpleNamespace(rss=50, vms=70, data=60)
 
@@ -50,7 +50,7 @@ def test_the_tightest_limit_above_the_process_counts(tmp_path, membership, files
     for name, text in {"cgroup": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert min(memory._cgroup_limits(tmp_path / "cgroup", tmp_path)) == 5
+    assert min(cgroups.memory_limits(tmp_path / "cgroup", tmp_path)) == 5
 
 
 @pytest.mark.slow
@@ -86,3 +86,29 @@ def test_another_dolfinx_is_named(monkeypatch, name, value, complaint):
     monkeypatch.setattr(dolfinx, name, value)
     with pytest.raises(ImportError, match=complaint):
         lrnn_fenics.require_dolfinx()
+
+
+@pytest.mark.parametrize(
+    ("origin", "wheel", "marker", "remedy"),
+    [
+        ("venv/dolfinx", None, "venv/conda-meta", "conda install"),
+        (None, None, "venv/conda-meta", "conda install"),
+        ("base/lib/dolfinx", None, "base/conda-meta", "conda install"),
+        ("/usr/local/dolfinx-complex/lib/dolfinx", None, "", "dolfinx-real-mode"),
+        ("/usr/lib/python3/dist-packages/dolfinx", None, "", "where this one came from"),
+        ("venv/dolfinx", "dolfinx-solver-complex", "", "pip uninstall dolfinx-solver-complex"),
+        ("venv/dolfinx", "dolfinx-solver-real", "", "Run: pip install"),
+        (None, None, "base/conda-meta", "Run: pip install"),
+    ],
+)
+def test_the_advice_suits_the_environment(tmp_path, monkeypatch, origin, wheel, marker, remedy):
+    (tmp_path / marker).mkdir(parents=True, exist_ok=True)
+    spec = origin and SimpleNamespace(origin=tmp_path / origin / "__init__.py")
+    monkeypatch.setattr(sys, "prefix", str(tmp_path / "venv"))
+    monkeypatch.setattr(advice, "find_spec", lambda _: spec)
+    monkeypatch.setattr(advice, "distributions", lambda name: [name] * (name == wheel))
+    monkeypatch.setattr(advice.platform, "system", lambda: "Linux")
+    monkeypatch.setattr(advice.platform, "machine", lambda: "x86_64")
+    given = advice.dolfinx_advice()
+    assert remedy in given
+    assert ("pip install" in given) == ("pip" in remedy)
