@@ -1,3 +1,4 @@
+import os
 from collections import Counter
 from pathlib import Path
 
@@ -5,6 +6,10 @@ from mpi4py import MPI  # noqa: F401  (MPI must start before DOLFINx is imported
 
 import pytest
 from hypothesis import settings
+
+# Some tests start more ranks than a small machine has cores, which Open MPI 4 and 5 would refuse.
+os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

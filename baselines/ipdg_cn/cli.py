@@ -4,13 +4,16 @@ import argparse
 from collections.abc import Sequence
 
 import ipdg_cn
-from lrnn_fenics.cli.commands import add_case_arguments, reporting_errors
+from lrnn_fenics.cli.commands import add_case_arguments
+from lrnn_fenics.cli.reporting import reporting_errors
+from lrnn_fenics.cli.streams import safe_streams
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="ipdg-cn", description=ipdg_cn.__doc__)
     add_case_arguments(parser)
-    options = parser.parse_args(arguments)
+    with safe_streams():
+        options = parser.parse_args(arguments)
 
     def run() -> None:
         from ipdg_cn.options import PREFIX, unprefixed_solver_options
@@ -29,4 +32,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options,
         )
 
-    return reporting_errors(run, options)
+    return reporting_errors(run, options, owns_process=arguments is None)

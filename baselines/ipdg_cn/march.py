@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from tqdm import tqdm
 
 from ipdg_cn.loads import StepLoads
 from ipdg_cn.probes import ProbeRecord, Probes
@@ -14,6 +13,7 @@ from lrnn_fenics.geometry.nodal_field import NodalField
 from lrnn_fenics.geometry.reference import interval_of, quadrature
 from lrnn_fenics.linalg.arrays import Floats, Ints, chunks
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.progress import progress_bar
 from lrnn_fenics.methods.norms import ErrorNorms
 from lrnn_fenics.methods.task import Stopwatch
 from lrnn_fenics.problem.problem import ExactSolution
@@ -65,8 +65,7 @@ class TimeStepping:
         with collective(comm):
             state[:, dofs] = loads.initial_state
         self._keep(0, state)
-        silent = not progress or comm.rank > 0
-        with tqdm(total=self._steps, unit="step", delay=3, disable=silent) as bar:
+        with progress_bar(self._steps, progress and comm.rank == 0, unit="step") as bar:
             for window in chunks(np.arange(self._steps), WINDOW):
                 times = self._step * np.append(window, window[-1] + 1)
                 with stopwatch("loads"), collective(comm):

@@ -1,24 +1,20 @@
 """The `lrnn-fenics` command."""
 
 import argparse
-import atexit
 import gc
-import logging
 import sys
 import tomllib
-import traceback
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
 import lrnn_fenics
-from lrnn_fenics.errors import NOTES, InputError, SolveError
+from lrnn_fenics.cli.reporting import BAD_INPUT, reporting_errors, status_of_output
+from lrnn_fenics.cli.reporting import FAILED as FAILED
+from lrnn_fenics.cli.streams import safe_streams
+from lrnn_fenics.machine.atomic import atomic_file
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-FAILED = 1
-BAD_INPUT = 2
-INTERRUPTED = 130
 # Each command's module and function. They need DOLFINx, so they are imported on use.
 _CASE_COMMANDS = {
     "run": ("run", "run_networks"),
@@ -82,14 +78,16 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
-    if options.command == "examples":
-        try:
-            _examples(options.folder)
-        except OSError as error:
-            print(f"error: cannot write to {options.folder} ({error.strerror})", file=sys.stderr)
-            return BAD_INPUT
-        return 0
+    with safe_streams() as output:
+        options = _parser().parse_args(arguments)
+        if options.command == "examples":
+            try:
+                _examples(options.folder)
+            except OSError as error:
+                cause = error.strerror
+                print(f"error: cannot write to {options.folder} ({cause})", file=sys.stderr)
+                return BAD_INPUT
+            return status_of_output(output)
 
     def run() -> None:
         module, function = _CASE_COMMANDS[options.command]
@@ -98,7 +96,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             gc.freeze()
         command(options)
 
-    return reporting_errors(run, options)
+    return reporting_errors(run, options, owns_process=arguments is None)
 
 
 def _examples(folder: Path | None) -> None:
@@ -108,64 +106,8 @@ def _examples(folder: Path | None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for path in sorted(filter(Path.is_file, EXAMPLES.iterdir())):
             if not (target := folder / path.name).exists():
-                target.write_bytes(path.read_bytes())
+                with atomic_file(target) as draft:  # Half a copy would pass for the user's own.
+                    draft.write_bytes(path.read_bytes())
             elif target.read_bytes() != path.read_bytes():
                 print(f"note: kept your own {target}", file=sys.stderr)
         print(f"copied to {folder}; try: lrnn-fenics run {folder / 'shot.toml'}")
-
-
-def reporting_errors(run: Callable[[], None], options: argparse.Namespace) -> int:
-    """Run, and turn warnings and errors into one line each, and into an exit status."""
-    # Imports make objects by the million and no garbage, and the collector would visit them often.
-    gc.set_threshold(200_000)
-    # It would also visit them all several times on the way out, to free what the system will.
-    atexit.register(gc.freeze)
-    try:
-        lrnn_fenics.require_dolfinx()
-    except ImportError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return FAILED
-    from mpi4py import MPI
-
-    from lrnn_fenics.machine.parallel import end_all_ranks
-
-    # Failures meet on a communicator of their own, where no pending message can be mistaken.
-    world = MPI.COMM_WORLD.Dup()
-    case = options.case
-    said: set[str] = set()
-
-    def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in said and (world.rank == 0 or options.spread == "shots"):
-            said.add(str(message))
-            print(f"warning: {message}", file=sys.stderr, flush=True)
-
-    notes = logging.StreamHandler(sys.stderr)
-    notes.setFormatter(logging.Formatter("note: %(message)s"))
-    NOTES.addHandler(notes)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = show
-            run()
-    except InputError as error:
-        status = BAD_INPUT
-        message = f"{case}: {str(error).removeprefix(f'{case}: ')}"
-    except SolveError as error:
-        status = FAILED
-        message = f"{case}: the solve failed: {error}"
-    except MemoryError:
-        status = FAILED
-        message = f"{case}: out of memory; use fewer cells or a looser tolerance"
-    except OSError as error:
-        status = FAILED
-        message = f"{case}: {error}; check the disk, and run again"
-    except KeyboardInterrupt:
-        status = INTERRUPTED
-        message = "interrupted; earlier results are untouched"
-    except Exception:
-        status = FAILED
-        message = f"a fault in lrnn-fenics; please report it\n{traceback.format_exc()}"
-    else:
-        return 0
-    finally:
-        NOTES.removeHandler(notes)
-    return end_all_ranks(world, status, f"error: {message}")

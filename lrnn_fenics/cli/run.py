@@ -14,6 +14,7 @@ from lrnn_fenics.cli.results import check_outputs, kept_times, write_results
 from lrnn_fenics.cli.summary import closing_line
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.store import keeping_checkpoints
 from lrnn_fenics.methods.solution import Solution, problem_on_its_mesh
 from lrnn_fenics.methods.solve import solve_shots
 from lrnn_fenics.problem.sources import PointSource
@@ -33,7 +34,8 @@ def run_networks(options: argparse.Namespace) -> None:
             case.problem, shots, case.method, keep=keep, progress=speaks, checkpoint=checkpoint
         )
 
-    run_case(case, solve, options)
+    with keeping_checkpoints():
+        run_case(case, solve, options)
     if checkpoint is not None:
         with suppress(OSError):  # Other runs' checkpoints stay.
             checkpoint.rmdir()

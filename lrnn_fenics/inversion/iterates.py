@@ -73,6 +73,8 @@ class Iterates:
         self.folder: Path
         self.found: State | None
         self.folder, self.found = comm.bcast(found)
+        self._store = Store(self.folder)
+        self._is_first = self.found is None
 
     def _find(self, folder: Path) -> tuple[Path, State | None]:
         for run in sorted(folder.glob("run-*")):
@@ -105,9 +107,10 @@ class Iterates:
         }
         with collective(self._comm):
             if self._comm.rank == 0:
-                store = Store(self.folder)
-                store.create()
-                store.save(f"{state.iteration:04}", arrays | state.rock)
+                if self._is_first:  # Later, a folder that fails is no reason to stop.
+                    self._store.create()
+                self._store.save(f"{state.iteration:04}", arrays | state.rock)
+        self._is_first = False
 
 
 def _readable(run: Path) -> Iterator[Arrays]:

@@ -13,6 +13,7 @@ from mpi4py import MPI
 import psutil
 
 from lrnn_fenics.errors import CollectiveMemoryError
+from lrnn_fenics.machine.atomic import remove_temporaries
 
 _PATIENCE = 2.0
 # Set by the launchers of MPICH and Intel MPI, Open MPI, MVAPICH and Cray.
@@ -40,15 +41,22 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
             raise failure if failure is not None and rank == comm.rank else other
 
 
-def end_all_ranks(world: MPI.Comm, status: int, message: str) -> int:
-    """Print a failure once and return its status; abort if other ranks did not fail with it."""
+def all_arrive(world: MPI.Comm) -> bool:
+    """A barrier that gives up on ranks that do not come soon."""
     together = world.Ibarrier()
     deadline = time.monotonic() + _PATIENCE
-    while not (all_failed := together.Test()) and time.monotonic() < deadline:
+    while not (have_arrived := together.Test()) and time.monotonic() < deadline:
         time.sleep(0.01)
+    return have_arrived
+
+
+def end_all_ranks(world: MPI.Comm, status: int, message: str) -> int:
+    """Print a failure once and return its status; abort if other ranks did not fail with it."""
+    all_failed = all_arrive(world)
     if world.rank == 0 or not all_failed:
         print(message, file=sys.stderr, flush=True)
     if not all_failed:
+        remove_temporaries()
         time.sleep(0.2)  # Let the launcher pass the message on.
         world.Abort(status)
     return status

@@ -41,7 +41,7 @@ class Result:
     Attributes:
         error: The part of the estimate that a finer attempt could lower.
         refined: Prepares that attempt, if one is called for. Collective.
-        checkpoints: This rank's files, which are needless once the run is over.
+        checkpoints: This rank's files, which are needless once the solutions are safe.
     """
 
     solutions: list[Solution]

@@ -14,6 +14,7 @@ from lrnn_fenics.errors import (
     TooLargeError,
     warn_of_accuracy,
 )
+from lrnn_fenics.machine.store import discard
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Attempt, Result
 from lrnn_fenics.methods.cost import Cost, duration
@@ -114,7 +115,7 @@ class _Driver:
                 break
             try:
                 self._refine(option, is_fallback=option is not options[0])
-            except (TooLargeError, SolveError, MemoryError) as error:
+            except (TooLargeError, SolveError, ImportError, MemoryError) as error:
                 if not self._can_go_on_after(error):
                     raise
                 # Its traceback holds the arrays of the attempt that failed.
@@ -124,7 +125,7 @@ class _Driver:
         return self._finish(obstacles)
 
     def _can_go_on_after(self, error: Exception) -> bool:
-        if isinstance(error, SolveError):
+        if isinstance(error, SolveError | ImportError):
             return bool(self._outcomes)
         # Otherwise the other ranks do not know, and wait for this one.
         return _is_ours(error) or self._task.geometry.comm.size == 1
@@ -210,14 +211,13 @@ class _Driver:
             if obstacles and (report.error_estimate or 0) > self._task.tolerance:
                 report.diagnostics["obstacle"] = _in_words(obstacles[0])
         self._task.geometry.comm.Barrier()
-        for path in self._checkpoints:
-            path.unlink(missing_ok=True)
+        discard(self._checkpoints)
         return best.result
 
 
 def _is_ours(error: Exception) -> bool:
     """Such errors are raised on all ranks."""
-    return isinstance(error, TooLargeError | SolveError | CollectiveMemoryError)
+    return isinstance(error, TooLargeError | SolveError | ImportError | CollectiveMemoryError)
 
 
 def _in_words(obstacle: Exception) -> str:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from lrnn_fenics.errors import NOTES, InputError, format_point, warn_of_accuracy
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.machine.memory import reuse_freed_memory
+from lrnn_fenics.machine.store import keeping_checkpoints
 from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.methods.automatic import Automatic
 from lrnn_fenics.methods.base import Attempt, Method
@@ -45,7 +46,8 @@ def solve(
             only the traces are kept, and memory does not grow with the length of the run.
         progress: Show a bar on standard error once the run has taken a few seconds.
         checkpoint: A folder in which the causal or the harmonic method saves its state as it goes.
-            A call that finds the state of the same run there carries on from it.
+            A call that finds the state of the same run there carries on from it. The state is
+            removed when the call returns.
     """
     return solve_shots(
         problem, [problem.sources], method, keep=keep, progress=progress, checkpoint=checkpoint
@@ -70,7 +72,8 @@ def solve_shots(
         raise InputError(f"method = {method!r} is not valid; give an instance, such as Causal()")
     task = checked_task(problem, shots, method.tolerance, keep)
     folder = None if checkpoint is None else Path(checkpoint)
-    return solve_task(replace(task, progress=progress, checkpoint=folder), method)
+    with keeping_checkpoints():  # The warning of a miss may have been made an error.
+        return solve_task(replace(task, progress=progress, checkpoint=folder), method)
 
 
 def solve_task(task: Task, method: Method) -> list[Solution]:

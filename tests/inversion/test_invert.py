@@ -1,5 +1,6 @@
 """Inversions, of a column whose truth is known."""
 
+import errno
 from dataclasses import replace
 
 import numpy as np
@@ -101,6 +102,20 @@ def test_an_interrupted_inversion_carries_on(simulation, observed, brief, tmp_pa
         assert result.parameters["speed"] == pytest.approx(brief.parameters["speed"], rel=1e-9)
         assert [step.iteration for step in result.history] == [0, 1, 2, 2, 3, 4]
     assert np.array_equal(np.load(tmp_path / "run-1/0000.npz")["speed"], START)
+
+
+@pytest.mark.slow
+def test_an_inversion_goes_on_when_the_disk_is_full(
+    simulation, observed, brief, tmp_path, monkeypatch
+):
+    def full_disk(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.warns(UserWarning, match="cannot save the state.*No space left"):
+        result = lrnn.invert(simulation, observed, BRIEF, checkpoint=tmp_path)
+    assert result.parameters["speed"] == pytest.approx(brief.parameters["speed"], rel=1e-9)
+    assert not list(tmp_path.glob("run-1/*"))
 
 
 @pytest.mark.slow

@@ -235,4 +235,6 @@ def test_without_dolfinx_the_error_says_how_to_get_it():
         [sys.executable, "-c", script], capture_output=True, text=True, check=False
     )
     assert done.returncode == 1
-    assert "pip install dolfinx-solver-real" in done.stderr and "Traceback" not in done.stderr
+    is_conda = Path(sys.prefix, "conda-meta").exists()
+    assert ("conda install" if is_conda else "pip install dolfinx-solver-real") in done.stderr
+    assert "Traceback" not in done.stderr

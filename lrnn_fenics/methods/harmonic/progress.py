@@ -1,13 +1,11 @@
 """One progress bar for all the stages of an attempt."""
 
-import sys
 import threading
 from collections.abc import Mapping
 
 from tqdm import tqdm
 
-# Seconds between the bar's updates, when they go to a file.
-_LOG_INTERVAL = 30
+from lrnn_fenics.machine.progress import progress_bar
 
 
 class Progress:
@@ -24,14 +22,10 @@ class Progress:
         self._step = 0.0
         self._stop = 0.0
         if self._stages:
-            pace = 0.1 if sys.stderr.isatty() else _LOG_INTERVAL
-            self._bar = tqdm(
+            self._bar = progress_bar(
                 bar_format="{l_bar}{bar}| {elapsed}, {remaining} left",
                 total=sum(self._stages.values()) * (1 + 1e-9),
-                delay=3,
                 smoothing=0,
-                mininterval=pace,
-                maxinterval=pace,
             )
 
     def begin(self, stage: str, steps: int) -> None:

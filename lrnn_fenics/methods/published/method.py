@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from lrnn_fenics.errors import InputError, SolveError, require_count
 from lrnn_fenics.features.field import NetworkField
@@ -17,6 +16,7 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.linalg.block_qr import BlockRow
 from lrnn_fenics.linalg.least_squares import BlockSystem, solve_dense, solve_sparse
 from lrnn_fenics.machine.memory import require_memory
+from lrnn_fenics.machine.progress import progress_bar
 from lrnn_fenics.machine.threads import blas_threads, thread_count
 from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.methods.base import Attempt, Meshing, Result
@@ -153,9 +153,7 @@ class PublishedMethod(NetworkMethod):
             if made.settings["solver"] == "dense":
                 x = solve_dense(system)
             else:
-                with tqdm(
-                    total=system.count, unit="cell", delay=3, disable=not task.progress
-                ) as bar:
+                with progress_bar(system.count, task.progress, unit="cell") as bar:
                     x = solve_sparse(system, bar.update)
         if not np.isfinite(x).all():
             raise SolveError("the least-squares solution is not finite; use a smaller weight_range")

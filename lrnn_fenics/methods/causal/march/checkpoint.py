@@ -59,7 +59,8 @@ class Checkpoints:
     def save(self, next_slab: int, state: Arrays) -> None:
         start = time.monotonic()
         with collective(self._comm):
-            self._store.save(f"{self._stem}{next_slab}", state)
-        for slab in self._slabs() - {next_slab}:
-            self._store.path(f"{self._stem}{slab}").unlink()
+            is_saved = self._store.save(f"{self._stem}{next_slab}", state)
+        is_whole = all(self._comm.allgather(is_saved))
+        for slab in self._slabs() - {next_slab} if is_whole else {next_slab}:
+            self._store.path(f"{self._stem}{slab}").unlink(missing_ok=True)
         self._due = time.monotonic() + _THRIFT * (time.monotonic() - start)

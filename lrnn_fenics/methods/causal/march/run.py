@@ -11,6 +11,7 @@ from lrnn_fenics.features.field import NetworkField
 from lrnn_fenics.geometry.reference import interval_of
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.machine.parallel import collective
+from lrnn_fenics.machine.progress import progress_bar
 from lrnn_fenics.methods.causal import tuning
 from lrnn_fenics.methods.causal.bases.discretisation import SlabDiscretisation
 from lrnn_fenics.methods.causal.budget import Budget
@@ -88,13 +89,14 @@ class March:
                 self._restore(saved[1])
             elif is_first:
                 checkpoints.report_others()
-        silent = not task.progress or self._comm.rank > 0
+        shown = task.progress and self._comm.rank == 0
         try:
-            with tqdm(total=slabs, initial=first, unit="slab", delay=3, disable=silent) as bar:
+            with progress_bar(slabs, shown, initial=first, unit="slab") as bar:
                 for start in range(first, slabs, self._window):
                     stop = min(start + self._window, slabs)
                     self._solve_window(np.arange(start, stop), bar)
-                    if checkpoints and stop < slabs and checkpoints.is_due():
+                    # The last state spares the whole march, if the results cannot be written.
+                    if checkpoints and (stop == slabs or checkpoints.is_due()):
                         checkpoints.save(stop, self._state())
         finally:
             self._system.close()
