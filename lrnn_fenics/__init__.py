@@ -6,6 +6,7 @@ from importlib.metadata import PackageNotFoundError, version
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+import lrnn_fenics.machine.openmp as _openmp  # noqa: F401  (it must come before NumPy)
 from lrnn_fenics.errors import AccuracyWarning, InputError, SolveError
 from lrnn_fenics.machine.advice import dolfinx_advice
 

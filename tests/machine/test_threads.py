@@ -9,7 +9,7 @@ import pytest
 from problems import LINE
 from threadpoolctl import threadpool_info
 
-from lrnn_fenics.machine import cgroups, cores, threads
+from lrnn_fenics.machine import cgroups, cores, openmp, threads
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def machine(monkeypatch):
     monkeypatch.setattr(cores, "_quota", lambda: None)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.delenv("OMP_THREAD_LIMIT", raising=False)
-    cores._parse.cache_clear()
+    openmp._parse.cache_clear()
     return monkeypatch
 
 
@@ -49,12 +49,13 @@ def test_an_invalid_count_is_named_and_ignored(machine, text):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("text", ["2,1", ""])
-def test_the_libraries_of_a_run_bear_with_such_values(case_file, tmp_path, text):
+@pytest.mark.parametrize(("text", "warnings"), [("2,1", 0), ("two", 1)])
+def test_the_libraries_of_a_run_bear_with_such_values(case_file, tmp_path, text, warnings):
     command = [sys.executable, "-m", "lrnn_fenics", "run", case_file(LINE), "--out", tmp_path]
     variables = os.environ | {"OMP_NUM_THREADS": text}
     done = subprocess.run(command, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    assert done.stderr.count("OMP_NUM_THREADS") == warnings
 
 
 @pytest.mark.parametrize(
