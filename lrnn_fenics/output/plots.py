@@ -100,7 +100,8 @@ def save_animation(title: str, view: Slice, path: Path) -> None:
 
 def new_figure(title: str, width: float, height: float, fitted: bool = True) -> Figure:
     figure = Figure(figsize=(width, height), layout="constrained" if fitted else None, dpi=100)
-    figure.suptitle(title, parse_math=False)
+    # A title from a file's name may hold bytes that the locale could not decode.
+    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
     return figure
 
 

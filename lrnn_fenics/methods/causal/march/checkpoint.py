@@ -18,11 +18,15 @@ class Checkpoints:
     """One file for each rank and save. All methods are collective.
 
     A save is removed only once every rank has written the next, so a whole one always exists.
+
+    Args:
+        inputs: This rank's digest of the problem, which notices more than the `fingerprint`.
     """
 
-    def __init__(self, folder: Path, comm: MPI.Comm, fingerprint: str) -> None:
+    def __init__(self, folder: Path, comm: MPI.Comm, fingerprint: str, inputs: str) -> None:
         self._store = Store(folder)
         self._comm = comm
+        self._inputs = inputs
         # Another problem, setting or partition has another name, so its files are never read.
         self._stem = f"checkpoint-{FORMAT}-{fingerprint}-rank{comm.rank}-slab"
         self._due = 0.0
@@ -42,8 +46,9 @@ class Checkpoints:
         if not common:
             return None
         state = self._store.load(f"{self._stem}{max(common)}")
-        is_damaged = self._comm.allreduce(state is None)
-        return None if is_damaged or state is None else (max(common), state)
+        is_mine = state is not None and state.pop("inputs", self._inputs) == self._inputs
+        is_useless = self._comm.allreduce(not is_mine)
+        return None if is_useless or state is None else (max(common), state)
 
     def report_others(self) -> None:
         others = set(self._store.names("checkpoint-*-rank0-*")) - {p.stem for p in self.paths()}
@@ -58,8 +63,10 @@ class Checkpoints:
 
     def save(self, next_slab: int, state: Arrays) -> None:
         start = time.monotonic()
+        inputs = {"inputs": self._inputs}
         with collective(self._comm):
-            self._store.save(f"{self._stem}{next_slab}", state)
-        for slab in self._slabs() - {next_slab}:
-            self._store.path(f"{self._stem}{slab}").unlink()
+            is_saved = self._store.save(f"{self._stem}{next_slab}", state | inputs)
+        is_whole = all(self._comm.allgather(is_saved))
+        for slab in self._slabs() - {next_slab} if is_whole else {next_slab}:
+            self._store.path(f"{self._stem}{slab}").unlink(missing_ok=True)
         self._due = time.monotonic() + _THRIFT * (time.monotonic() - start)

@@ -1,5 +1,6 @@
 """From a sweep to the solutions that a caller gets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -178,7 +179,7 @@ def _fields(solved: Solved, keep: Floats | None) -> list[HarmonicField]:
     for cells in whole.owned.reshape(-1, len(whole.pieces)).tolist():
         elements, matrices, rows = zip(*(_in_cell(solver, cell) for cell in cells), strict=True)
         spaces.append(on_pieces(whole.pieces, elements))
-        bases.append(sparse.csr_array(sparse.block_diag(matrices)) if cells[1:] else matrices[0])
+        bases.append(_block_diagonal(matrices) if cells[1:] else matrices[0])
         dofs.append(np.concatenate(rows))
     return [
         HarmonicField(geometry, spaces, bases, dofs, weights, rates, keep, singularities)
@@ -186,6 +187,10 @@ def _fields(solved: Solved, keep: Floats | None) -> list[HarmonicField]:
             solved.swept.weights, _singularities(solved, keep), strict=True
         )
     ]
+
+
+def _block_diagonal(matrices: Sequence[Floats]) -> sparse.csr_array:
+    return sparse.block_diag([sparse.coo_array(each) for each in matrices], format="csr")
 
 
 def _in_cell(solver: Solver, cell: int) -> tuple[Element, Floats, Ints]:
