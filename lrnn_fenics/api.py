@@ -7,7 +7,8 @@ from lrnn_fenics.case.load import Case, load_case
 from lrnn_fenics.case.observed import read_observed
 from lrnn_fenics.geometry.surface import below_surface
 from lrnn_fenics.inversion.invert import Inverted, invert
-from lrnn_fenics.inversion.misfit import Observed, misfit
+from lrnn_fenics.inversion.misfit import misfit
+from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.inversion.settings import Inversion
 from lrnn_fenics.inversion.simulation import Recording, Simulation
 from lrnn_fenics.methods.automatic import Automatic

@@ -15,6 +15,7 @@ _KEYS = (
     "format",
     "title",
     "field",
+    "spreading",
     "exact",
     "forcing",
     "initial",

@@ -19,7 +19,7 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.problem.boundaries import Condition, Neumann
 from lrnn_fenics.problem.fields import ANY_CELL, Field
 from lrnn_fenics.problem.material import FIELDS, Coefficients, Material
-from lrnn_fenics.problem.problem import Problem
+from lrnn_fenics.problem.problem import SPREADINGS, Problem
 from lrnn_fenics.problem.sources import PointSource, Receivers
 
 if TYPE_CHECKING:
@@ -82,6 +82,8 @@ class Model:
             receivers=self.receivers,
             field=self.document.choice("field", FIELDS) if "field" in self.document else FIELDS[0],
         )
+        if "spreading" in self.document:
+            problem = replace(problem, spreading=self.document.choice("spreading", SPREADINGS))
         if self._manufactured is None:
             return replace(problem, **self._data)
 

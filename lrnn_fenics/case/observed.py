@@ -10,7 +10,7 @@ from lrnn_fenics.case.load import Case
 from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.formats.gathers import Gathers, read_gathers
 from lrnn_fenics.formats.segy_headers import AXES_OF
-from lrnn_fenics.inversion.misfit import Observed
+from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
 from lrnn_fenics.linalg.resampling import resample
 from lrnn_fenics.problem.sources import Receivers

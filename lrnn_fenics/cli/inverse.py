@@ -19,7 +19,8 @@ from lrnn_fenics.cli.folder import output_folder, require_writable, staged
 from lrnn_fenics.cli.summary import FORMAT, write_summary
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.inversion.invert import invert
-from lrnn_fenics.inversion.misfit import Observed, misfit
+from lrnn_fenics.inversion.misfit import misfit
+from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.inversion.settings import Inversion
 from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.linalg.arrays import Floats

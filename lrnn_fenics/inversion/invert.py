@@ -16,7 +16,8 @@ from lrnn_fenics.errors import AccuracyWarning, InputError
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.inversion.descent import descend
 from lrnn_fenics.inversion.iterates import Iterates, State, Step
-from lrnn_fenics.inversion.misfit import Observed, checked_data, misfit
+from lrnn_fenics.inversion.misfit import checked_data, misfit
+from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.inversion.settings import Inversion
 from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.inversion.stages import Stage, stage_exponents, stage_frequencies

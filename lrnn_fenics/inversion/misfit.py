@@ -2,33 +2,19 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError
+from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.inversion.simulation import Recording, Simulation
-from lrnn_fenics.linalg.arrays import Flags, Floats
+from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.sources import finite_array
 
 # No change of the rock makes all the traces this many times stronger.
 _MOST_GAIN = 10.0
-
-
-@dataclass(frozen=True)
-class Observed:
-    """Data in the order of a case's shots and receivers.
-
-    Attributes:
-        values: Shape (shots, times, receivers), and 0 where a trace is not live.
-        live: Whether each trace, (shots, receivers), was recorded and belongs in a misfit.
-        remarks: What the user should be told: traces left out, and changes of sampling.
-    """
-
-    values: Floats
-    live: Flags
-    remarks: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.inversion.misfit import Observed
+from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.inversion.settings import Inversion
 from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.linalg.arrays import Floats

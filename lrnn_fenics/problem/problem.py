@@ -17,6 +17,7 @@ from lrnn_fenics.problem.sources import PointSource, Receivers
 from lrnn_fenics.problem.tags import Tags, assign_by_tag, check_mesh
 
 INTERIOR = -1
+SPREADINGS = ("cylindrical", "spherical")
 
 
 class ExactSolution(Editable):
@@ -75,6 +76,7 @@ class Problem(Editable):
     exact: ExactSolution | None = None
     field: str = "displacement"
     plane_wave: PlaneWave | None = None
+    spreading: str = "cylindrical"
 
     def __post_init__(self) -> None:
         require_number("end", self.end, above=0)
