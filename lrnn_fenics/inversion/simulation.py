@@ -312,7 +312,7 @@ class FewFrequencies:
     ) -> None:
         self.exponents = exponents
         self._problem = problem
-        self._first = Responses.up_to(task, method, float(np.abs(exponents).max()))
+        self._first = Responses.at(task, method, exponents)
 
     def spectra(self, **parameters: ArrayLike) -> np.ndarray:
         """(frequencies, shots, receivers). Collective."""

@@ -22,7 +22,8 @@ def reduce_interior(
     """The cell's unknowns as sums of fewer, (inside + λ, modes + λ), and the terms over those.
 
     Args:
-        terms: The matrices that 1, s and s² multiply, with u's unknowns first.
+        terms: The matrices that 1, s and s² multiply, with u's unknowns first. Any further ones
+            are only projected.
         likelihood: How large a share of a wave's energy each function of λ may have.
         loads: Further columns (inside, k) whose responses matter: sources, receivers and forcing.
         frequency: The highest angular frequency that matters.
@@ -67,4 +68,4 @@ def reduce_interior(
     elastic = block_diag(directions.T @ directions, condensed)
     damping = basis.T @ (terms[1] @ basis)
     mass = basis.T @ np.hstack(inertia) / frequency**2
-    return basis, [elastic, damping, mass]
+    return basis, [elastic, damping, mass, *(basis.T @ (terms[3:] @ basis))]

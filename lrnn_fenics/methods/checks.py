@@ -14,7 +14,7 @@ from lrnn_fenics.geometry.locate import Location, search
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
 from lrnn_fenics.machine.memory import require_memory
 from lrnn_fenics.machine.parallel import collective
-from lrnn_fenics.methods.placement import place_points, place_shots
+from lrnn_fenics.methods.placement import COINCIDENT, place_points, place_shots
 from lrnn_fenics.methods.task import Task
 from lrnn_fenics.methods.units import check_units
 from lrnn_fenics.problem.boundaries import Absorbing, Dirichlet, lets_in
@@ -27,8 +27,6 @@ _CONTRADICTION = 1e-3
 # The part of a wavelet, in the L² norm, that may lie above the traces' Nyquist frequency. A Ricker
 # wavelet reaches it at 4.5 samples in a period.
 _ALIASED = 0.03
-# A part of the mesh's size, within which two points are the same but for rounding.
-_COINCIDENT = 1e-6
 
 
 def check_task(task: Task) -> Task:
@@ -97,7 +95,7 @@ def _placed(task: Task) -> Task:
     if (receivers := problem.receivers) is not None:
         points = place_points(task.geometry, receivers.positions, "receiver", warn_of_accuracy)
         if points is not receivers.positions:
-            problem = replace(problem, receivers=Receivers(points, receivers.interval))
+            problem = replace(problem, receivers=receivers.at(points))
     return task.changed(problem, shots)
 
 
@@ -117,9 +115,10 @@ def _check_recording(receivers: Receivers, end: float, traces: int) -> None:
 def _check_points(task: Task, layer: DampingLayer, points: Floats, what: str) -> None:
     geometry = task.geometry
     location = search(task.geometry, points)
-    if (
-        silent := _on_silent_side(task.problem, geometry, points, location, what == "source")
-    ).any():
+    silent = _on_silent_side(task.problem, geometry, points, location, what == "source")
+    receivers = task.problem.receivers
+    records_a_slope = what == "receiver" and receivers and receivers.direction is not None
+    if silent.any() and not records_a_slope:
         message = (
             f"{what} {silent.argmax()} at {format_point(points[silent][0])} lies on a "
             f"Dirichlet side, where it is silent ({silent.sum()} of {len(points)} do); move "
@@ -140,7 +139,7 @@ def _check_not_on_sources(task: Task, positions: Floats) -> None:
     if task.geometry.dim == 1:  # There, u is finite at a source.
         return
     low, high = task.analysis.box
-    radius = _COINCIDENT * (high - low).max()
+    radius = COINCIDENT * (high - low).max()
     hits = []
     for shot, channels in zip(task.shots, task.channels, strict=True):
         for source in shot:

@@ -11,6 +11,9 @@ from lrnn_fenics.geometry.surface import Surface
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.sources import PointSource
 
+# A part of the mesh's size, within which two points are the same but for rounding.
+COINCIDENT = 1e-6
+
 
 def place_points(
     geometry: Geometry, points: Floats, what: str, tell: Callable[[str], None]

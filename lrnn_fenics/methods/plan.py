@@ -94,6 +94,10 @@ def make_plan(task: Task, method: Method, mesh_plans: MeshPlans, resources: Reso
 
 def _needs_harmonic(problem: Problem) -> str | None:
     """What it has that only the frequency domain can take."""
+    if problem.is_spherical:
+        return "spherical spreading"
+    if problem.receivers is not None and problem.receivers.records != "u":
+        return f"receivers that record the {problem.receivers.records}"
     return "a plane wave" if problem.plane_wave else None
 
 

@@ -29,7 +29,7 @@ def digest_of(problem: Problem, shots: Sequence[Sequence[PointSource]]) -> str:
 
 def _inputs(problem: Problem, shots: Sequence[Sequence[PointSource]]) -> Iterator[ArrayLike]:
     yield from (problem.mesh.geometry.x, problem.material_of_cell, problem.condition_of_facet)
-    yield from (problem.end, problem.field)
+    yield from (problem.end, problem.field, problem.spreading)
     for material in problem.materials:
         for region in material.regions:
             yield from region.state()
@@ -50,6 +50,7 @@ def _inputs(problem: Problem, shots: Sequence[Sequence[PointSource]]) -> Iterato
         yield np.array(wavelet.samples())
     if (receivers := problem.receivers) is not None:
         yield from (receivers.positions, receivers.interval, receivers.relative)
+        yield from (receivers.records, () if receivers.direction is None else receivers.direction)
 
 
 def _samples(problem: Problem, field: Field) -> ArrayLike:

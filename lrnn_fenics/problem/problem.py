@@ -59,6 +59,8 @@ class Problem(Editable):
         exact: If given, the solution's report has the errors against it.
         field: What u is: "displacement", with m = ρ, or "pressure", with m = 1 / (ρξ²).
         plane_wave: One that comes in through the absorbing sides, in every shot.
+        spreading: In 2-D, "cylindrical" for line sources, or "spherical" for points over a section
+            of rock that does not vary across it. u is then that in the section.
     """
 
     mesh: Mesh
@@ -96,6 +98,8 @@ class Problem(Editable):
         self.conditions, self.condition_of_facet = self._assign_conditions()
         self._check_functions()
         self._check_plane_wave()
+        self._check_spreading()
+        self._check_receivers()
 
     def as_it_is_now(self) -> "Problem":
         """A copy that has caught up with all that was changed in place. Collective."""
@@ -197,6 +201,37 @@ class Problem(Editable):
                     "give Dirichlet(), Neumann(), Robin(kappa) or Absorbing()"
                 )
         return [*conditions, Neumann()], index
+
+    @property
+    def is_spherical(self) -> bool:
+        return self.spreading == "spherical"
+
+    def _check_spreading(self) -> None:
+        if self.spreading not in SPREADINGS:
+            known = ", ".join(SPREADINGS)
+            raise InputError(f"spreading = {self.spreading!r} is unknown; choose from {known}")
+        if self.is_spherical and self.dim != 2:
+            raise InputError(
+                f"spherical spreading is for sections, and this mesh is {self.dim}-D; leave it out"
+            )
+        if self.is_spherical and self.has_data:
+            raise InputError(
+                "spherical spreading is for a field that point sources alone drive; drop the "
+                "forcing, the plane wave, the initial data and the boundary values"
+            )
+
+    def _check_receivers(self) -> None:
+        if self.receivers is None:
+            return
+        if not isinstance(self.receivers, Receivers):
+            raise InputError(f"receivers = {self.receivers!r} is not valid; give a Receivers")
+        records = self.receivers.records
+        needs_direction = records == "gradient" or (records, self.field) == ("velocity", "pressure")
+        if needs_direction != (self.receivers.direction is not None):
+            remedy = "give them a direction" if needs_direction else "leave out their direction"
+            raise InputError(f"receivers record the {records} of a {self.field} field; {remedy}")
+        if records == "velocity" and self.has_initial_data:
+            raise InputError("receivers cannot record a velocity after initial data; record u")
 
     def _check_plane_wave(self) -> None:
         if self.plane_wave is None:

@@ -13,6 +13,7 @@ from lrnn_fenics.problem.editable import Editable
 
 # A wavelet that starts or stops at less than this part of its peak does not jump.
 NEGLIGIBLE = 1e-3
+RECORDS = ("u", "gradient", "velocity")
 
 
 class Wavelet(Editable):
@@ -169,13 +170,33 @@ def shots_at(
     return [[PointSource(point, wavelet, amplitude)] for point in points]
 
 
+def _unit(direction: ArrayLike, dim: int) -> Floats:
+    vector = np.atleast_1d(finite_array("the receivers' direction", direction))
+    if vector.shape != (dim,) or not vector.any():
+        raise InputError(f"direction = {direction!r} is not valid; give {dim} numbers, not all 0")
+    return vector / np.linalg.norm(vector)
+
+
 class Receivers(Editable):
     """Points, shape (count, dim), where u is recorded at 0, interval, … up to the end time.
 
-    With `relative`, they are offsets from each shot's first source, as for a streamer.
+    Args:
+        relative: They are offsets from each shot's first source, as for a streamer.
+        records: "u"; or "gradient", its derivative along `direction`; or "velocity", that of the
+            particles. For a displacement that is u_t. For a pressure it is v along `direction`,
+            with ρ v_t = −∇u.
+        direction: A vector of any length, such as [0, 1].
     """
 
-    def __init__(self, positions: ArrayLike, interval: float, *, relative: bool = False) -> None:
+    def __init__(
+        self,
+        positions: ArrayLike,
+        interval: float,
+        *,
+        relative: bool = False,
+        records: str = "u",
+        direction: ArrayLike | None = None,
+    ) -> None:
         self.relative = bool(relative)
         self.positions = finite_array("the receiver positions", positions)
         if self.positions.ndim != 2 or not len(self.positions):
@@ -185,6 +206,14 @@ class Receivers(Editable):
             )
         require_number("interval", interval, above=0)
         self.interval = float(interval)
+        if records not in RECORDS:
+            raise InputError(f"records = {records!r} is unknown; choose from {', '.join(RECORDS)}")
+        self.records = records
+        self.direction = None if direction is None else _unit(direction, self.positions.shape[1])
+
+    def at(self, positions: Floats) -> "Receivers":
+        """The same instruments at fixed positions."""
+        return Receivers(positions, self.interval, records=self.records, direction=self.direction)
 
     def of_shot(self, sources: Sequence[PointSource]) -> Floats:
         """The positions at which the shot with these sources is recorded."""
@@ -209,7 +238,7 @@ class Receivers(Editable):
         is_new = np.append(True, np.diff(keys[order], axis=0).any(axis=1))
         first = order[is_new]
         index = (np.cumsum(is_new) - 1)[np.argsort(order)]
-        return Receivers(points[first], self.interval), index.reshape(len(shots), -1)
+        return self.at(points[first]), index.reshape(len(shots), -1)
 
     def sample_count(self, end: float) -> int:
         return int(end / self.interval * (1 + 1e-12)) + 1

@@ -10,6 +10,7 @@ from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.census import Census
 from lrnn_fenics.methods.cost import Cost, Resources
 from lrnn_fenics.methods.harmonic import tuning
+from lrnn_fenics.methods.harmonic.cells.form import term_count
 from lrnn_fenics.methods.resolution import highest_wavenumber
 from lrnn_fenics.methods.task import Task
 
@@ -21,17 +22,21 @@ STAGES = {
 }
 # The PML's elements, for each digit of the tolerance.
 _STEPS_PER_DIGIT = 3.0
+# Likewise the solves along the strike.
+_NODES_PER_DIGIT = 2.7
 # The part of a tensor product of functions that a square or a cube keeps.
 _KEPT_OF_A_PRODUCT = {1: 1.0, 2: 0.85, 3: 0.62}
 
 
 @dataclass(frozen=True)
 class Degrees:
-    """Those of the edges in each row of a census, and the sizes of the band and of the PML."""
+    """Those of the edges in each row of a census, and the sizes of the band, the PML and the rule
+    along the strike."""
 
     of_cells: Floats
     frequencies: float
     pml_steps: float
+    strike_nodes: float
 
 
 def guess_degrees(task: Task, census: Census) -> Degrees:
@@ -50,7 +55,12 @@ def guess_degrees(task: Task, census: Census) -> Degrees:
     radians = omega * task.problem.end
     frequencies = (0.8 + digits / 5) * (radians / (2 * np.pi) + 2.5 * np.sqrt(radians))
     has_echoes = analysis.has_echoes or task.kept(of_all=1) > 0
-    return Degrees(degrees, frequencies, _STEPS_PER_DIGIT * digits if has_echoes else 1)
+    return Degrees(
+        of_cells=degrees,
+        frequencies=frequencies,
+        pml_steps=_STEPS_PER_DIGIT * digits if has_echoes else 1,
+        strike_nodes=_NODES_PER_DIGIT * digits if task.problem.is_spherical else 1,
+    )
 
 
 def harmonic_cost(task: Task, census: Census, degrees: Degrees, resources: Resources) -> Cost:
@@ -60,7 +70,9 @@ def harmonic_cost(task: Task, census: Census, degrees: Degrees, resources: Resou
     shots = len(task.shots)
     is_rough = ~census.rock.uniform
     frequencies = degrees.frequencies
+    solves = frequencies * degrees.strike_nodes
     checked = max(tuning.CHECK_FREQUENCIES, frequencies / tuning.FREQUENCIES_PER_CHECK)
+    checked *= degrees.strike_nodes
     richer = np.maximum(degrees.of_cells + 1.2, tuning.CHECK_GROWTH * degrees.of_cells * is_rough)
     run = _Matrix.of(census, degrees.of_cells, degrees.pml_steps)
     check = _Matrix.of(census, richer, degrees.pml_steps + 1)
@@ -87,18 +99,19 @@ def harmonic_cost(task: Task, census: Census, degrees: Degrees, resources: Resou
         "kinds": census.total(own * run.sizes**2.5),
         "rough_kinds": census.total(is_rough),
         "samples": census.total(is_rough * samples),
-        "frequencies": frequencies,
-        "leaves": frequencies * census.total(own * run.blocks**2),
-        "factors": frequencies * run.flops,
-        "solves": frequencies * run.entries * columns,
+        "frequencies": solves,
+        "leaves": solves * census.total(own * run.blocks**2),
+        "factors": solves * run.flops,
+        "solves": solves * run.entries * columns,
         "fields": frequencies * run.unknowns * shots * min(kept, 8),
         "check_kinds": census.total(own * check.sizes**2.5),
         "check_factors": checked * (run.flops + check.flops + census.total(own * check.sizes**3)),
         "traces": frequencies * task.channels.size * (times + 4 * frequencies),
     }
 
-    matrices = 12 * census.total(own * (run.blocks**2 + check.blocks**2))
-    unreduced = min(12 * census.total(own * check.sizes**2), tuning.UNREDUCED_BYTES)
+    entry = 4 * term_count(problem.is_spherical)
+    matrices = entry * census.total(own * (run.blocks**2 + check.blocks**2))
+    unreduced = min(entry * census.total(own * check.sizes**2), tuning.UNREDUCED_BYTES)
     bases = (
         8 * census.total(own * run.is_reduced * run.sizes * run.blocks) * (1 if kept else loaded)
     )

@@ -56,11 +56,10 @@ class Responses:
         return cls(solved.formulation, solved.solver), solved.band, result.solutions
 
     @classmethod
-    def up_to(cls, task: Task, method: Harmonic, highest: float) -> "Responses":
-        """In spaces that suit angular frequencies up to this one. No richer solve checks them."""
-        spectrum = Spectrum.up_to(highest)
+    def at(cls, task: Task, method: Harmonic, exponents: np.ndarray) -> "Responses":
+        """In spaces that suit these values of s. No richer solve checks them."""
         with blas_threads(1):
-            formulation = formulate(task, varying=True, spectrum=spectrum)
+            formulation = formulate(task, varying=True, exponents=exponents)
             discretisation = formulation.discretiser(method).discretise(method.tolerance)
             solver = Solver(formulation, discretisation, Progress(), differentiable=True)
         return cls(formulation, solver)

@@ -1,7 +1,8 @@
 """The family of matrices A(s), ready to factorise. Every rank holds all of it."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from queue import Empty, SimpleQueue
 
 import numpy as np
@@ -13,6 +14,7 @@ from lrnn_fenics.linalg.frontal import Factors, Leaf, Plan, Route
 from lrnn_fenics.machine.memory import require_memory
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.threads import thread_count
+from lrnn_fenics.methods.harmonic.cells import form
 from lrnn_fenics.methods.harmonic.cells.assembly import kind_of
 from lrnn_fenics.methods.harmonic.cells.blocks import Block, make_blocks
 from lrnn_fenics.methods.harmonic.domain import Domain
@@ -57,6 +59,7 @@ class System:
         self.domain = domain
         self.discretisation = discretisation
         self.steps = steps
+        self._term_count = form.term_count(domain.problem.is_spherical)
         self.extrusions = find_extrusions(domain)
         whole = domain.whole
         skeleton = discretisation.skeleton
@@ -70,7 +73,12 @@ class System:
         fixed = self._fixed_dofs()
         self._terms_on_sides = self._side_terms(self.extrusions)
         self.side_leaves, in_layers = side_leaves(
-            skeleton, self.extrusions, self._terms_on_sides, len(steps.slopes), fixed
+            skeleton,
+            self.extrusions,
+            self._terms_on_sides,
+            len(steps.slopes),
+            fixed,
+            self._term_count,
         )
         self.size = skeleton.size + in_layers
         self.dofs: dict[int, Ints] = {}
@@ -78,7 +86,8 @@ class System:
         # A layered cell has coefficients of its own, after the table, so that it can be softened.
         self._layered = np.flatnonzero(domain.rock.is_layered)
         starts = np.zeros((len(domain.active), 1), dtype=int)
-        starts[self._layered, 0] = len(self._table(1.0, 1.0)) + 3 * np.arange(len(self._layered))
+        in_table = len(self._table(np.ones(self._term_count), 1.0))
+        starts[self._layered, 0] = in_table + self._term_count * np.arange(len(self._layered))
         everywhere = whole.share({cell: (b.terms, b.modes) for cell, b in self.blocks.items()})
         for cell, (terms, modes) in sorted(everywhere.items()):
             self.dofs[cell] = np.concatenate([self.size + np.arange(modes), skeleton.dofs[cell]])
@@ -132,6 +141,7 @@ class System:
             terms=self._terms_on_sides + self._side_terms(extrusions),
             steps=len(self.steps.slopes),
             fixed=self.fixed,
+            along=self._term_count,
         )
         return leaves[len(self.extrusions) :]
 
@@ -161,35 +171,40 @@ class System:
         layout = self.discretisation.skeleton.layout(cell)
         return layout.expansion if basis is None else layout.expand(basis)
 
-    def _table(self, s: complex, kappa: complex) -> np.ndarray:
-        return coefficient_table(s, self.steps.thicknesses(kappa), self.domain.problem.dim)
+    def _table(self, factors: np.ndarray, kappa: complex) -> np.ndarray:
+        return coefficient_table(factors, self.steps.thicknesses(kappa), self.domain.problem.dim)
 
     def coefficients(
-        self, s: complex, kappa: complex | None = None, softening: Floats | None = None
+        self,
+        s: complex,
+        strike_square: complex = 0.0,
+        kappa: complex | None = None,
+        softening: Floats | None = None,
     ) -> np.ndarray:
         """What multiplies the leaves' terms.
 
         Args:
+            strike_square: k², for point sources over a section.
             kappa: The wavenumber that the layers are to suit, if not that of their own rock.
             softening: For each cell, the part to take off its stiffness if it is layered.
         """
-        own = np.tile(np.array([1, s, s * s], dtype=complex), (len(self._layered), 1))
+        factors = form.factors(s, strike_square, self.domain.problem.is_spherical)
+        own = np.tile(factors.astype(complex), (len(self._layered), 1))
         if softening is not None:
             own[:, 0] -= softening[self._layered]
-        return np.append(self._table(s, self.steps.kappa(s) if kappa is None else kappa), own)
+        kappa = self.steps.kappa(s, strike_square) if kappa is None else kappa
+        return np.append(self._table(factors, kappa), own)
 
-    def factorised[R](
-        self, coefficients: np.ndarray, route: Route | None, use: Callable[[Factors], R]
-    ) -> R:
-        """For solves along a route, or else along any. Threads may call this side by side."""
+    @contextmanager
+    def factorised(self, coefficients: np.ndarray, route: Route | None) -> Iterator[Factors]:
+        """For solves along a route, or else along any. Threads may do this side by side."""
         try:
             factors = self._spare.get_nowait()
         except Empty:
             factors = Factors(self.plan)
         factors.factorise(coefficients, route)
-        result = use(factors)
+        yield factors
         self._spare.put(factors)
-        return result
 
     def release(self) -> None:
         """Free the room for factorisations."""

@@ -13,6 +13,7 @@ ROUGH_POINT = 0.5  # The fine detail that such rock gives the field at a source 
 ONE_DIMENSION = 0.04  # It scales those four, since a degree costs next to nothing in 1-D.
 CUT = 20.0  # The phase lost to the modes that the reduction drops.
 ECHO = 0.03  # What a layer reflects. Echoes can outshine a faint trace.
+STRIKE = 0.3  # The rule over the wavenumbers along the strike.
 CORNER = 30.0  # Scales the degree at a re-entrant corner.
 
 # The check asks this many times more of each of those, and at least one degree more.
@@ -26,6 +27,9 @@ FREQUENCIES_PER_CHECK = 14
 # It also sees, ever more faintly, what comes after the end. So coarse cells, which reflect the
 # short waves of narrow data, must lie as far off as those travel in so many records.
 CHECKED_RECORDS = 3.0
+
+# Scales the distance from a point source within which that rule gives way to uniform rock.
+STRIKE_REACH = 18.0
 
 # With fewer inner functions, a cell costs less to eliminate at each frequency than to reduce.
 SMALLEST_REDUCED = 70

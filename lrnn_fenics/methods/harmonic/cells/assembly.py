@@ -82,6 +82,7 @@ class Batch:
             patch=self.shared.rule.on(self.cells),
             rock=domain.moduli(self.cells, positions),
             layering=layering_of(domain, discretisation, self.cells),
+            has_strike=domain.problem.is_spherical,
         )
 
 
@@ -130,7 +131,7 @@ def assemble[R](
 ) -> dict[int, R]:
     """What `use` makes of each cell. Threads call it side by side.
 
-    It gets the cell, the three terms over its unknowns, and the rows of `moduli` in it.
+    It gets the cell, the terms over its unknowns, and the rows of `moduli` in it.
     """
 
     def of_batch(batch: Batch) -> list[tuple[int, R]]:

@@ -2,7 +2,8 @@
 
     ∫ m (s² + γs) u v + (a + sb) ∇u·∇v,
 
-which is three real matrices times 1, s and s².
+which is three real matrices times 1, s and s². Point sources over a section add
+k² ∫ (a + sb) u v, which is two more, times k² and k²s.
 
 Where a is rough, u has kinks that smooth functions cannot follow, and they would be too stiff. But
 across the layers the flux is smooth. So that part of it gets functions ψ of its own, as in a mixed
@@ -19,6 +20,15 @@ from lrnn_fenics.geometry.product_rule import Patch
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.linalg.native import Cholesky
 from lrnn_fenics.problem.moduli import FRICTION, MASS, STIFFNESS, VISCOSITY
+
+
+def term_count(has_strike: bool) -> int:
+    return 5 if has_strike else 3
+
+
+def factors(s: complex, strike_square: complex, has_strike: bool) -> np.ndarray:
+    """What multiplies the terms, with k² = `strike_square`."""
+    return np.array([1, s, s * s, strike_square, strike_square * s])[: term_count(has_strike)]
 
 
 @dataclass(frozen=True)
@@ -42,17 +52,24 @@ class Form:
     Args:
         rock: The rows of `moduli` at the rule's points, (4, cells, points).
         layering: None where the stiffness is constant.
+        has_strike: The terms in k² are wanted.
 
     Attributes:
         rock: Each row has one column if it is constant in each cell.
     """
 
     def __init__(
-        self, integrals: Integrals, patch: Patch, rock: Floats, layering: Layering | None
+        self,
+        integrals: Integrals,
+        patch: Patch,
+        rock: Floats,
+        layering: Layering | None,
+        has_strike: bool,
     ) -> None:
         self._integrals = integrals
         self._patch = patch
         self._layering = layering
+        self.term_count = term_count(has_strike)
         self.rock = [_compressed(row) for row in rock]
 
     def mass(self, density: Floats) -> Floats:
@@ -64,15 +81,17 @@ class Form:
         return self._patch.volumes * self._integrals.pull_back(products, VALUES, VALUES)
 
     def terms(self) -> Floats:
-        """The matrices that 1, s and s² multiply, (cells, 3, size, size)."""
+        """The matrices that `factors` multiply, (cells, terms, size, size)."""
         mass = self.mass(self.rock[MASS])
-        terms = np.zeros((len(mass), 3, *mass.shape[1:]))
+        terms = np.zeros((len(mass), self.term_count, *mass.shape[1:]))
         terms[:, 2] = mass
         if self.rock[FRICTION].any():
             terms[:, 1] = self.mass(self.rock[FRICTION])
         for power, modulus in enumerate(self.rock[STIFFNESS:]):
             if not modulus.any():
                 continue
+            if self.term_count > 3:
+                terms[:, 3 + power] = self.mass(modulus)
             if metric := self._metric_in_parallel(power):
                 parts = [(modulus * weight, i, j) for (i, j), weight in metric.items()]
                 terms[:, power] += self._integrals.gram(parts)
@@ -86,6 +105,8 @@ class Form:
         found[MASS] = self.by_density(products[:, 2])
         found[FRICTION] = self.by_density(products[:, 1])
         for power, row in enumerate((STIFFNESS, VISCOSITY)):
+            if self.term_count > 3:
+                found[row] = self.by_density(products[:, 3 + power])
             for (i, j), weight in self._metric_in_parallel(power).items():
                 if i <= j:
                     by_factor = self._integrals.pull_back(products[:, power], i, j)
@@ -133,8 +154,8 @@ class Form:
         moments, compliance, creep = self._flux_matrices(layering)
         metric = self._metric_of(layering.normals)
         slopes = self._integrals.gram([(weight, i, j) for (i, j), weight in metric.items()])
-        factors = list(map(Cholesky, compliance))
-        halfway = np.array(list(map(Cholesky.forward, factors, moments)))
+        roots = list(map(Cholesky, compliance))
+        halfway = np.array(list(map(Cholesky.forward, roots, moments)))
 
         def product(left: Floats, right: Floats) -> Floats:
             shape = (len(terms), -1, terms.shape[2])
@@ -145,7 +166,7 @@ class Form:
         stiffness, viscosity = layering.typical[..., None, None]
         terms[:, 0] += product(halfway, halfway) + stiffness * missed
         if creep is not None:
-            fluxes = np.array(list(map(Cholesky.backward, factors, halfway)))
+            fluxes = np.array(list(map(Cholesky.backward, roots, halfway)))
             terms[:, 1] += product(fluxes, creep @ fluxes) + viscosity * missed
 
     def _flux_sensitivities(self, products: Floats, layering: Layering) -> Floats:

@@ -29,6 +29,8 @@ class HomogeneousProblem:
 
     Attributes:
         errors: G less its discrete counterpart, (rates, pairs).
+        images: For each source, itself and its mirror images in the sides, and their signs.
+        core: G is held constant within this distance.
     """
 
     def __init__(
@@ -45,13 +47,13 @@ class HomogeneousProblem:
         skeleton = original.discretisation.skeleton
         self._rates = rates
         self._reach = reach
-        self._core = 1e-6 * geometry.radii[sources.location.cells].min()
+        self.core = 1e-6 * geometry.radii[sources.location.cells].min()
         distances = KDTree(sources.positions).query(geometry.centres)[0]
         domain = _homogeneous(original.domain, distances < reach + geometry.radii)
         emitted = sources.functionals(domain, skeleton)
         self._system = system = System(
             domain=domain,
-            discretisation=replace(original.discretisation, frequency=rates[-1]),
+            discretisation=replace(original.discretisation, frequency=rates.max()),
             steps=original.steps,
             loads=[emitted],
             needs_basis=domain.active,
@@ -63,14 +65,15 @@ class HomogeneousProblem:
 
         facets = domain.facets_with(SideKind.FIXED, SideKind.NEUMANN)
         boundary = Boundary(domain, skeleton, facets) if facets else None
-        self._images = [_images(domain, boundary, each, reach) for each in sources.positions]
+        self.images = [_images(domain, boundary, each, reach) for each in sources.positions]
         if boundary is not None:
             loads = [loads[0] + boundary.loads(data, system.size) for data in self._data(boundary)]
 
         def solve(index: int) -> tuple[Floats, Floats | None]:
             route = system.plan.route(loads[index], None if everywhere else readings.indices)
-            coefficients = system.coefficients(rates[index], rates[index])
-            x = system.factorised(coefficients, route, lambda f: f.solve(route, loads[index])).real
+            coefficients = system.coefficients(rates[index], kappa=rates[index])
+            with system.factorised(coefficients, route) as factors:
+                x = factors.solve(route, loads[index]).real
             entries = route.compact(readings).tocoo()
             terms = entries.data * x[entries.col, pairs[entries.row, 0]]
             values = np.bincount(entries.row, terms, len(pairs))
@@ -82,19 +85,20 @@ class HomogeneousProblem:
         self.errors = -np.array(values, dtype=float)
         for source, members in groups(pairs[:, 0]):
             points = receivers.positions[pairs[members, 1]]
-            images, signs = self._images[source]
-            exact, _ = decaying_green(images, signs, rates, points, self._core)
-            self.errors[:, members] += exact
+            images, signs = self.images[source]
+            exact, slopes = decaying_green(images, signs, rates, points, self.core)
+            direction = receivers.direction
+            self.errors[:, members] += exact if direction is None else slopes @ direction
 
     def _data(self, boundary: Boundary) -> Floats:
         """The exact field on fixed sides, and its slope on others: (rates, points, sources)."""
-        data = np.zeros((len(self._rates), len(boundary.points), len(self._images)))
-        for source, (images, signs) in enumerate(self._images):
+        data = np.zeros((len(self._rates), len(boundary.points), len(self.images)))
+        for source, (images, signs) in enumerate(self.images):
             distances = np.linalg.norm(boundary.points - images[0], axis=1)
             near = np.flatnonzero(distances < 1.3 * self._reach)
             points = boundary.points[near]
             normals = boundary.normals[near]
-            values, slopes = decaying_green(images, signs, self._rates, points, self._core)
+            values, slopes = decaying_green(images, signs, self._rates, points, self.core)
             data[:, near, source] = np.where(
                 boundary.is_fixed[near], values, np.vecdot(slopes, normals)
             )
@@ -104,7 +108,7 @@ class HomogeneousProblem:
         """A source's errors at any point, each times its row of `amplitudes` (rates, k)."""
         system = self._system
         whole = system.domain.whole
-        images, signs = self._images[source]
+        images, signs = self.images[source]
         distances = np.linalg.norm(whole.geometry.centres - images[0], axis=1)
         near = np.flatnonzero(distances < self._reach + whole.geometry.radii)
         pieces = whole.owned.reshape(-1, len(whole.pieces))
@@ -127,7 +131,7 @@ class HomogeneousProblem:
             rates=self._rates,
             amplitudes=amplitudes,
             reach=self._reach,
-            core=self._core,
+            core=self.core,
             smooth=smooth,
         )
 

@@ -121,8 +121,8 @@ class InLayersLoad:
     def load(self, s: complex, strengths: np.ndarray) -> np.ndarray:
         coefficients = self._layered.coefficients(s)
         loads = sparse.coo_array((strengths @ self._data_loads)[None])
-        solved = self._layered.factorised(coefficients, None, lambda f: f.solve(self._route, loads))
-        wave = solved[self._route.rows, 0]
+        with self._layered.factorised(coefficients, None) as factors:
+            wave = factors.solve(self._route, loads)[self._route.rows, 0]
         on_sides = np.zeros(self._system.size, dtype=complex)
         on_sides[: self._shared] = wave[: self._shared]
         load = self._outside.times(self._system.coefficients(s), on_sides)

@@ -3,21 +3,72 @@
 That part is local, and depends smoothly on κ². So it is measured where the answer is known: on the
 same cells, filled with uniform rock, at a few real values of κ². Interpolation carries the
 difference from Green's function to each s. Being a polynomial in s, the result acts at once.
+
+Over a section, the large wavenumbers along the strike need rational interpolation. Very near a
+source the rule along the strike misses a part too, which is taken from the same uniform rock.
 """
 
-import numpy as np
+from dataclasses import dataclass
 
+import numpy as np
+from scipy import special
+
+from lrnn_fenics.features.green import fundamental
 from lrnn_fenics.features.harmonic_field import Singularity
+from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.harmonic.loads.homogeneous import HomogeneousProblem
 from lrnn_fenics.methods.harmonic.loads.interfaces import Interfaces
 from lrnn_fenics.methods.harmonic.loads.points import Points
+from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
+from lrnn_fenics.methods.harmonic.strike import StrikeRule
 from lrnn_fenics.methods.harmonic.system import System
 from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY, wavenumber_squared
 
 # The values of κ², over the square of the highest wavenumber that the source's cell resolves.
 _LOWEST = 0.06
 _HIGHEST = 0.4
+# Along the strike κ² grows beyond what a polynomial can reach. Its values then go on in equal
+# ratios, whose logarithm is this over that of the accuracy, to so many beyond the largest.
+_LOG_RATIO = 4.6
+_BEYOND = 3
+# The errors of those solves die away more slowly, over this many times the distance.
+_FURTHER = 2.0
+
+
+def sharpest_wavenumber(whole: WholeMesh, discretisation: Discretisation, sources: Points) -> float:
+    """The highest that all the sources' cells resolve."""
+    cells = sources.location.cells
+    degrees = discretisation.skeleton.degrees[cells].max(axis=1) + 1
+    return float((degrees / whole.geometry.radii[cells]).min(initial=np.inf))
+
+
+@dataclass(frozen=True)
+class _Rays:
+    """From sources and their images to receivers, each with its pair and its signed share."""
+
+    pairs: Ints
+    offsets: Floats
+    lengths: Floats
+    shares: Floats
+
+    @classmethod
+    def none(cls, dim: int) -> "_Rays":
+        return cls(np.zeros(0, dtype=int), np.zeros((0, dim)), np.zeros(0), np.zeros(0))
+
+    @classmethod
+    def of(
+        cls, problem: HomogeneousProblem, emitters: Ints, ends: Floats, pairs: Ints, shares: Floats
+    ) -> "_Rays":
+        images, signs = zip(*(problem.images[each] for each in emitters), strict=True)
+        counts = list(map(len, signs))
+        offsets = ends.repeat(counts, axis=0) - np.vstack(images)
+        return cls(
+            pairs=pairs.repeat(counts),
+            offsets=offsets,
+            lengths=np.maximum(np.linalg.norm(offsets, axis=1), problem.core),
+            shares=shares.repeat(counts) * np.concatenate(signs),
+        )
 
 
 class NearField:
@@ -40,21 +91,33 @@ class NearField:
         pairs: Ints,
         interfaces: Interfaces,
         everywhere: bool,
+        strike: StrikeRule,
     ) -> None:
         whole = system.domain.whole
         accuracy = system.discretisation.accuracy
-        cells = sources.location.cells
-        degrees = system.discretisation.skeleton.degrees[cells].max(axis=1) + 1
-        sharpest = (degrees / whole.geometry.radii[cells]).min(initial=np.inf)
+        sharpest = sharpest_wavenumber(whole, system.discretisation, sources)
+        self._strike = strike
+        self._direction = receivers.direction
         count = int(np.clip(np.ceil(-np.log10(accuracy)), 3, 7))
         spacing = (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
-        self.rates = sharpest * np.sqrt(_LOWEST + (_HIGHEST - _LOWEST) * spacing)
+        self._low = sharpest**2 * (_LOWEST + (_HIGHEST - _LOWEST) * spacing)
+        largest = system.discretisation.frequency * np.square(strike.nodes or [0.0]) / sharpest**2
+        self._is_high = largest > 1
+        self._high = np.zeros(0)
+        if self._is_high.any():
+            step = _LOG_RATIO / -np.log(min(accuracy, 1e-2))
+            exponents = np.arange(np.log(_LOWEST), np.log(largest.max()) + _BEYOND * step, step)
+            self._high = sharpest**2 * np.exp(exponents)
+        self.rates = np.sqrt(np.append(self._low, self._high))
         # Interpolation magnifies what is cut off at this distance.
         reach = (np.log(1 / accuracy) + count) / self.rates[0]
+        reach = max(reach * (_FURTHER if self._is_high.any() else 1), strike.shortest)
         gaps = sources.positions[pairs[:, 0]] - receivers.positions[pairs[:, 1]]
         self.kept = np.flatnonzero(np.linalg.norm(gaps, axis=1) < reach)
-        self.differences = np.zeros((count, len(self.kept)))
+        self.differences = np.zeros((len(self.rates), len(self.kept)))
         source, receiver = pairs[self.kept].T
+        self._sources = source
+        self._rays = _Rays.none(whole.geometry.dim)
         used = np.arange(len(sources)) if everywhere else np.unique(source)
         if not len(used):
             return
@@ -87,19 +150,65 @@ class NearField:
         self.differences = direct * np.where(sees_image, 1, 1 + reflections)
         self.differences[:, sees_image] += reflections[sees_image] * reflected
         self._homogeneous = homogeneous if everywhere else None
+        rows = np.append(np.arange(len(source)), np.flatnonzero(sees_image))
+        shares = np.append(np.where(sees_image, 1, 1 + reflections), reflections[sees_image])
+        is_short = to_source[rows] < strike.shortest
+        if is_short.any():
+            ends = receivers.positions[wanted[is_short, 1]]
+            emitter = wanted[is_short, 0]
+            self._rays = _Rays.of(homogeneous, emitter, ends, rows[is_short], shares[is_short])
 
     def weights(self, rock: Floats, s: np.ndarray) -> np.ndarray:
         """What a unit load at each source makes of each rate's difference, (s, rates, sources)."""
         s = s[:, None]
-        nodes = self.rates**2
         square = wavenumber_squared(rock, s)
-        factors = [
-            np.prod([(square - other) / (node - other) for other in nodes if other != node], axis=0)
-            for node in nodes
-        ]
-        return np.stack(factors, axis=1) / (rock[STIFFNESS] + s * rock[VISCOSITY])[:, None]
+        low = np.zeros((len(s), len(self._low), rock.shape[1]), dtype=complex)
+        high = np.zeros((len(s), len(self._high), rock.shape[1]), dtype=complex)
+        for (strike_square, weight), is_high in zip(
+            self._strike.terms(s), self._is_high, strict=True
+        ):
+            scale = np.reshape(weight, (-1, 1, 1))
+            if is_high:
+                high += scale * _rational(self._high, square + strike_square)
+            else:
+                low += scale * _polynomial(self._low, square + strike_square)
+        return np.hstack([low, high]) / (rock[STIFFNESS] + s * rock[VISCOSITY])[:, None]
+
+    def corrections(self, rock: Floats, s: complex) -> np.ndarray:
+        """What a unit load adds for each of the pairs that were kept."""
+        weights = self.weights(rock, np.array([s]))[0]
+        found = (weights[:, self._sources] * self.differences).sum(axis=0)
+        rays = self._rays
+        if len(rays.pairs):
+            here = rock[:, self._sources[rays.pairs]]
+            square = wavenumber_squared(here, s)
+            missed = np.array(fundamental(3, np.sqrt(square), rays.lengths))
+            for strike_square, weight in self._strike.terms(s):
+                rates = np.sqrt(square + strike_square)
+                missed[0] -= weight * special.kv(0, rates * rays.lengths) / (2 * np.pi)
+                missed[1] += weight * rates * special.kv(1, rates * rays.lengths) / (2 * np.pi)
+            value, slope = missed * rays.shares / (here[STIFFNESS] + s * here[VISCOSITY])
+            if self._direction is not None:
+                value = slope * (rays.offsets @ self._direction) / rays.lengths
+            np.add.at(found, rays.pairs, value)
+        return found
 
     def singularity(self, source: int, amplitudes: Floats) -> Singularity:
         """A source's correction to the field, from the amplitudes (rates, k) of its differences."""
         assert self._homogeneous is not None
         return self._homogeneous.singularity(source, amplitudes)
+
+
+def _polynomial(nodes: Floats, square: np.ndarray) -> np.ndarray:
+    """Lagrange's factors, from values of κ² (s, sources) to (s, nodes, sources)."""
+    factors = [
+        np.prod([(square - other) / (node - other) for other in nodes if other != node], axis=0)
+        for node in nodes
+    ]
+    return np.stack(factors, axis=1)
+
+
+def _rational(nodes: Floats, square: np.ndarray) -> np.ndarray:
+    """The same with a pole opposite each node. It converges at any κ² off the negative axis."""
+    ratios = np.add.outer(nodes, nodes)[..., None, None] / (square + nodes[:, None, None])
+    return _polynomial(nodes, square) * ratios.prod(axis=1).swapaxes(0, 1)

@@ -16,12 +16,17 @@ from lrnn_fenics.methods.harmonic.system import Functionals
 
 @dataclass(frozen=True)
 class Points:
-    """Positions (n, dim), with a reference coordinate and a weight in each cell that holds one."""
+    """Positions (n, dim), with a reference coordinate and a weight in each cell that holds one.
+
+    Attributes:
+        direction: They read the derivative along this vector, and not u.
+    """
 
     positions: Floats
     location: Location
     coordinates: Floats
     weights: Floats
+    direction: Floats | None = None
 
     @classmethod
     def at(cls, whole: WholeMesh, positions: Floats, stiffness: Floats | None = None) -> "Points":
@@ -43,12 +48,22 @@ class Points:
             by_element.setdefault(skeleton.layout(cells[pair]).element, []).append(pair)
         found = {}
         for element, pairs in by_element.items():
-            values = element.values(self.coordinates[pairs]).T
+            values = self._readings(domain, element, pairs).T
             values *= self.weights[pairs]
             for cell, members in groups(cells[pairs]):
                 numbers = self.location.points[pairs][members]
                 found[cell] = numbers, skeleton.layout(cell).restrict(values[:, members])
         return found
+
+    def _readings(self, domain: Domain, element: Element, pairs: list[int]) -> Floats:
+        coordinates = self.coordinates[pairs]
+        if self.direction is None:
+            return element.values(coordinates)
+        directions = np.empty_like(coordinates)
+        for cell, members in groups(self.location.cells[pairs]):
+            _, jacobians = domain.whole.geometry.map(np.array([cell]), coordinates[members])
+            directions[members] = np.linalg.solve(jacobians[0], self.direction)
+        return np.einsum("anf,na->nf", element.tabulate(coordinates)[1:], directions)
 
     def probes(self, whole: WholeMesh) -> Floats:
         """Where the rock is sampled, for each pair of a point and a cell."""

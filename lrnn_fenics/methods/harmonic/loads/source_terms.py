@@ -24,6 +24,7 @@ from lrnn_fenics.problem.boundaries import Dirichlet
 from lrnn_fenics.problem.fields import Field
 from lrnn_fenics.problem.material import Coefficients
 from lrnn_fenics.problem.moduli import STIFFNESS
+from lrnn_fenics.problem.problem import Problem
 from lrnn_fenics.problem.scales import DataScales
 from lrnn_fenics.problem.spectrum import Spectrum
 
@@ -145,6 +146,8 @@ def expected_spectrum(domain: Domain, points: PointSources, data: DistributedSou
     powers = [wavelet_power(signal, problem.end, problem.dim) for signal in points.wavelets]
     if data.plane_wave:
         powers.append(wavelet_power(data.plane_wave, problem.end, problem.dim))
+    if _is_differentiated(problem):
+        powers = [(omega, power * omega**2, known) for omega, power, known in powers]
     if not data:
         return trace_spectrum(powers, problem.end)
     # Above the frequency of their own waves, u integrates a flux once and a force twice.
@@ -166,6 +169,12 @@ def expected_spectrum(domain: Domain, points: PointSources, data: DistributedSou
         return trace_spectrum(powers, problem.end)
     free, decay = _free_waves(data.scales, domain.rock.fastest)
     return replace(trace_spectrum([*powers, free], problem.end), fastest_decay=decay)
+
+
+def _is_differentiated(problem: Problem) -> bool:
+    """A pressure's particle velocity has a derivative in space, but an integral in time."""
+    records = problem.receivers.records if problem.receivers else "u"
+    return records == "gradient" or (records, problem.field) == ("velocity", "displacement")
 
 
 def _free_waves(scales: DataScales, rock: Coefficients) -> tuple[Power, float]:

@@ -65,20 +65,16 @@ def find_extrusions(domain: Domain) -> list[Extrusion]:
     return found
 
 
-def coefficient_table(s: complex, thicknesses: np.ndarray, dim: int) -> np.ndarray:
-    """For 0, 1, … normals in turn: each element's coefficients. It starts with 1, s and s²."""
+def coefficient_table(factors: np.ndarray, thicknesses: np.ndarray, dim: int) -> np.ndarray:
+    """For 0, 1, … normals in turn: each element's coefficients. It starts with the `factors`."""
     tables = []
     for count in range(dim + 1):
         sides = thicknesses[_lattice(len(thicknesses), count)]
         pairs = combinations_with_replacement(range(count), 2)
-        across = [s**power / (sides[:, a] * sides[:, b]) for a, b in pairs for power in (0, 1)]
-        along = [np.full(len(sides), s**power) for power in range(3)]
+        across = [factor / (sides[:, a] * sides[:, b]) for a, b in pairs for factor in factors[:2]]
+        along = [np.full(len(sides), factor) for factor in factors]
         tables.append((np.stack(along + across) * sides.prod(axis=1)).T.ravel())
     return np.concatenate(tables)
-
-
-def _term_count(normals: int) -> int:
-    return 3 + normals * (normals + 1)
 
 
 @cache
@@ -110,15 +106,17 @@ class SideForm:
             patch=patch,
             rock=domain.moduli(cells, self.positions[None]),
             layering=_along(layering_of(domain, discretisation, cells), patch.duals[0, 0]),
+            has_strike=domain.problem.is_spherical,
         )
 
     def along(self) -> Floats:
-        """The terms on the entity itself, which 1, s and s² multiply."""
+        """The terms on the entity itself, which the form's `factors` multiply."""
         form = self._form
         if self._kind == SideKind.OPEN:
             return form.terms()[0]
         stiffness, viscosity = form.rock[STIFFNESS:]
-        densities = [self._kappa * stiffness, self._kappa * viscosity, 0 * stiffness]
+        densities = [self._kappa * stiffness, self._kappa * viscosity]
+        densities += [0 * stiffness] * (form.term_count - 2)
         if self._kind == SideKind.IMPEDANCE:
             densities[1] = np.sqrt(form.rock[MASS] * stiffness)
         return np.vstack([form.mass(density) for density in densities])
@@ -154,12 +152,13 @@ class SideForm:
         """The derivatives of Σ products · `terms` by the rows of `moduli`, (4, n)."""
         form = self._form
         middle, pairs = self._across()
+        count = form.term_count
         size = products.shape[1] // len(middle)
         shape = (len(middle), size, len(middle), size)
-        along = np.einsum("ab,taibj->tij", middle, products[:3].reshape(3, *shape))
+        along = np.einsum("ab,taibj->tij", middle, products[:count].reshape(count, *shape))
         found = np.zeros((4, len(self.positions)))
         if self._kind == SideKind.OPEN:
-            across = np.einsum("pab,ptaibj->tij", pairs, products[3:].reshape(-1, 2, *shape))
+            across = np.einsum("pab,ptaibj->tij", pairs, products[count:].reshape(-1, 2, *shape))
             found += form.sensitivities(along[None])[:, 0]
             found[STIFFNESS:] += form.by_density(across)
         elif self._kind == SideKind.ROBIN:
@@ -186,12 +185,14 @@ def side_leaves(
     terms: Sequence[Floats],
     steps: int,
     fixed: Flags,
+    along: int,
 ) -> tuple[list[Leaf], int]:
     """A leaf for each extrusion, and the number of new unknowns, which follow those of λ.
 
     Args:
         terms: Those of each extrusion.
         steps: The elements across a layer.
+        along: The terms of the form itself.
     """
     last_plane = max((plane for each in extrusions for plane in each.planes), default=0)
     radix = 1 + steps * (1 + last_plane)
@@ -207,11 +208,12 @@ def side_leaves(
         keys.append(np.where(is_zero, -1, base + skeleton.size * place).reshape(len(nodes), -1))
     new_keys = [key[key >= skeleton.size] for key in keys]
     names = np.unique(np.concatenate([np.zeros(0, int), *new_keys]))
-    starts = np.cumsum([0, *(steps**count * _term_count(count) for count in range(3))])
+    term_counts = [along + count * (count + 1) for count in range(4)]
+    starts = np.cumsum([0, *(steps**count * term_counts[count] for count in range(3))])
     leaves = []
     for position, (each, key) in enumerate(zip(extrusions, keys, strict=True)):
         count = len(each.planes)
         dofs = np.where(key < skeleton.size, key, skeleton.size + names.searchsorted(key))
-        coefficients = starts[count] + _term_count(count) * np.arange(len(key))
+        coefficients = starts[count] + term_counts[count] * np.arange(len(key))
         leaves.append(Leaf(terms[position], dofs, coefficients))
     return leaves, len(names)

@@ -30,8 +30,9 @@ class PmlSteps:
     def thicknesses(self, kappa: complex) -> np.ndarray:
         return 2 / (self.slopes * kappa + self.offsets)
 
-    def kappa(self, s: complex) -> complex:
-        return complex(np.sqrt(wavenumber_squared(self.rock, np.asarray(s, dtype=complex))))
+    def kappa(self, s: complex, strike_square: complex) -> complex:
+        square = wavenumber_squared(self.rock, np.asarray(s, dtype=complex))
+        return complex(np.sqrt(square + strike_square))
 
 
 def choose_steps(

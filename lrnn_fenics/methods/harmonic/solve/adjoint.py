@@ -6,6 +6,7 @@ each cell's unknowns, and go to the quadrature points once, at the end.
 """
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from queue import Empty, SimpleQueue
 
 from mpi4py import MPI
@@ -13,12 +14,15 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
+from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.linalg.frontal import Factors, Products
+from lrnn_fenics.linalg.frontal import Products, Route
+from lrnn_fenics.machine.memory import require_memory
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.spread import spread
-from lrnn_fenics.machine.threads import threaded
+from lrnn_fenics.machine.threads import thread_count, threaded
 from lrnn_fenics.methods.harmonic.cells.assembly import Batch, batches
+from lrnn_fenics.methods.harmonic.loads.points import Points
 from lrnn_fenics.methods.harmonic.pml.elements import SideForm
 from lrnn_fenics.methods.harmonic.solve.formulation import Excitation
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
@@ -58,32 +62,46 @@ def differentiate(
     emitted = route.compact(solver.loads)
     spare: SimpleQueue[Products] = SimpleQueue()
 
-    def visit(item: tuple[int, Excitation]) -> tuple[np.ndarray, np.ndarray, Floats]:
+    def visit(item: tuple[int, Excitation]) -> tuple[np.ndarray, np.ndarray, Floats, Floats]:
         k, at = item
-        coefficients = system.coefficients(at.s)
-
-        def both(factors: Factors) -> tuple[np.ndarray, ...]:
-            spectra, u = solve(at, factors)
-            weights = cotangent(k, spectra)
-            adjoint = factors.solve(route, receiver_loads(weights, solver.readings))
-            return spectra, u, weights, adjoint
-
-        spectra, u, weights, adjoint = system.factorised(coefficients, None, both)
-        if deposit is not None:
-            try:
-                products = spare.get_nowait()
-            except Empty:
-                products = Products(system.leaves, route)
-            products.add(-coefficients, u, adjoint)
+        products: Products | None
+        try:
+            products = spare.get_nowait()
+        except Empty:
+            products = Products(system.leaves, route) if deposit else None
+        at_positions = np.zeros((solver.loads.shape[0], len(channels)), dtype=complex)
+        # The weights depend on the sum along the strike, so all its factors wait for them.
+        with ExitStack() as stack:
+            solves = []
+            readings = np.zeros(channels.shape, dtype=complex)
+            for strike_square, share in solver.strike.terms(at.s):
+                coefficients = system.coefficients(at.s, strike_square)
+                factors = stack.enter_context(system.factorised(coefficients, None))
+                read, u = solve(at, factors)
+                readings += share * read
+                solves.append((share, coefficients, factors, u))
+            spectra = solver.recorded(at, readings)
+            by_spectra = cotangent(k, spectra)
+            weights = by_spectra * solver.gains(at.s)
+            loads = receiver_loads(weights, solver.readings)
+            for share, coefficients, factors, u in solves:
+                adjoint = factors.solve(route, share * loads)
+                if products is not None:
+                    products.add(-coefficients, u, adjoint)
+                at_positions += (emitted @ adjoint.view(float)).view(complex)
+        if products is not None:
             spare.put(products)
-        at_positions = (emitted @ adjoint.view(float)).view(complex)
         at_sources = at_positions[sources.places, sources.shots]
         near_weights = weights.ravel()[solver.near_traces]
         by_strength, by_rock = _by_sources(solver, at, at_sources, near_weights)
-        return spectra, by_strength, by_rock
+        by_log_gain = (by_spectra * spectra).real.ravel()
+        by_receiver = np.bincount(channels.ravel(), by_log_gain, solver.readings.shape[0])
+        return spectra, by_strength, by_rock, by_receiver
 
     items = list(enumerate(solver.acquisition.excitations(exponents)))
-    spectra, by_strength, by_rock = zip(*spread(comm, visit, items), strict=True)
+    with collective(comm):
+        _require_room(solver, route)
+    spectra, by_strength, by_rock, by_receiver = zip(*spread(comm, visit, items), strict=True)
     system.release()
     if deposit is not None:
         total = Products(system.leaves, route)
@@ -93,7 +111,12 @@ def differentiate(
         with collective(comm):
             _deposit_in_cells(system, total, deposit)
             _deposit_on_sides(system, total, deposit)
-            _deposit_at_sources(solver, np.sum(by_rock, axis=0), deposit)
+            whole = system.domain.whole
+            _deposit_at_points(whole, sources.points, np.sum(by_rock, axis=0), deposit)
+            if solver.inverse_densities is not None:
+                by_inverse = np.sum(by_receiver, axis=0) / solver.inverse_densities
+                at_receivers = np.outer(np.arange(4) == STIFFNESS, by_inverse)
+                _deposit_at_points(whole, solver.acquisition.receivers, at_receivers, deposit)
     return np.array(spectra), np.array(by_strength)
 
 
@@ -145,11 +168,19 @@ def _deposit_on_sides(system: System, products: Products, deposit: Deposit) -> N
             deposit(system.domain.whole.local[[side.cell]], form.positions[None], by_rock[:, None])
 
 
-def _deposit_at_sources(solver: Solver, by_rock: Floats, deposit: Deposit) -> None:
-    """The rock at a source scales it."""
-    whole = solver.system.domain.whole
-    points = solver.acquisition.sources.points
+def _deposit_at_points(whole: WholeMesh, points: Points, by_rock: Floats, deposit: Deposit) -> None:
+    """The rock at a source scales it, and so does the density at a geophone."""
     cells = whole.local[points.location.cells]
     shares = by_rock[:, points.location.points] * points.location.shares
     is_local = cells >= 0
     deposit(cells[is_local], points.probes(whole)[is_local, None], shares[:, is_local, None])
+
+
+def _require_room(solver: Solver, route: Route) -> None:
+    held = len(solver.strike) * (solver.system.plan.bytes + 16.0 * np.prod(route.shape))
+    require_memory(
+        thread_count() * held,
+        f"a gradient, which holds {len(solver.strike)} factorisations and their fields on each of "
+        f"{thread_count()} threads,",
+        "use fewer shots, threads or ranks, or lower frequencies",
+    )

@@ -8,8 +8,10 @@ from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.travel import Arrivals
 from lrnn_fenics.linalg.arrays import Floats, Ints
 from lrnn_fenics.methods.harmonic.domain import Domain
+from lrnn_fenics.methods.harmonic.loads.clearance import shortest_detour
 from lrnn_fenics.methods.harmonic.loads.data import part_at_corners, part_on_facets
 from lrnn_fenics.methods.harmonic.loads.interfaces import Interfaces
+from lrnn_fenics.methods.harmonic.loads.near_field import sharpest_wavenumber
 from lrnn_fenics.methods.harmonic.loads.points import Points
 from lrnn_fenics.methods.harmonic.loads.source_terms import (
     DistributedSources,
@@ -20,18 +22,24 @@ from lrnn_fenics.methods.harmonic.pml.sides import OpenSides
 from lrnn_fenics.methods.harmonic.pml.steps import PmlSteps
 from lrnn_fenics.methods.harmonic.solve.reach import within_reach
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation, Discretiser
+from lrnn_fenics.methods.harmonic.strike import Frequencies, Paths, StrikeRule, choose_rule
 from lrnn_fenics.methods.inflow.layered import LayeredWave
 from lrnn_fenics.methods.laplace.signals import Signal
+from lrnn_fenics.methods.placement import COINCIDENT
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.task import Task
 from lrnn_fenics.problem.boundaries import is_open
-from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY
+from lrnn_fenics.problem.moduli import MASS, STIFFNESS, VISCOSITY
 from lrnn_fenics.problem.spectrum import Spectrum
 
 # Without receivers, the field's error is measured at this many random points.
 _PROBES = 200
 # An echo's derivative by the rock is about its square root, so gradients need fainter ones.
 _ECHO_MARGIN = 0.03
+# In wavelengths from a point source over a section: where a kept field starts to count, and how far
+# the near field may stand in for the rule along the strike.
+_NEAREST_FIELD = 0.25
+_LONGEST_DETOUR = 2.5
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,12 @@ class Acquisition:
     has_receivers: bool
     interfaces: Interfaces
 
+    def offsets(self) -> Floats:
+        """From each source to each receiver of its shot."""
+        starts = self.sources.points.positions[self.sources.places, None]
+        ends = self.receivers.positions[self.channels[self.sources.shots]]
+        return np.linalg.norm(ends - starts, axis=2)
+
     def excitations(self, exponents: np.ndarray) -> list[Excitation]:
         strengths = self.sources.strengths(exponents), self.data.strengths(exponents)
         return [Excitation(*row) for row in zip(exponents, *strengths, strict=True)]
@@ -73,6 +87,8 @@ class Formulation:
             on an open side. They are taken as 0 beyond it, though the rock goes on.
         layered_wave: The plane wave, if there is one.
         in_layers: The domain in which the wave that the sides' values give is found, if it is.
+        exponents: The only values of s that will be solved at, if they are known.
+        paths: Those of point sources over a section; else None.
         pitch: The highest frequency that can reach each cell, over that of the whole field.
     """
 
@@ -84,6 +100,8 @@ class Formulation:
     pitch: Floats
     layered_wave: LayeredWave | None
     in_layers: Domain | None
+    exponents: np.ndarray | None
+    paths: Paths | None
 
     def firing(self, wavelet: Signal) -> "Formulation":
         """The same, with this in place of the sources' one wavelet."""
@@ -92,6 +110,28 @@ class Formulation:
 
     def pml_steps(self, discretisation: Discretisation) -> PmlSteps:
         return self.open_sides.steps(self.domain, self.spectrum, discretisation)
+
+    def strike_rule(self, discretisation: Discretisation) -> StrikeRule:
+        domain = self.domain
+        sources = self.acquisition.sources.points
+        if self.paths is None:
+            return StrikeRule()
+        end = domain.problem.end
+        accuracy = discretisation.accuracy
+        if self.exponents is None:
+            frequencies = Frequencies.of(self.spectrum, end, accuracy)
+        else:
+            frequencies = Frequencies.alike(self.exponents)
+        rocks = np.hstack([domain.slowest, domain.fastest])
+        squares = rocks[STIFFNESS] / rocks[MASS]
+        return choose_rule(
+            frequencies=frequencies,
+            rocks=rocks[:, [squares.argmin(), squares.argmax()]],
+            paths=self.paths,
+            end=end,
+            sharpest=sharpest_wavenumber(domain.whole, discretisation, sources),
+            accuracy=accuracy,
+        )
 
     def discretiser(self, settings: NetworkMethod) -> Discretiser:
         points = self.acquisition.sources.points, self.acquisition.receivers
@@ -110,14 +150,14 @@ def formulate(
     task: Task,
     varying: bool,
     splits: int = 1,
-    spectrum: Spectrum | None = None,
+    exponents: np.ndarray | None = None,
 ) -> Formulation:
     """Collective.
 
     Args:
         varying: The rock will change, so even where a grid is uniform each of its nodes counts.
         splits: Each cell is cut into so many along each axis.
-        spectrum: That to suit, in place of the one that the task's sources give.
+        exponents: The values of s to suit, in place of the spectrum of the task's sources.
     """
     problem = task.problem
     domain = Domain.of(task.analysis, splits)
@@ -125,12 +165,18 @@ def formulate(
         domain = domain.with_rock_of(problem)  # In which no cell counts as uniform.
     sources = PointSources.of(task, domain)
     data = DistributedSources.of(task, domain)
-    spectrum = spectrum or expected_spectrum(domain, sources, data)
+    if exponents is None:
+        spectrum = expected_spectrum(domain, sources, data)
+    else:
+        spectrum = Spectrum.up_to(float(np.abs(exponents).max()))
     positions = problem.receivers.positions if problem.receivers else _probes(domain.whole.geometry)
+    receivers = Points.at(domain.whole, positions, domain.slowest[STIFFNESS])
     acquisition = Acquisition(
         sources=sources,
         data=data,
-        receivers=Points.at(domain.whole, positions, domain.slowest[STIFFNESS]),
+        receivers=replace(
+            receivers, direction=problem.receivers.direction if problem.receivers else None
+        ),
         channels=task.channels
         if problem.receivers
         else np.tile(range(_PROBES), (len(task.shots), 1)),
@@ -148,6 +194,7 @@ def formulate(
         ends=ends,
         margin=_ECHO_MARGIN if varying else 1.0,
     )
+    has_strike = problem.is_spherical and len(sources.points) > 0
     layers = task.analysis.inflow.layers
     formulation = Formulation(
         domain=domain,
@@ -158,6 +205,8 @@ def formulate(
         pitch=_pitch(task, domain, data, spectrum),
         layered_wave=task.analysis.layered_wave,
         in_layers=None if layers is None else domain.filled_with(layers.material()),
+        exponents=exponents,
+        paths=_paths(task, domain, acquisition, spectrum) if has_strike else None,
     )
     return formulation if varying else _cropped(formulation, task)
 
@@ -180,6 +229,19 @@ def _pitch(task: Task, domain: Domain, data: DistributedSources, spectrum: Spect
     free = scales.free_wavenumber * domain.rock.fastest.speed.max()
     highest = free.clip(max(task.analysis.spectrum.highest, scales.frequency))
     return np.minimum(1, highest / min(highest.max(), spectrum.highest))
+
+
+def _paths(task: Task, domain: Domain, acquisition: Acquisition, spectrum: Spectrum) -> Paths:
+    offsets = acquisition.offsets()
+    # A trace on its source means nothing.
+    offsets = offsets[offsets > COINCIDENT * np.ptp(task.analysis.box, axis=0).max()]
+    omega = spectrum.median + 1 / task.problem.end
+    wavelength = 2 * np.pi * domain.rock.slowest.speed.min() / omega
+    if task.kept(of_all=1) or not len(offsets):
+        return Paths(offsets.min(initial=_NEAREST_FIELD * wavelength), np.inf)
+    # Whatever is nearer than this, the near field has exactly.
+    detour = shortest_detour(domain, acquisition.sources.points, acquisition.receivers.positions)
+    return Paths(max(offsets.min(), min(detour, _LONGEST_DETOUR * wavelength)), offsets.max())
 
 
 def _probes(geometry: Geometry) -> Floats:

@@ -189,6 +189,7 @@ class Refinement:
             of_cells=of_edges.max(axis=1) if is_simplex else of_edges.mean(axis=1),
             frequencies=band.count,
             pml_steps=len(formulation.pml_steps(spaces).slopes),
+            strike_nodes=len(formulation.strike_rule(spaces)),
         )
         resources = Resources.of(self.task.geometry.comm)
         return harmonic_cost(

@@ -74,7 +74,7 @@ def solutions(solved: Solved, settings: NetworkMethod) -> list[Solution]:
     for field, recorded, row in zip(fields, traces, estimates, strict=True):
         report = Report(
             settings=dict(chosen),
-            unknowns=solved.solver.system.size * solved.band.count,
+            unknowns=solved.solver.system.size * solved.band.count * len(solved.solver.strike),
             seconds={},
             errors=errors,
             error_estimate=float(row.max()),
@@ -161,6 +161,7 @@ def _chosen_settings(solved: Solved, settings: NetworkMethod) -> dict[str, Any]:
         "frequencies": solved.band.count,
         "period": solved.band.period,
         "damping": solved.band.damping,
+        "strike_wavenumbers": len(solved.solver.strike.nodes),
     }
 
 

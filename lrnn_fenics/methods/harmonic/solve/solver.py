@@ -1,7 +1,7 @@
 """A discretised problem, and its response at any s."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +25,12 @@ from lrnn_fenics.methods.harmonic.loads.source_terms import DistributedSources
 from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.solve.formulation import Excitation, Formulation
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
+from lrnn_fenics.methods.harmonic.strike import StrikeRule
 from lrnn_fenics.methods.harmonic.system import Functionals, System
-from lrnn_fenics.problem.moduli import MASS
+from lrnn_fenics.problem.moduli import MASS, STIFFNESS
 
 type Solve = Callable[[Excitation, Factors], tuple[np.ndarray, np.ndarray]]
-"""It gives the spectra (shots, channels), and the unknowns on its route."""
+"""One 2-D solve's readings (shots, channels), and the unknowns on its route."""
 
 
 class _CellData(NamedTuple):
@@ -91,6 +92,8 @@ class Solver:
         loads: A row for each position of a source, and then for each pattern of the data.
         incoming: The further load of a wave that comes in through a PML.
         readings: A row for each receiver.
+        strike: The solves that make up the response at each s.
+        inverse_densities: Those at the receivers, if they record a pressure's particle velocity.
         near_sources: For each pair of a source and a receiver that are near, the source; likewise
             `near_traces`, its place among all shots' traces.
     """
@@ -132,6 +135,12 @@ class Solver:
         self.incoming = _incoming(formulation, self.system, data_loads)
         self.readings = self.system.rows(read, len(acquisition.receivers))
         self.source_rock = sources.points.rock(domain)
+        records = domain.problem.receivers.records if domain.problem.receivers else "u"
+        self._records_velocity = records == "velocity"
+        self.inverse_densities = None
+        if self._records_velocity and domain.problem.field == "pressure":
+            self.inverse_densities = acquisition.receivers.rock(domain)[STIFFNESS]
+        self.strike: StrikeRule = like.strike if like else formulation.strike_rule(discretisation)
         self.near: NearField = like.near if like else self._near_field(fields)
         count = acquisition.channels.shape[1]
         self.near_sources, channel = np.divmod(self.near.kept, count)
@@ -147,6 +156,7 @@ class Solver:
             pairs=np.column_stack([sources.places.repeat(receivers.shape[1]), receivers.ravel()]),
             interfaces=self.acquisition.interfaces,
             everywhere=everywhere,
+            strike=self.strike,
         )
 
     def _mixture(self, at: Excitation) -> sparse.csr_array:
@@ -213,7 +223,7 @@ class Solver:
             def reciprocal(at: Excitation, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
                 x = factors.solve(route, receivers)
                 spectra = self._mixture(at) @ _apply(loads, x)
-                return np.take_along_axis(spectra, channels, 1) + self._correction(at), x
+                return np.take_along_axis(spectra, channels, 1), x
 
             return route, reciprocal
         route = self.whole_route if fields else plan.route(self._pattern, self.readings.indices)
@@ -221,34 +231,54 @@ class Solver:
 
         def direct(at: Excitation, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
             x = factors.solve(route, self.loads_at(at))
-            return read(x) + self._correction(at), x
+            return read(x), x
 
         return route, direct
 
     def near_responses(self, s: complex, rock: np.ndarray) -> np.ndarray:
         """The correction of each near pair, for a source of unit strength in this rock."""
-        weights = self.near.weights(rock, np.array([s]))[0] * rock[MASS]
         places = self.acquisition.sources.places[self.near_sources]
-        return (weights[:, places] * self.near.differences).sum(axis=0)
+        return self.near.corrections(rock, s) * rock[MASS, places]
 
-    def _correction(self, at: Excitation) -> np.ndarray:
-        correction = np.zeros(self.acquisition.channels.shape, dtype=complex)
+    def gains(self, s: complex) -> np.ndarray | complex:
+        """What turns the readings into what the receivers record."""
+        if self.inverse_densities is not None:
+            return -self.inverse_densities[self.acquisition.channels] / s
+        return s if self._records_velocity else 1.0
+
+    def recorded(self, at: Excitation, readings: np.ndarray) -> np.ndarray:
+        """The spectra, from the readings summed along the strike, which it overwrites."""
         if len(self.near_traces):
             values = at.sources[self.near_sources] * self.near_responses(at.s, self.source_rock)
-            np.add.at(correction.reshape(-1), self.near_traces, values)
-        return correction
+            np.add.at(readings.reshape(-1), self.near_traces, values)
+        return readings * self.gains(at.s)
+
+    def response(
+        self, at: Excitation, route: Route, solve: Solve, softening: Floats | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The spectra (shots, channels), and the unknowns on the route. Not collective."""
+        readings = np.zeros(self.acquisition.channels.shape, dtype=complex)
+        unknowns = None
+        for strike_square, weight in self.strike.terms(at.s):
+            coefficients = self.system.coefficients(at.s, strike_square, softening=softening)
+            with self.system.factorised(coefficients, route) as factors:
+                read, x = solve(at, factors)
+            readings += weight * read
+            if self.strike.nodes:
+                x *= weight
+            unknowns = x if unknowns is None else np.add(unknowns, x, out=unknowns)
+        assert unknowns is not None
+        return self.recorded(at, readings), unknowns
 
     def spectra(self, exponents: np.ndarray, softening: Floats | None = None) -> np.ndarray:
         """(exponents, shots, channels); `softening` is as the system takes it. Collective."""
         route, solve = self.solving(fields=False)
-        system = self.system
-
-        def at(excitation: Excitation) -> np.ndarray:
-            coefficients = system.coefficients(excitation.s, softening=softening)
-            return system.factorised(coefficients, route, partial(solve, excitation))[0]
-
-        spectra = spread(system.domain.whole.comm, at, self.acquisition.excitations(exponents))
-        system.release()
+        spectra = spread(
+            self.system.domain.whole.comm,
+            lambda at: self.response(at, route, solve, softening)[0],
+            self.acquisition.excitations(exponents),
+        )
+        self.system.release()
         return np.array(spectra)
 
 

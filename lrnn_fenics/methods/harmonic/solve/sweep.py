@@ -4,7 +4,6 @@ import hashlib
 import threading
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -57,8 +56,7 @@ def sweep(solver: Solver, band: Band, keep: Floats | None, folder: Path | None) 
     def visit(k: int) -> None:
         saved = store.load(names[k]) if store else None
         if saved is None:
-            at = excitations[k]
-            result = system.factorised(system.coefficients(at.s), route, partial(solve, at))
+            result = solver.response(excitations[k], route, solve)
             if store:
                 unknowns = result[1] if fields else result[1][:0]
                 store.save(names[k], {"spectra": result[0], "unknowns": unknowns})
@@ -105,6 +103,10 @@ def _checkpoint_names(solver: Solver, band: Band, fields: bool, store: Store) ->
         solver.source_rock,
         solver.system.coefficients(band.exponents[-1]),
     ]
+    receivers = solver.system.domain.problem.receivers
+    if solver.strike.nodes or (receivers and receivers.records != "u"):
+        rule = [*solver.strike.nodes, *solver.strike.weights, solver.strike.shortest]
+        parts.append(np.append(rule, solver.gains(band.exponents[-1])))
     if solver.incoming is not None:
         parts.append(solver.loads_at(acquisition.excitations(band.exponents[1:2])[0]).data)
     for matrix in (solver.loads, solver.readings):
