@@ -26,6 +26,7 @@ _KEYS = (
     "source",
     "plane_wave",
     "receivers",
+    "survey",
     "method",
     "baseline",
     "output",

@@ -19,6 +19,7 @@ from lrnn_fenics.case.model import Model
 from lrnn_fenics.case.outline import CaseOutline, coarse_box
 from lrnn_fenics.case.outputs import Outputs, frames, kept_times, read_outputs
 from lrnn_fenics.case.placement import place_survey
+from lrnn_fenics.case.recorded.survey import Recorded, read_recorded
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.case.sides import assign_sides, describe_left_out, read_sides
 from lrnn_fenics.case.survey import read_survey
@@ -73,6 +74,8 @@ class Case:
         from_points: The shots were given by `source.line` or `source.positions`.
         upward: The last coordinate is height, and not depth.
         ground: If so, the height of the surface over each shot's first source.
+        has_wavelet: False if a `[survey]` gives none. The sources' Ricker wavelet then stands in.
+        recorded: How the files of a `[survey]` became the shots and receivers.
     """
 
     title: str
@@ -86,6 +89,8 @@ class Case:
     from_points: bool = False
     upward: bool = False
     ground: dict[int | None, float] | None = None
+    has_wavelet: bool = True
+    recorded: Recorded | None = None
 
 
 def load_case(
@@ -128,11 +133,15 @@ def build_case(
         section = document.section("mesh", MESH_KEYS)
         mesh = read_mesh_file(section, comm)
         dim = read_corners(section).shape[1] if mesh is None else mesh.dim
-        survey = read_survey(document, section, dim)
+        recorded = None
+        if "survey" in document:
+            survey, recorded = read_recorded(document)
+        else:
+            survey = read_survey(document, section, dim)
         model = Model(
             document=document,
             dim=dim,
-            end=time.number("end", above=0),
+            end=recorded.end if recorded else time.number("end", above=0),
             entries=read_materials(document, dim, survey.upward),
             sides=read_sides(document, dim),
             sources=survey.sources,
@@ -179,6 +188,8 @@ def build_case(
         from_points=survey.from_points,
         upward=bool(survey.upward),
         ground=survey.ground,
+        has_wavelet=recorded is None,
+        recorded=recorded,
     )
 
 

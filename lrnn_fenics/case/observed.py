@@ -20,7 +20,7 @@ _UNMATCHED = -1
 _ROUNDING = 1e-5
 
 
-def read_observed(path: str | PathLike[str], case: Case) -> Observed:
+def read_observed(path: str | PathLike[str] | None, case: Case) -> Observed:
     """Read a SEG-Y file, or a folder as `run` writes it. Not collective.
 
     Traces are matched by the coordinates that the data give, and where those do not decide, by
@@ -29,6 +29,12 @@ def read_observed(path: str | PathLike[str], case: Case) -> Observed:
     receivers = case.problem.receivers
     if receivers is None:
         raise InputError("the case has no [receivers] to compare the data at; add them")
+    if path is None:
+        if case.recorded is None:
+            raise InputError(
+                "there are no observed data; give them with --observed, or as survey.file"
+            )
+        path = case.recorded.files[0]
     data = read_gathers(Path(path))
     faults = {
         "flagged dead": data.dead,
@@ -40,7 +46,10 @@ def read_observed(path: str | PathLike[str], case: Case) -> Observed:
         raise InputError(f"all {len(usable)} traces of {path} are dead, zero or NaN; check it")
     remarks: list[str] = []
     try:
-        shots, channels = _slots(data, usable, case, receivers, remarks)
+        if case.recorded:
+            shots, channels = np.divmod(np.arange(len(usable)), len(receivers.positions))
+        else:
+            shots, channels = _slots(data, usable, case, receivers, remarks)
         traces = _on_times(data, usable, receivers, case.problem.end, remarks)
     except InputError as error:
         raise InputError(f"{path} does not fit the case: {error}") from error
@@ -51,7 +60,10 @@ def read_observed(path: str | PathLike[str], case: Case) -> Observed:
     values[shots[usable], :, channels[usable]] = traces.T
     if not live.all():
         remarks.append(_left_out(live, faults, shots, channels))
-    return Observed(values, live, remarks)
+    numbers = np.zeros(live.shape, dtype=int)
+    numbers[shots[usable], channels[usable]] = data.channels[usable]
+    records = np.array([number or 1 for number in case.shots])
+    return Observed(values, live, remarks, shots=records, channels=numbers)
 
 
 def _left_out(live: Flags, faults: dict[str, Flags], shots: Ints, channels: Ints) -> str:

@@ -65,9 +65,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--observed",
             type=Path,
-            required=True,
             metavar="DATA",
-            help="a SEG-Y file, or a folder as `run` writes it",
+            help="recorded gathers, or a folder as `run` writes it (default: survey.file)",
         )
     invert.add_argument(
         "--iterations", type=int, metavar="N", help="over all stages together (default: 60)"

@@ -92,7 +92,7 @@ def _read(options: argparse.Namespace, overrides: list[str], progress: bool) -> 
     case, settings = load_inversion(options.case, overrides)
     with collective(world):
         observed = read_observed(options.observed, case)
-        if folder.resolve() == options.observed.resolve():
+        if options.observed and folder.resolve() == options.observed.resolve():
             raise InputError(
                 f"the output folder {folder} holds the observed data, whose summary would be "
                 "lost; give another with --out"
