@@ -22,7 +22,7 @@ from lrnn_fenics.case.placement import place_survey
 from lrnn_fenics.case.recorded.survey import Recorded, read_recorded
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.case.sides import assign_sides, describe_left_out, read_sides
-from lrnn_fenics.case.survey import read_survey
+from lrnn_fenics.case.survey import read_survey, stated_upward
 from lrnn_fenics.errors import InputError, TooLargeError
 from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.linalg.arrays import Floats
@@ -135,7 +135,9 @@ def build_case(
         dim = read_corners(section).shape[1] if mesh is None else mesh.dim
         recorded = None
         if "survey" in document:
-            survey, recorded = read_recorded(document)
+            bounds = coarse_box(list(read_corners(section).T)) if mesh is None else mesh
+            upward = stated_upward(section, dim)
+            survey, recorded = read_recorded(document, time, bounds, upward, remarks)
         else:
             survey = read_survey(document, section, dim)
         model = Model(
@@ -188,7 +190,7 @@ def build_case(
         from_points=survey.from_points,
         upward=bool(survey.upward),
         ground=survey.ground,
-        has_wavelet=recorded is None,
+        has_wavelet=recorded is None or recorded.has_wavelet,
         recorded=recorded,
     )
 

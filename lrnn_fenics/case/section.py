@@ -27,7 +27,7 @@ class Section:
             raise InputError(f"{name} = {table!r} is not a table; give it keys: {', '.join(known)}")
         self.table: dict[str, Any] = table
         self.name = name
-        self._folder = folder
+        self.folder = folder
         for key in table:
             if key not in known:
                 raise InputError(f"unknown key {self.path(key)}; {suggestion(key, known)}")
@@ -65,7 +65,7 @@ class Section:
                 raise InputError(f"{self.path(key)} and {self.path(other)} clash; keep one of them")
 
     def section(self, key: str, known: Collection[str]) -> "Section":
-        return Section(self.table.get(key, {}), self.path(key), known, self._folder)
+        return Section(self.table.get(key, {}), self.path(key), known, self.folder)
 
     def sections(self, key: str, known: Collection[str]) -> list["Section"]:
         """An array of tables, or one table."""
@@ -73,7 +73,7 @@ class Section:
         if not isinstance(tables, list):
             return [self.section(key, known)]
         return [
-            Section(t, f"{self.path(key)}[{i}]", known, self._folder) for i, t in enumerate(tables)
+            Section(t, f"{self.path(key)}[{i}]", known, self.folder) for i, t in enumerate(tables)
         ]
 
     def number(
@@ -128,7 +128,7 @@ class Section:
         return str(self.table[key])
 
     def file(self, key: str) -> Path:
-        return self._folder / self.text(key)
+        return self.folder / self.text(key)
 
     def field(self, key: str, variables: tuple[str, ...]) -> Field:
         """A number or a formula; 0 if the key is left out."""

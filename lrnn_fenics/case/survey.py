@@ -15,8 +15,8 @@ from lrnn_fenics.machine.memory import require_memory
 from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet, Wavelet
 
 _PLACE_KEYS = ("positions", "line", "depth", "surface")
-_SOURCE_KEYS = ("position", *_PLACE_KEYS, "wavelet", "frequency", "delay", "amplitude", "shot")
-_RECEIVER_KEYS = (*_PLACE_KEYS, "interval", "relative")
+SOURCE_KEYS = ("position", *_PLACE_KEYS, "wavelet", "frequency", "delay", "amplitude", "shot")
+RECEIVER_KEYS = (*_PLACE_KEYS, "interval", "relative")
 _COORDINATES: dict[int, list[tuple[str, ...]]] = {
     1: [("x",)],
     2: [("x",), ("y", "z", "depth")],
@@ -71,25 +71,25 @@ class Survey:
 
 
 def read_survey(document: Section, mesh: Section, dim: int) -> Survey:
-    stated = _stated_upward(mesh, dim)
-    sections = document.sections("source", _SOURCE_KEYS)
+    stated = stated_upward(mesh, dim)
+    sections = document.sections("source", SOURCE_KEYS)
     from_points = any("line" in section or "positions" in section for section in sections)
     groups = [_sources(section, dim, from_points) for section in sections]
     if from_points:
         shots: Shots = {number: [source] for number, source in enumerate(chain(*groups), 1)}
     else:
         shots = _numbered_shots(sections, groups)
-    depths = [_depth(section, dim, stated) for section in sections]
+    depths = [read_depth(section, dim, stated) for section in sections]
     buried = [(depth, group) for depth, group in zip(depths, groups, strict=True) if depth]
     receivers = None
     receiver_depth = None
     if "receivers" in document:
-        section = document.section("receivers", _RECEIVER_KEYS)
-        points = _points(section, dim, "receivers")
+        section = document.section("receivers", RECEIVER_KEYS)
+        points = read_points(section, dim, "receivers")
         interval = section.number("interval", above=0)
         with section.blame():
             receivers = Receivers(points, interval, relative=section.flag("relative"))
-        receiver_depth = _depth(section, dim, stated)
+        receiver_depth = read_depth(section, dim, stated)
     ways = {depth.upward for depth in (*depths, receiver_depth) if depth} - {None}
     return Survey(
         shots=shots,
@@ -102,7 +102,7 @@ def read_survey(document: Section, mesh: Section, dim: int) -> Survey:
     )
 
 
-def _stated_upward(mesh: Section, dim: int) -> bool | None:
+def stated_upward(mesh: Section, dim: int) -> bool | None:
     if "vertical" not in mesh:
         return None
     if dim == 1:
@@ -129,15 +129,17 @@ def _sources(section: Section, dim: int, from_points: bool) -> list[PointSource]
                 "does not go with source.line or source.positions, where each point is a shot of "
                 f"its own, numbered from 1; {remedy}",
             )
-    if from_points:
-        points = _points(section, dim, "shots")
-    else:
-        depth = _depth(section, dim)
-        points = _completed(_point(section, "position", dim, depth)[None], depth)
+    points = read_points(section, dim, "shots") if from_points else read_position(section, dim)
     with section.blame():
         amplitude = section.number("amplitude") if "amplitude" in section else 1.0
         wavelet = read_wavelet(section)
         return [PointSource(point, wavelet, amplitude) for point in points]
+
+
+def read_position(section: Section, dim: int) -> Floats:
+    """Shape (1, dim)."""
+    depth = read_depth(section, dim)
+    return _completed(_point(section, "position", dim, depth)[None], depth)
 
 
 def read_wavelet(section: Section) -> Wavelet:
@@ -154,7 +156,7 @@ def read_wavelet(section: Section) -> Wavelet:
         return SampledWavelet(times + (delay or 0.0), values)
 
 
-def _depth(section: Section, dim: int, upward: bool | None = None) -> Depth | None:
+def read_depth(section: Section, dim: int, upward: bool | None = None) -> Depth | None:
     if "depth" not in section:
         if "surface" in section:
             raise section.error("surface", "has no meaning without `depth`; add that, or delete it")
@@ -167,9 +169,9 @@ def _depth(section: Section, dim: int, upward: bool | None = None) -> Depth | No
     return Depth(section.number("depth", at_least=0), upward)
 
 
-def _points(section: Section, dim: int, what: str) -> Floats:
+def read_points(section: Section, dim: int, what: str) -> Floats:
     """Those of `positions`, a list or a file, and then those of each `line`."""
-    depth = _depth(section, dim)
+    depth = read_depth(section, dim)
     width = dim - 1 if depth else dim
     parts = [np.zeros((0, width))]
     if isinstance(section.table.get("positions"), str | dict):
