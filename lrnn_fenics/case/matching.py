@@ -51,7 +51,7 @@ def match_typed(
     apart = np.full((len(which), dim), np.nan)
     by_offsets = 0
     for shot, rows in groups(which):
-        if shot == UNMATCHED:
+        if shot == UNMATCHED or data.auxiliary[rows].all():
             continue
         expected = stations.positions[layout[shot]]
         rows, numbered = _channels_by_number(data, rows, count)
@@ -59,7 +59,7 @@ def match_typed(
         if np.isnan(points[rows, 0]).all() and not data.down:
             rows = rows[usable[rows]]
             found = _by_offsets(data.offsets[rows], channels[rows], expected - origins[shot])
-            by_offsets += np.count_nonzero(found != channels[rows])
+            by_offsets += int((found != channels[rows]).sum())
             channels[rows] = found
         rows = rows[usable[rows]]
         lost = channels[rows] == UNMATCHED

@@ -7,8 +7,8 @@ from lrnn_fenics.linalg.arrays import Floats
 
 # A wave that fits in a record fewer times than this is swell or drift.
 _FEWEST_CYCLES = 4
-# The median frequency of a Ricker wavelet's power, over its peak frequency.
-_RICKER_MEDIAN = 1.043
+# The median frequency of a Ricker wavelet's power times frequency, over its peak frequency.
+_RICKER_MEDIAN = 1.156
 _WINDOWS = 8
 
 
@@ -32,6 +32,8 @@ def signal_frequency(values: Floats, interval: float) -> float:
     passing = (powers.sum(axis=1) - 2 * len(windows) * steady).clip(0)
     if not passing.any():
         passing = powers.sum(axis=1)
+    # Swell is too slow to look steady in a window, so low frequencies count for less.
+    passing *= frequencies
     passing[:, :_FEWEST_CYCLES] = 0
     totals = passing.sum(axis=1)
     if not totals.any():

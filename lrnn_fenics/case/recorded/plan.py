@@ -7,7 +7,7 @@ import numpy as np
 from lrnn_fenics.case.recorded.records import Records
 from lrnn_fenics.case.recorded.typed import Typed, overridden
 from lrnn_fenics.errors import InputError, warn_of_accuracy
-from lrnn_fenics.linalg.arrays import Floats, groups
+from lrnn_fenics.linalg.arrays import Flags, Floats, groups
 
 # Parts of the longest offset. A receiver that keeps its offset is moved along the line by the
 # first two at a feathering of 14° and of 41°.
@@ -104,7 +104,7 @@ def _source_by_offsets(stations: Floats, offsets: Floats) -> float:
     return float(guesses[misses.argmin()])
 
 
-def _on_line(records: Records, frame: Frame, origins: Floats, is_moved: np.ndarray) -> Floats:
+def _on_line(records: Records, frame: Frame, origins: Floats, is_moved: Flags) -> Floats:
     """Each receiver at its true distance from its source, on which a trace's times depend most.
 
     Args:
@@ -120,7 +120,9 @@ def _on_line(records: Records, frame: Frame, origins: Floats, is_moved: np.ndarr
     is_apart = (np.abs(kept - stations[:, 0]) > step / 2) & ~is_moved[records.shots]
     places = np.where(is_apart, kept, stations[:, 0])
     by_offset = np.where(data.dead, np.nan, along + frame.scale * data.offsets)
-    return _merged(np.where(np.isnan(places), by_offset, places), 0.9 * step)[:, None]
+    # Less than a step of coordinates or of offsets, so that what they tell apart stays apart.
+    width = 0.9 * min(step, frame.scale)
+    return _merged(np.where(np.isnan(places), by_offset, places), width)[:, None]
 
 
 def _merged(places: Floats, width: float) -> Floats:
@@ -136,7 +138,7 @@ def _merged(places: Floats, width: float) -> Floats:
 
 
 def _report_line(
-    records: Records, frame: Frame, places: Floats, is_moved: np.ndarray, remarks: list[str]
+    records: Records, frame: Frame, places: Floats, is_moved: Flags, remarks: list[str]
 ) -> None:
     data = records.data
     sources = frame.local(data.sources[~is_moved[records.shots]])

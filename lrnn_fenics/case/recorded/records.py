@@ -8,7 +8,7 @@ import numpy as np
 from lrnn_fenics.case.recorded.components import one_component
 from lrnn_fenics.case.recorded.settings import Settings
 from lrnn_fenics.formats.gathers import Gathers
-from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints, groups, label_rows
 
 # How far, as a part of the longest offset, the traces of one shot may disagree on its position:
 # if their numbers say that they are one record, and if they do not.
@@ -44,7 +44,7 @@ class Records:
         channels = self.data.channels
         in_order = _places_in_groups(self.shots, channels)
         distinct, ranks = np.unique(channels, return_inverse=True)
-        repeats = _places_in_groups(_labels(self.shots, channels)).any()
+        repeats = _places_in_groups(label_rows(self.shots, channels)).any()
         return in_order if repeats or len(distinct) > _SPARSEST * (in_order.max() + 1) else ranks
 
     def by_shot(self, values: Floats) -> Floats:
@@ -73,7 +73,7 @@ def sort_traces(data: Gathers, settings: Settings, remarks: list[str]) -> Record
     data = _with_sound_coordinates(data, remarks)
     labels = np.full(len(data), -1)
     count = 0
-    for _, rows in groups(_labels(data.files, data.shots)):
+    for _, rows in groups(label_rows(data.files, data.shots)):
         live = ~data.dead[rows]
         if live.any():
             parts = _shots_in_record(data[rows[live]])
@@ -133,13 +133,8 @@ def _shots_in_record(data: Gathers) -> Ints:
         places[left[(gaps <= reach + steps).all(axis=1)]] = left[0]
     marks = np.nan_to_num([data.channels, data.offsets, *data.receivers.T])
     if not np.ptp(marks, axis=1).any():  # Nothing tells one receiver from another.
-        return _labels(places)
-    return _labels(places, _places_in_groups(_labels(places, *marks)))
-
-
-def _labels(*columns: np.ndarray) -> Ints:
-    """From 0, and the same for rows that are the same."""
-    return np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+        return label_rows(places)
+    return label_rows(places, _places_in_groups(label_rows(places, *marks)))
 
 
 def _places_in_groups(labels: Ints, keys: Ints | None = None) -> Ints:

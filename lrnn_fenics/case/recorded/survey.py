@@ -11,7 +11,7 @@ from lrnn_fenics.case.recorded.settings import Settings
 from lrnn_fenics.case.recorded.typed import TypedSurvey
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.case.survey import Survey
-from lrnn_fenics.errors import InputError
+from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.formats.gathers import read_headers
 from lrnn_fenics.geometry.mesh_arrays import MeshArrays
 from lrnn_fenics.linalg.arrays import Floats
@@ -58,6 +58,11 @@ def read_recorded(
     has_wavelet = bool(wavelets)
     if not has_wavelet:
         wavelets = [_stand_in(records, interval, remarks)] * len(amplitudes)
+    if len(amplitudes) > 1 and not np.ptp(placed.sources, axis=0).any():
+        remarks.append(
+            f"all {len(amplitudes)} shots are at {format_point(placed.sources[0])}; if the "
+            "source moved, give its positions in [[source]]"
+        )
     positions = _padded(placed)
     is_fixed = bool((positions == positions[0]).all())
     origins = placed.sources if is_fixed else _told_apart(placed.sources, mesh)

@@ -60,12 +60,12 @@ def read_headers(files: Sequence[Path]) -> Gathers:
     gathers = joined(parts)
     if not gathers.resolution.any():  # Tables have exact coordinates, or none.
         return gathers
-    return replace(
-        gathers,
-        sources=_if_filled_in(gathers.sources),
-        receivers=_if_filled_in(gathers.receivers),
-        offsets=_if_filled_in(gathers.offsets),
-    )
+    sources = _if_filled_in(gathers.sources)
+    receivers = _if_filled_in(gathers.receivers)
+    if gathers.has_blanks and not np.isnan(receivers[:, 0]).all():
+        sources[:, 0] = gathers.sources[:, 0]
+    offsets = _if_filled_in(gathers.offsets)
+    return replace(gathers, sources=sources, receivers=receivers, offsets=offsets)
 
 
 def _if_filled_in(values: Floats) -> Floats:

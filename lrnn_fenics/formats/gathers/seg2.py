@@ -23,8 +23,7 @@ _UNITS = {"METER": "m", "METRE": "m", "FEET": "ft", "FOOT": "ft", "INCH": "in", 
 _KINDS = {"DEAD": DEAD, "UPHOLE": UPHOLE, "TEST_DATA": OTHER, "RADAR_DATA": OTHER}
 _DIRECTIONS = {"X": "inline", "Y": "crossline", "Z": "vertical"}
 _LARGEST = 1e15
-# Locations are typed into the recorder, so they are taken as all but exact.
-_STEP = 1e-3
+_DECIMALS = range(2, 7)
 
 
 @dataclass(frozen=True)
@@ -82,6 +81,8 @@ def read_seg2(path: Path, file: BinaryIO) -> Gathers:
     gains = np.where(factors != 0, factors, 1.0) * stacks.max() / stacks
     counts = np.array([trace.count for trace in traces])
     places = np.array([trace.place for trace in traces])
+    sources = np.array([trace.location("SOURCE_LOCATION") for trace in traces])
+    receivers = np.array([trace.location("RECEIVER_LOCATION") for trace in traces])
     unit = traces[0].strings.get("UNITS", "").upper()
     return Gathers(
         readers=[StoredSamples(path, order, places, counts, [t.encoding for t in traces])],
@@ -95,14 +96,21 @@ def read_seg2(path: Path, file: BinaryIO) -> Gathers:
         kinds=np.array([trace.kind for trace in traces]),
         shots=column("SHOT_SEQUENCE_NUMBER", 0).astype(int),
         channels=column("CHANNEL_NUMBER", 0).astype(int),
-        sources=np.array([trace.location("SOURCE_LOCATION") for trace in traces]),
-        receivers=np.array([trace.location("RECEIVER_LOCATION") for trace in traces]),
+        sources=sources,
+        receivers=receivers,
         burials=np.zeros((count, 2)),
         offsets=np.full(count, np.nan),
-        resolution=np.full((count, 3), _STEP),
+        resolution=np.full((count, 3), _step(np.nan_to_num([sources, receivers]))),
         angular=np.zeros(count, dtype=bool),
         unit=next((name for word, name in _UNITS.items() if unit.startswith(word)), None),
+        has_blanks=True,
     )
+
+
+def _step(locations: Floats) -> float:
+    """That of the last decimal in use."""
+    enough = (n for n in _DECIMALS if np.array_equal(locations.round(n), locations))
+    return 10.0 ** -next(enough, _DECIMALS[-1])
 
 
 def _blocks(path: Path, file: BinaryIO) -> tuple[str, list[_Trace]]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class Gathers:
         unit: That of lengths, as a key of `codes.METRES`; None if it is not stated.
         down: For this program's own data, the factor from those depths to the last coordinate of
             the model that made them; else None.
+        has_blanks: Its format can leave x out, so that an x of 0 throughout is meant.
         remarks: What the headers say that the user should know.
     """
 
@@ -60,6 +62,7 @@ class Gathers:
     angular: Flags
     unit: str | None = None
     down: int | None = None
+    has_blanks: bool = False
     remarks: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -114,12 +117,15 @@ def joined(parts: Sequence[Gathers]) -> Gathers:
     if len({part.down for part in parts}) > 1:
         raise InputError("only some of the files were written by `run`; give files of one survey")
     first = parts[0]
-    columns = {name: np.concatenate([getattr(p, name) for p in parts]) for name in first._columns}
+    columns: dict[str, Any] = {
+        name: np.concatenate([getattr(p, name) for p in parts]) for name in first._columns
+    }
     columns["files"] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     return replace(
         first,
         **columns,
         readers=[part.readers[0] for part in parts],
         unit=units[0] if units else None,
+        has_blanks=all(part.has_blanks for part in parts),
         remarks=tuple(dict.fromkeys(remark for part in parts for remark in part.remarks)),
     )
