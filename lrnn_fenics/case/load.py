@@ -22,7 +22,7 @@ from lrnn_fenics.case.placement import place_survey
 from lrnn_fenics.case.recorded.survey import Recorded, read_recorded
 from lrnn_fenics.case.section import Section
 from lrnn_fenics.case.sides import assign_sides, describe_left_out, read_sides
-from lrnn_fenics.case.survey import read_survey, stated_upward
+from lrnn_fenics.case.survey import fit_instruments, read_survey, stated_upward
 from lrnn_fenics.errors import InputError, TooLargeError
 from lrnn_fenics.geometry.locate import search
 from lrnn_fenics.linalg.arrays import Floats
@@ -154,6 +154,7 @@ def build_case(
             box = Box.read(section, section if cells is None else cells, model, comm)
             mesh = coarse_box(box.breaks)
         survey = place_survey(survey, mesh, remarks)
+        fit_instruments(document, survey.receivers)
         model = replace(model, sources=survey.sources, receivers=survey.stations)
         outline = CaseOutline.of(model, mesh, method.tolerance)
         _check_rock(outline.analysis)

@@ -12,11 +12,11 @@ from lrnn_fenics.errors import InputError
 from lrnn_fenics.formats.tables import read_table
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.memory import require_memory
-from lrnn_fenics.problem.sources import PointSource, Receivers, Ricker, SampledWavelet, Wavelet
+from lrnn_fenics.problem.sources import RECORDS, PointSource, Receivers, Ricker, SampledWavelet, Wavelet
 
 _PLACE_KEYS = ("positions", "line", "depth", "surface")
 SOURCE_KEYS = ("position", *_PLACE_KEYS, "wavelet", "frequency", "delay", "amplitude", "shot")
-RECEIVER_KEYS = (*_PLACE_KEYS, "interval", "relative")
+RECEIVER_KEYS = (*_PLACE_KEYS, "interval", "relative", "records", "direction")
 _COORDINATES: dict[int, list[tuple[str, ...]]] = {
     1: [("x",)],
     2: [("x",), ("y", "z", "depth")],
@@ -100,6 +100,23 @@ def read_survey(document: Section, mesh: Section, dim: int) -> Survey:
         # Stations on both sides, as round a specimen, do not tell which is the top.
         upward=ways.pop() if stated is None and len(ways) == 1 else stated,
     )
+
+
+def fit_instruments(document: Section, receivers: Receivers | None) -> None:
+    """Tell the receivers what they record."""
+    if receivers is None:
+        return
+    section = document.section("receivers", RECEIVER_KEYS)
+    dim = receivers.positions.shape[1]
+    if "records" in section:
+        receivers.records = section.choice("records", RECORDS)
+    if isinstance(section.table.get("direction"), str):
+        axes = dict(zip(AXES, np.eye(dim), strict=False))
+        axes |= {f"-{name}": -vector for name, vector in axes.items()}
+        receivers.direction = axes[section.choice("direction", axes)]
+    elif "direction" in section:
+        with section.blame("direction"):
+            receivers.direction = section.point("direction", dim)
 
 
 def stated_upward(mesh: Section, dim: int) -> bool | None:

@@ -255,15 +255,22 @@ class PlacedReceivers(Receivers):
     """
 
     def __init__(
-        self, shots: Sequence[Sequence[PointSource]], positions: Floats, interval: float
+        self,
+        shots: Sequence[Sequence[PointSource]],
+        positions: Floats,
+        interval: float,
+        records: str = "u",
+        direction: ArrayLike | None = None,
     ) -> None:
-        super().__init__(positions[0] - shots[0][0].position, interval, relative=True)
+        offsets = positions[0] - shots[0][0].position
+        super().__init__(offsets, interval, relative=True, records=records, direction=direction)
         self._shots = shots
         self._positions = positions
         self._placed = {tuple(s[0].position): p for s, p in zip(shots, positions, strict=True)}
 
     def _arguments(self) -> dict[str, Any]:
-        return {"shots": self._shots, "positions": self._positions, "interval": self.interval}
+        instruments = {name: getattr(self, name) for name in ("interval", "records", "direction")}
+        return {"shots": self._shots, "positions": self._positions, **instruments}
 
     def of_shot(self, sources: Sequence[PointSource]) -> Floats:
         if not sources or tuple(sources[0].position) not in self._placed:

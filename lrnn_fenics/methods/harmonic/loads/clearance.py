@@ -10,8 +10,8 @@ from lrnn_fenics.methods.harmonic.loads.points import Points
 
 # A cell is looked at in so many points along each axis, and is nowhere further from one than this
 # part of its radius.
-_POINTS = 5
-_GAP = 0.3
+_POINTS = 10
+_GAP = 0.15
 
 
 def shortest_detour(domain: Domain, sources: Points, receivers: Floats) -> float:

@@ -4,8 +4,8 @@ That part is local, and depends smoothly on κ². So it is measured where the an
 same cells, filled with uniform rock, at a few real values of κ². Interpolation carries the
 difference from Green's function to each s. Being a polynomial in s, the result acts at once.
 
-Over a section, the large wavenumbers along the strike need rational interpolation. Very near a
-source the rule along the strike misses a part too, which is taken from the same uniform rock.
+Over a section, the large wavenumbers along the strike need rational interpolation. What the
+rule along the strike misses near a source is taken from the same uniform rock.
 """
 
 from dataclasses import dataclass
@@ -29,9 +29,11 @@ from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY, wavenumber_squared
 _LOWEST = 0.06
 _HIGHEST = 0.4
 # Along the strike κ² grows beyond what a polynomial can reach. Its values then go on in equal
-# ratios, whose logarithm is this over that of the accuracy, to so many beyond the largest.
-_LOG_RATIO = 4.6
-_BEYOND = 3
+# ratios, whose logarithm is this over that of the accuracy. They end at this many times the largest,
+# and no sooner than the finest modes of the cells.
+_LOG_RATIO = 4.0
+_BEYOND = 4.0
+_FINEST_MODES = 25.0
 # The errors of those solves die away more slowly, over this many times the distance.
 _FURTHER = 2.0
 
@@ -98,15 +100,16 @@ class NearField:
         sharpest = sharpest_wavenumber(whole, system.discretisation, sources)
         self._strike = strike
         self._direction = receivers.direction
-        count = int(np.clip(np.ceil(-np.log10(accuracy)), 3, 7))
+        count = int(np.clip(np.ceil(-np.log10(accuracy)), 5 if strike.nodes else 3, 7))
         spacing = (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
         self._low = sharpest**2 * (_LOWEST + (_HIGHEST - _LOWEST) * spacing)
         largest = system.discretisation.frequency * np.square(strike.nodes or [0.0]) / sharpest**2
         self._is_high = largest > 1
         self._high = np.zeros(0)
         if self._is_high.any():
-            step = _LOG_RATIO / -np.log(min(accuracy, 1e-2))
-            exponents = np.arange(np.log(_LOWEST), np.log(largest.max()) + _BEYOND * step, step)
+            step = _LOG_RATIO / -np.log(min(accuracy, 1e-3))
+            top = max(_BEYOND * largest.max(), _FINEST_MODES)
+            exponents = np.arange(np.log(_LOWEST), np.log(top), step)
             self._high = sharpest**2 * np.exp(exponents)
         self.rates = np.sqrt(np.append(self._low, self._high))
         # Interpolation magnifies what is cut off at this distance.
@@ -150,13 +153,14 @@ class NearField:
         self.differences = direct * np.where(sees_image, 1, 1 + reflections)
         self.differences[:, sees_image] += reflections[sees_image] * reflected
         self._homogeneous = homogeneous if everywhere else None
-        rows = np.append(np.arange(len(source)), np.flatnonzero(sees_image))
-        shares = np.append(np.where(sees_image, 1, 1 + reflections), reflections[sees_image])
-        is_short = to_source[rows] < strike.shortest
-        if is_short.any():
-            ends = receivers.positions[wanted[is_short, 1]]
-            emitter = wanted[is_short, 0]
-            self._rays = _Rays.of(homogeneous, emitter, ends, rows[is_short], shares[is_short])
+        if strike.nodes and len(source):
+            self._rays = _Rays.of(
+                problem=homogeneous,
+                emitters=wanted[:, 0],
+                ends=receivers.positions[wanted[:, 1]],
+                pairs=np.append(np.arange(len(source)), np.flatnonzero(sees_image)),
+                shares=np.append(np.where(sees_image, 1, 1 + reflections), reflections[sees_image]),
+            )
 
     def weights(self, rock: Floats, s: np.ndarray) -> np.ndarray:
         """What a unit load at each source makes of each rate's difference, (s, rates, sources)."""
