@@ -29,11 +29,7 @@ def load_inversion(
     """As `load_case`, with the harmonic method unless another is named. Collective."""
     overrides = list(overrides)
     try:
-        with collective(comm):
-            document = read_document(Path(path), overrides)
-            section = document.section("inversion", _KEYS)
-            with section.blame():
-                settings = Inversion(**{k: v for k, v in section.table.items() if k != "fixed"})
+        document, section, settings = _read(path, overrides, comm)
         method = document.table.get("method", {})
         if isinstance(method, dict) and "name" not in method:
             overrides.append("method.name=harmonic")
@@ -44,6 +40,26 @@ def load_inversion(
     except InputError as error:
         raise in_file(path, error) from error
     return case, settings
+
+
+def read_inversion(path: str | Path, overrides: Iterable[str], comm: MPI.Comm) -> Inversion:
+    """The table alone, without `fixed`. Collective."""
+    try:
+        return _read(path, list(overrides), comm)[2]
+    except InputError as error:
+        raise in_file(path, error) from error
+
+
+def _read(
+    path: str | Path, overrides: list[str], comm: MPI.Comm
+) -> tuple[Section, Section, Inversion]:
+    """The document, its table and the settings."""
+    with collective(comm):
+        document = read_document(Path(path), overrides)
+        section = document.section("inversion", _KEYS)
+        with section.blame():
+            settings = Inversion(**{k: v for k, v in section.table.items() if k != "fixed"})
+    return document, section, settings
 
 
 def _read_fixed(section: Section, problem: Problem, names: list[str]) -> dict[str, Flags]:

@@ -1,4 +1,4 @@
-"""The `check` command: everything that can be said of a case without solving it."""
+"""The `check` command: what can be said of a case, and of its data, before the work begins."""
 
 import argparse
 import sys
@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lrnn_fenics.case.load import Case, load_case
+from lrnn_fenics.cli.check_data import check_data
 from lrnn_fenics.cli.folder import output_folder, require_writable, staged
 from lrnn_fenics.cli.results import check_outputs, kept_times
 from lrnn_fenics.errors import format_point
@@ -34,14 +35,20 @@ def check_case(options: argparse.Namespace) -> None:
     task = checked_task(case.problem, shots, case.method.tolerance, kept_times(case))
     option, attempt = preview(task, case.method)
     geometry = task.geometry
-    figure = plot_layout(case.title, case.problem, geometry, shots, case.corners, case.upward)
-    with staged(folder, world) as stage, collective(world):
-        if world.rank == 0:
-            figure.savefig(stage / "check.png")
+    layout = plot_layout(case.title, case.problem, geometry, shots, case.corners, case.upward)
+    figures = {"check.png": layout}
     facts = _describe(case, geometry) | _plan(option, attempt)
+    if options.observed or case.recorded:
+        of_data, remarks, figures["data.png"] = check_data(options, case)
+        facts |= of_data
+        for remark in remarks if world.rank == 0 else ():
+            print(f"note: {remark}", file=sys.stderr)
+    with staged(folder, world) as stage, collective(world):
+        for name, figure in figures.items() if world.rank == 0 else ():
+            figure.savefig(stage / name)
     if world.rank == 0:
         print(case.title, *(f"  {name:11}{text}" for name, text in facts.items()), sep="\n")
-        print(f"see {folder / 'check.png'}", flush=True)
+        print("see", " and ".join(str(folder / name) for name in figures), flush=True)
 
 
 def _describe(case: Case, geometry: Geometry) -> dict[str, str]:

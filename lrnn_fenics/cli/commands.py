@@ -56,11 +56,10 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="save the state in the output folder as the run goes, and resume from it",
     )
-    check = commands.add_parser("check", help="read and draw a case file, without solving it")
-    add_case_arguments(check, spread=False)
+    check = commands.add_parser("check", help="read and draw a case file, and its recorded data")
     gradient = commands.add_parser("gradient", help="differentiate the data's misfit by the rock")
     invert = commands.add_parser("invert", help="find the rock that fits the data")
-    for command in (gradient, invert):
+    for command in (check, gradient, invert):
         add_case_arguments(command, spread=False)
         command.add_argument(
             "--observed",

@@ -3,14 +3,15 @@
 import argparse
 import sys
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from matplotlib.figure import Figure
+import numpy as np
 
 from lrnn_fenics.case.inversion import load_inversion
 from lrnn_fenics.case.load import Case
@@ -18,17 +19,23 @@ from lrnn_fenics.case.observed import read_observed
 from lrnn_fenics.cli.folder import output_folder, require_writable, staged
 from lrnn_fenics.cli.summary import FORMAT, write_summary
 from lrnn_fenics.errors import InputError
+from lrnn_fenics.inversion.data.selection import selected
+from lrnn_fenics.inversion.data.traces import labels_of
 from lrnn_fenics.inversion.invert import invert
-from lrnn_fenics.inversion.misfit import misfit
+from lrnn_fenics.inversion.misfit import checked_data, misfit
 from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.inversion.settings import Inversion
 from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.solution import Report
+from lrnn_fenics.output.data_pictures import plot_fit
 from lrnn_fenics.output.rock_pictures import plot_gradients, plot_inversion
-from lrnn_fenics.output.tables import write_array
+from lrnn_fenics.output.tables import write_array, write_table
 from lrnn_fenics.output.versions import versions
+
+# By each file's name, what writes it to a path.
+Writers = dict[str, Callable[[Path], None]]
 
 
 @dataclass(frozen=True)
@@ -44,13 +51,22 @@ class _Request:
 
 def run_gradient(options: argparse.Namespace) -> None:
     request = _read(options, options.set, progress=True)
-    found = misfit(request.simulation, request.observed, *request.settings.parameters)
     case = request.case
+    simulation = request.simulation
+    observed = selected(simulation, checked_data(simulation, request.observed), request.settings)
+    remarks = observed.remarks[len(request.observed.remarks) :]
+    if request.settings.band is not None:
+        remarks.append("`band` acts on an inversion, and not on the misfit of the whole traces")
+    _note(remarks)
+    found = misfit(simulation, observed, *request.settings.parameters)
     report: Report = max(found.recording.reports, key=lambda each: each.error_estimate or 0.0)
+
+    def draw(path: Path) -> None:
+        plot_gradients(case.title, simulation, found.gradients, case.upward).savefig(path)
+
     _write(
-        request,
-        arrays={f"gradient_{name}": values for name, values in found.gradients.items()},
-        draw=lambda: plot_gradients(case.title, request.simulation, found.gradients, case.upward),
+        replace(request, observed=observed),
+        files={"gradient.png": draw} | _arrays(found.gradients, prefix="gradient_"),
         settings={"method": report.settings},
         results={"misfit": found.value, "error_estimate": report.error_estimate},
         verdict=f"misfit {found.value:.6g}",
@@ -65,24 +81,54 @@ def run_inversion(options: argparse.Namespace) -> None:
     settings = request.settings
     iterates = request.folder / "iterates"
     result = invert(simulation, request.observed, settings, progress=True, checkpoint=iterates)
+    fit = result.fit
+    assert fit is not None
+
+    def draw(path: Path) -> None:
+        plot_inversion(case.title, simulation, result, upward=case.upward).savefig(path)
+
+    files = {"invert.png": draw, "fit.png": lambda path: plot_fit(case.title, fit).savefig(path)}
+    if fit.source == "estimate":
+        names = [f"shot{number}" for number in labels_of(request.observed)[:, 0, 0]]
+        table = np.column_stack([simulation.times, fit.wavelets.T])
+        files["wavelets.csv"] = partial(write_table, ["t", *names], table)
     iterations = result.history[-1].iteration
-    before = result.initial_misfit
-    frequencies = list({step.stage: step.frequency for step in result.history}.values())
-    used = {key: value for key, value in asdict(settings).items() if key != "fixed"}
+    used = {key: value for key, value in asdict(settings).items() if key != "fixed"} | {
+        "frequencies": list({step.stage: step.frequency for step in result.history}.values()),
+        "band": fit.band,
+        "damping": fit.damping,
+        "source": fit.source,
+    }
     _write(
         request,
-        arrays=result.parameters,
-        draw=lambda: plot_inversion(case.title, simulation, result, upward=case.upward),
-        settings={"inversion": used | {"frequencies": frequencies}},
+        files=files | _arrays(result.parameters),
+        settings={"inversion": used},
         results={
-            "initial_misfit": before,
+            "remarks": [*request.observed.remarks, *fit.remarks],
+            "initial_misfit": result.initial_misfit,
             "misfit": result.misfit,
+            "explained": fit.explained,
+            "held_out_explained": fit.held_out,
             "iterations": iterations,
             "resumed_iterations": result.resumed,
             "history": [asdict(step) for step in result.history],
         },
-        verdict=f"misfit from {before:.3g} to {result.misfit:.3g} after {iterations} iterations",
+        verdict=(
+            f"misfit from {result.initial_misfit:.3g} to {result.misfit:.3g} after {iterations} "
+            "iterations"
+        ),
+        details=[str(fit)],
     )
+
+
+def _arrays(arrays: Mapping[str, Floats], prefix: str = "") -> Writers:
+    return {f"{prefix}{name}.npy": partial(write_array, values) for name, values in arrays.items()}
+
+
+def _note(remarks: Iterable[str]) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        for remark in remarks:
+            print(f"note: {remark}", file=sys.stderr)
 
 
 def _read(options: argparse.Namespace, overrides: list[str], progress: bool) -> _Request:
@@ -98,9 +144,7 @@ def _read(options: argparse.Namespace, overrides: list[str], progress: bool) -> 
                 "lost; give another with --out"
             )
         require_writable(folder)
-    if world.rank == 0:
-        for remark in (*case.remarks, *observed.remarks):
-            print(f"note: {remark}", file=sys.stderr)
+    _note([*case.remarks, *observed.remarks])
     shots = list(case.shots.values())
     simulation = Simulation(case.problem, shots, case.method, progress=progress and world.rank == 0)
     return _Request(
@@ -116,21 +160,19 @@ def _read(options: argparse.Namespace, overrides: list[str], progress: bool) -> 
 
 def _write(
     request: _Request,
-    arrays: Mapping[str, Floats],
-    draw: Callable[[], Figure],
+    files: Writers,
     settings: dict[str, Any],
     results: dict[str, Any],
     verdict: str,
+    details: Iterable[str] = (),
 ) -> None:
     world = MPI.COMM_WORLD
     case = request.case
-    picture = f"{request.command}.png"
     seconds = time.perf_counter() - request.began
     with staged(request.folder, world) as draft, collective(world):
         if world.rank == 0:
-            for name, values in arrays.items():
-                write_array(values, draft / f"{name}.npy")
-            draw().savefig(draft / picture)
+            for name, write in files.items():
+                write(draft / name)
             summary = {
                 "format": FORMAT,
                 "title": case.title,
@@ -143,4 +185,6 @@ def _write(
             }
             write_summary(summary | results, draft)
     if world.rank == 0:
-        print(f"{case.title}: {verdict}, in {seconds:.1f} s\nsee {request.folder / picture}")
+        pictures = [str(request.folder / name) for name in files if name.endswith(".png")]
+        print(f"{case.title}: {verdict}, in {seconds:.1f} s", *details, sep="\n")
+        print("see", " and ".join(pictures))

@@ -7,6 +7,7 @@ from scipy import optimize
 
 from lrnn_fenics.inversion.stages import Stage
 from lrnn_fenics.inversion.variables import Variables
+from lrnn_fenics.inversion.variation import TotalVariation
 from lrnn_fenics.linalg.arrays import Floats
 
 # The largest first change of a variable: for the speed, a relative one.
@@ -19,6 +20,7 @@ _MOST_TRIALS = 6
 
 def descend(
     stage: Stage,
+    penalty: TotalVariation,
     variables: Variables,
     iterations: int,
     visit: Callable[[dict[str, Floats], float, bool], None],
@@ -32,7 +34,10 @@ def descend(
     def evaluate(x: Floats) -> tuple[float, Floats]:
         rock = variables.rock(x)
         value, gradients = stage(rock, list(rock))
-        return value, variables.gradient(x, gradients)
+        roughness, by_rock = penalty(rock)
+        for name, gradient in by_rock.items():
+            gradients[name] += gradient
+        return value + roughness, variables.gradient(x, gradients)
 
     origin = np.zeros(variables.size)
     first, slope = evaluate(origin)

@@ -1,33 +1,39 @@
 """Finding the rock that explains recorded traces."""
 
-import hashlib
 import sys
 import time
-import warnings
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrnn_fenics.errors import AccuracyWarning, InputError
+from lrnn_fenics.errors import InputError
 from lrnn_fenics.geometry.cells import Geometry
+from lrnn_fenics.inversion.comparison import Comparison
+from lrnn_fenics.inversion.data.prepared import Inspected, Prepared
+from lrnn_fenics.inversion.data.selection import selected
 from lrnn_fenics.inversion.descent import descend
+from lrnn_fenics.inversion.identity import Identity
 from lrnn_fenics.inversion.iterates import Iterates, State, Step
-from lrnn_fenics.inversion.misfit import checked_data, misfit
+from lrnn_fenics.inversion.misfit import checked_data, where_observed
 from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.inversion.settings import Inversion
 from lrnn_fenics.inversion.simulation import Simulation
-from lrnn_fenics.inversion.stages import Stage, stage_exponents, stage_frequencies
-from lrnn_fenics.inversion.variables import Unknown, Variables
+from lrnn_fenics.inversion.stages import Stage
+from lrnn_fenics.inversion.variables import Scales, Unknown, Variables
+from lrnn_fenics.inversion.variation import TotalVariation
+from lrnn_fenics.inversion.verdict import Fit, warn_of_the_result, warn_of_the_start
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.problem.problem import Problem
 
 # Seconds between lines of progress within a stage, on a terminal and in a log.
 _PAUSES = {True: 2.0, False: 60.0}
+# Where over this part of a stage's data is filled in, that is done anew after so many iterations.
+_MUCH_UNSEEN = 0.2
+_ITERATIONS_FOR_A_FILLING = 4
 
 
 @dataclass(frozen=True)
@@ -36,10 +42,12 @@ class Inverted:
 
     Attributes:
         parameters: The values of those that varied.
-        initial_misfit: That of the whole traces, as `misfit` gives it, at the start.
+        initial_misfit: That of the whole traces, as `misfit` gives it, at the start. If the
+            wavelets are estimated, it is with those, and of the good traces.
         misfit: The same at the end. Both come from runs whose error was checked.
         history: The stages' own misfits.
         resumed: How many of the iterations were found in the checkpoint.
+        fit: How much of the data is explained, with which sources.
     """
 
     parameters: dict[str, Floats]
@@ -47,6 +55,7 @@ class Inverted:
     misfit: float
     history: list[Step]
     resumed: int
+    fit: Fit | None = None
 
 
 def invert(
@@ -69,88 +78,138 @@ def invert(
     settings = Inversion() if settings is None else settings
     if not isinstance(simulation, Simulation) or not isinstance(settings, Inversion):
         raise InputError("invert takes a Simulation, the data and an Inversion; give it those")
-    observed = checked_data(simulation, observed)
+    given = checked_data(simulation, observed)
     comm = simulation.problem.mesh.comm
     simulation = simulation.to_tolerance(settings.tolerance)
     unknowns = [Unknown.of(simulation, name, settings) for name in settings.parameters]
     start = {unknown.name: unknown.start for unknown in unknowns}
-    tops = stage_frequencies(simulation, observed, settings)
     log = _ProgressLog(shown=progress and comm.rank == 0)
-
-    def whole_misfit(rock: dict[str, Floats]) -> float:
-        # A simulation of its own chooses and checks its spaces afresh, and then frees them.
-        return misfit(simulation.to_tolerance(settings.tolerance), observed, at=rock).value
+    observed = selected(simulation, replace(given, remarks=[]), settings)
 
     iterates = state = None
     if checkpoint is not None:
-        probes = stage_exponents(tops[0], settings.damping, simulation.problem.end)[-1:]
-        response = simulation.at_frequencies(probes, **start).spectra(**start)
-        digest = _digest(unknowns, observed, tops, settings)
-        iterates = Iterates(Path(checkpoint), digest, response, comm)
+        identity = Identity(simulation, given, settings, unknowns)
+        iterates = Iterates(Path(checkpoint), identity, comm)
         state = iterates.found
-        doing = f"resuming at iteration {state.iteration} from" if state else "saving iterates in"
-        log(f"{doing} {iterates.folder}")
-    state = state or State(start, [whole_misfit(start)])
+    inspected = Inspected.of(simulation, observed, settings)
+    traces = _whole_traces(simulation, start)
+    data = Prepared.of(inspected, traces, settings)
+    state = state or State(start, inspected.window.band.tops.tolist(), data.damping)
+    data = replace(data, damping=state.damping, remarks=[*observed.remarks, *data.remarks])
+    for remark in data.remarks:
+        log.note(remark)
+    if iterates is not None:
+        doing = f"resuming at iteration {state.iteration} from" if iterates.found else None
+        log(f"{doing or 'saving iterates in'} {iterates.folder}")
+    first = Comparison.of(data, traces)
+    initial_misfit = _whole_misfit(first, traces, observed)
+    warn_of_the_start(first, state.frequencies[0])
+
     resumed = state.iteration
-
-    def visit(number: int, rock: dict[str, Floats], value: float, is_new: bool) -> None:
-        assert state is not None
-        if is_new or not state.history or state.history[-1].stage != number:
-            state.rock = rock
-            iteration = state.iteration + 1 if is_new else state.iteration
-            state.history.append(Step(iteration, number, float(tops[number - 1]), float(value)))
-            if iterates is not None:
-                iterates.save(state)
-        if is_new and log.is_due():
-            log(_status_line(state.history, len(tops), settings.iterations))
-
-    if len(state.misfits) == 1:
-        speed = _typical_speed(simulation.problem)
-        depths = _station_depths(simulation)
-        first_stage = state.history[-1].stage if state.history else 1
-        for number in range(first_stage, len(tops) + 1):
-            # What a stage that stalls leaves unused goes to the next.
-            last_iteration = -(-settings.iterations * number // len(tops))
-            share = last_iteration - state.iteration
-            if share > 0:
-                top = tops[number - 1]
-                stage = Stage(
-                    simulation, observed, highest=top, damping=settings.damping, rock=state.rock
-                )
-                variables = Variables(
-                    unknowns=unknowns,
-                    rock=state.rock,
-                    settings=settings,
-                    frequency=top,
-                    speed=speed,
-                    depths=depths,
-                )
-                with blas_threads(1):
-                    descend(stage, variables, share, partial(visit, number))
-                log(_status_line(state.history, len(tops), settings.iterations))
-        state.misfits.append(whole_misfit(state.rock))
-        if iterates is not None:
-            iterates.save(state)
-
-    before, after = state.misfits
-    if after > before and after > settings.tolerance**2 * _energy(observed, simulation.times):
-        warnings.warn(
-            f"the misfit of the whole traces rose, from {before:.3g} to {after:.3g}; start from "
-            "lower frequencies or a better model, take more iterations, or check the wavelet",
-            AccuracyWarning,
-            stacklevel=2,
-        )
+    if not state.is_over:
+        _Descent(simulation, settings, unknowns, state, iterates, log).run(first)
+    traces = _whole_traces(simulation, state.rock)
+    last = Comparison.of(data, traces)
+    fit = Fit.of(simulation, first, last)
+    warn_of_the_result(fit, settings.tolerance)
     found = {
         u.name: np.where(u.is_valid, state.rock[u.name], simulation.parameter(u.name))
         for u in unknowns
     }
     return Inverted(
         parameters=found,
-        initial_misfit=before,
-        misfit=after,
+        initial_misfit=initial_misfit,
+        misfit=_whole_misfit(last, traces, observed),
         history=state.history,
         resumed=resumed,
+        fit=fit,
     )
+
+
+def _whole_traces(simulation: Simulation, rock: dict[str, Floats]) -> Floats:
+    # A simulation of its own chooses and checks its spaces afresh, and then frees them.
+    return simulation.to_tolerance(simulation.method.tolerance).run(**rock).traces
+
+
+def _whole_misfit(comparison: Comparison, traces: Floats, observed: Observed) -> float:
+    data = comparison.data
+    if data.inspected.source == "estimate":
+        residual = (comparison.modelled - data.traces.values) * data.window.known
+    else:
+        residual = where_observed(traces, observed) - observed.values
+    return data.traces.interval / 2 * float(np.vdot(residual, residual))
+
+
+@dataclass(frozen=True)
+class _Descent:
+    """The stages, one after another. They change `state`."""
+
+    simulation: Simulation
+    settings: Inversion
+    unknowns: list[Unknown]
+    state: State
+    iterates: Iterates | None
+    log: "_ProgressLog"
+
+    def run(self, start: Comparison) -> None:
+        state = self.state
+        speed = _typical_speed(self.simulation.problem)
+        stages = len(state.frequencies)
+        comparison = start
+        compared_at = 0
+        for number in range(state.history[-1].stage if state.history else 1, stages + 1):
+            scales = Scales(state.frequencies[number - 1], speed)
+            # What a stage that stalls leaves unused goes to the next.
+            last_iteration = -(-self.settings.iterations * number // stages)
+            has_stalled = False
+            while state.iteration < last_iteration and not has_stalled:
+                if compared_at != state.iteration:
+                    traces = _whole_traces(self.simulation, state.rock)
+                    comparison = Comparison.of(start.data, traces)
+                    compared_at = state.iteration
+                has_stalled = not self._descend(number, scales, comparison, last_iteration)
+            if state.history:
+                self._report()
+        state.is_over = True
+        self._save()
+
+    def _descend(self, number: int, scales: Scales, comparison: Comparison, until: int) -> bool:
+        """Whether it took all the iterations that it was given."""
+        state = self.state
+        settings = self.settings
+        stage = Stage(
+            self.simulation,
+            comparison,
+            highest=scales.frequency,
+            rock=state.rock,
+            is_robust=settings.misfit == "robust",
+        )
+        if stage.unseen > _MUCH_UNSEEN:
+            until = min(until, state.iteration + _ITERATIONS_FOR_A_FILLING)
+        depths = _station_depths(self.simulation)
+        variables = Variables(self.unknowns, state.rock, settings, scales, depths)
+        penalty = TotalVariation(self.unknowns, settings.total_variation, scales)
+
+        def visit(rock: dict[str, Floats], value: float, is_new: bool) -> None:
+            if is_new or not state.history or state.history[-1].stage != number:
+                state.rock = rock
+                iteration = state.iteration + 1 if is_new else state.iteration
+                state.history.append(Step(iteration, number, scales.frequency, float(value)))
+                self._save()
+            if is_new and self.log.is_due():
+                self._report()
+
+        with blas_threads(1):
+            descend(stage, penalty, variables, until - state.iteration, visit)
+        return state.iteration == until
+
+    def _save(self) -> None:
+        if self.iterates is not None:
+            self.iterates.save(self.state)
+
+    def _report(self) -> None:
+        state = self.state
+        self.log(_status_line(state.history, len(state.frequencies), self.settings.iterations))
 
 
 class _ProgressLog:
@@ -161,6 +220,10 @@ class _ProgressLog:
 
     def is_due(self) -> bool:
         return self._shown and time.monotonic() - self._last_time > _PAUSES[sys.stderr.isatty()]
+
+    def note(self, remark: str) -> None:
+        if self._shown:
+            print(f"note: {remark}", file=sys.stderr, flush=True)
 
     def __call__(self, line: str) -> None:
         if self._shown and line != self._last_line:
@@ -178,11 +241,6 @@ def _status_line(history: list[Step], stages: int, iterations: int) -> str:
     )
 
 
-def _energy(observed: Observed, times: Floats) -> float:
-    """The misfit of silence."""
-    return float(times[1] / 2 * np.vdot(observed.values, observed.values))
-
-
 def _typical_speed(problem: Problem) -> float:
     """The lower quartile over the cells, since slow rock has the finest detail. Collective."""
     geometry = Geometry(problem.mesh)
@@ -196,13 +254,3 @@ def _station_depths(simulation: Simulation) -> Floats:
     sources = [source.position[-1] for shot in simulation.shots for source in shot]
     stations, _ = simulation.problem.receivers.laid_out(simulation.shots)
     return np.unique(np.append(stations.positions[:, -1], sources))
-
-
-def _digest(unknowns: list[Unknown], observed: Observed, tops: Floats, settings: Inversion) -> str:
-    numbers = [settings.iterations, settings.depth_scaling, settings.damping, settings.tolerance]
-    arrays = [observed.values, observed.live, tops, numbers, settings.smoothing]
-    arrays += [part for u in unknowns for part in (u.start, u.free, u.bounds)]
-    digest = hashlib.sha256(repr((settings.parameters, observed.values.shape)).encode())
-    for array in arrays:
-        digest.update(np.asarray(array, dtype=float).tobytes())
-    return digest.hexdigest()

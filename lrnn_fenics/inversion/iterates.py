@@ -10,13 +10,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from lrnn_fenics.inversion.identity import Identity
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.store import Arrays, Store
-
-FORMAT = 1
-# Another number of ranks or threads changes the start's spectra by less than this.
-_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -39,11 +36,13 @@ class Step:
 @dataclass
 class State:
     """Attributes:
-    misfits: That of the whole traces at the start, and once it is over, at the end.
+    frequencies: The highest of each stage.
     """
 
     rock: dict[str, Floats]
-    misfits: list[float]
+    frequencies: list[float]
+    damping: float
+    is_over: bool = False
     history: list[Step] = field(default_factory=list)
 
     @property
@@ -54,63 +53,60 @@ class State:
 class Iterates:
     """The files `run-K/NNNN.npz` in a folder. Each inversion has its own K. All is collective.
 
-    Args:
-        digest: Of the settings, the start and the data.
-        response: Some spectra of the start. Whatever else is changed in a problem changes them.
-
     Attributes:
         found: The last state that this inversion saved, if there is one.
     """
 
-    def __init__(self, folder: Path, digest: str, response: np.ndarray, comm: MPI.Comm) -> None:
-        self._digest = digest
-        self._response = response
+    def __init__(self, folder: Path, identity: Identity, comm: MPI.Comm) -> None:
+        self._stamp = identity.stamp
         self._comm = comm
-        found = None
+        self.found: State | None = None
+        latest, unused = [], None
         with collective(comm):
             if comm.rank == 0:
-                found = self._find(folder)
-        self.folder: Path
-        self.found: State | None
-        self.folder, self.found = comm.bcast(found)
+                latest = [(run, next(_readable(run), None)) for run in sorted(folder.glob("run-*"))]
+                unused = next(p for k in count(1) if not (p := folder / f"run-{k}").exists())
+        latest, self.folder = comm.bcast((latest, unused))
+        for run, arrays in latest:
+            if arrays is not None and identity.matches(arrays):
+                self.folder = run
+                self.found = _state(arrays, identity)
+                break
         self._store = Store(self.folder)
         self._is_first = self.found is None
-
-    def _find(self, folder: Path) -> tuple[Path, State | None]:
-        for run in sorted(folder.glob("run-*")):
-            for arrays in _readable(run):
-                if self._is_mine(arrays):
-                    record = json.loads(str(arrays["record"]))
-                    rock = {name: arrays[name] for name in record["parameters"]}
-                    history = [Step(**step) for step in record["history"]]
-                    return run, State(rock, record["misfits"], history)
-                break
-        return next(p for k in count(1) if not (p := folder / f"run-{k}").exists()), None
-
-    def _is_mine(self, arrays: Arrays) -> bool:
-        if arrays.get("format") != FORMAT or arrays.get("digest") != self._digest:
-            return False
-        difference = np.linalg.norm(arrays["response"] - self._response)
-        return bool(difference <= _ROUNDING * np.linalg.norm(self._response))
 
     def save(self, state: State) -> None:
         record = {
             "parameters": list(state.rock),
-            "misfits": state.misfits,
+            "frequencies": state.frequencies,
+            "damping": state.damping,
+            "is_over": state.is_over,
             "history": [asdict(step) for step in state.history],
         }
-        arrays = {
-            "format": FORMAT,
-            "digest": self._digest,
-            "response": self._response,
-            "record": json.dumps(record),
-        }
+        arrays = self._stamp | {"record": json.dumps(record)} | state.rock
         with collective(self._comm):
             if self._comm.rank == 0:
                 if self._is_first:  # Later, a folder that fails is no reason to stop.
                     self._store.create()
-                self._store.save(f"{state.iteration:04}", arrays | state.rock)
+                self._store.save(f"{state.iteration:04}", arrays)
         self._is_first = False
+
+
+def _state(arrays: Arrays, identity: Identity) -> State:
+    record = json.loads(str(arrays["record"]))
+    if arrays["format"] == 1:
+        settings = identity.as_in_format_1()
+        assert settings is not None
+        record["frequencies"] = np.array(settings.frequencies, dtype=float).tolist()
+        record["damping"] = settings.damping
+        record["is_over"] = len(record["misfits"]) > 1
+    return State(
+        rock={name: arrays[name] for name in record["parameters"]},
+        frequencies=record["frequencies"],
+        damping=record["damping"],
+        is_over=record["is_over"],
+        history=[Step(**step) for step in record["history"]],
+    )
 
 
 def _readable(run: Path) -> Iterator[Arrays]:

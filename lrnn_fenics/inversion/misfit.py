@@ -2,16 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError
+from lrnn_fenics.inversion.data.selection import without_traces_on_sources
 from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.inversion.simulation import Recording, Simulation
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.problem.sources import finite_array
+from lrnn_fenics.problem.sources import StandIn, finite_array
 
 # No change of the rock makes all the traces this many times stronger.
 _MOST_GAIN = 10.0
@@ -19,7 +20,9 @@ _MOST_GAIN = 10.0
 
 @dataclass(frozen=True)
 class Misfit:
-    """½ · interval · Σ (u − observed)², over the samples of all live traces.
+    """½ · interval · Σ (u − observed)², over the known samples of all live traces.
+
+    In two and three dimensions, a trace that lies on its source is not live.
 
     Attributes:
         gradients: Its derivatives by the parameters that were asked for.
@@ -43,16 +46,27 @@ def misfit(
         observed: In an array (shots, times, receivers), traces that are all 0 count as dead.
         at: Parameters in place of the problem's.
     """
-    data = checked_data(simulation, observed)
+    data = without_traces_on_sources(simulation, checked_data(simulation, observed))
+    if isinstance(simulation.shots[0][0].wavelet, StandIn) and "wavelet" not in (at or {}):
+        raise InputError(
+            "the misfit needs the sources' wavelet, and the case gives none; give one in a "
+            "[[source]] entry, such as one that `invert` has estimated"
+        )
     for name in names:
         simulation.parameter(name)  # A wrong name should not cost a run.
     recording = simulation.run(**(at or {}))
     interval = float(simulation.times[1])
-    traces = recording.traces * data.live[:, None]
+    traces = where_observed(recording.traces, data)
     _warn_of_another_source(traces, data.values)
     residual = traces - data.values
     gradients = recording.gradient(interval * residual, *names) if names else {}
     return Misfit(interval / 2 * float(np.vdot(residual, residual)), gradients, recording)
+
+
+def where_observed(traces: Floats, observed: Observed) -> Floats:
+    """Simulated traces, with 0 wherever the data have no value."""
+    traces = traces * observed.live[:, None]
+    return traces if observed.known is None else traces * observed.known
 
 
 def checked_data(simulation: Simulation, observed: Observed | ArrayLike) -> Observed:
@@ -64,13 +78,20 @@ def checked_data(simulation: Simulation, observed: Observed | ArrayLike) -> Obse
             f"the observed data have the shape {values.shape}; give {shape}, for the shots, times "
             "and receivers"
         )
-    live = np.asarray(observed.live, bool) if isinstance(observed, Observed) else values.any(axis=1)
-    if live.shape != shape[::2]:
-        raise InputError(f"live has the shape {live.shape}; give {shape[::2]}, one for each trace")
-    values *= live[:, None]
+    if not isinstance(observed, Observed):
+        observed = Observed(values, live=values.any(axis=1))
+    shapes = {"live": shape[::2], "known": shape, "shots": shape[:1], "channels": shape[::2]}
+    parts = {}
+    for name, wanted in shapes.items():
+        if (part := getattr(observed, name)) is not None:
+            parts[name] = np.asarray(part, dtype=bool if name in ("live", "known") else int)
+            if parts[name].shape != wanted:
+                raise InputError(f"{name} has the shape {parts[name].shape}; give {wanted}")
+    observed = replace(observed, **parts)
+    values = where_observed(values, observed)
     if not values.any():
         raise InputError("the observed traces are all dead or 0; check them")
-    return Observed(values, live)
+    return replace(observed, values=values)
 
 
 def _warn_of_another_source(traces: Floats, observed: Floats) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError, require_count, require_number
@@ -27,8 +28,21 @@ class Inversion:
             wavelengths; one number, or one for each axis.
         depth_scaling: Changes to a grid grow as this power of the depth below, or height above,
             the nearest source or receiver. The last axis is depth.
-        damping: The data are weighted by exp(−damping · t / end), which hides the record's cut.
+        damping: The data are weighted by exp(−damping · t / end). By default it is the least, from
+            2 on, with which the record's end hardly counts.
         tolerance: That of the solves, in place of the method's own.
+        source: What is fitted of each shot's source: nothing if it is "given", its "gain", or to
+            "estimate" its wavelet. By default that is estimated if the case gives none, and else
+            the gain is fitted if shots have five traces or more.
+        band: The lowest and the highest frequency to compare. By default, where the data's signal
+            stands above their noise.
+        offsets: The least and the greatest distance from the source of the traces to fit.
+        drop: The numbers of "shots" and of "channels" to leave out, and pairs of both as "traces".
+        mute: Pairs of an offset and a time, "before" or "after" which nothing is fitted.
+        screen: Repair spikes, and leave out traces that are unlike their neighbours.
+        held_out: The part of the traces that is not fitted, and tests the result.
+        misfit: "squares", or "robust" to let large residuals count less.
+        total_variation: The weight of a penalty that favours sharp edges over ripples.
     """
 
     parameters: Sequence[str] = ("speed",)
@@ -39,8 +53,17 @@ class Inversion:
     water: float | None = None
     smoothing: float | Sequence[float] = 0.07
     depth_scaling: float = 2.0
-    damping: float = 5.0
+    damping: float | None = None
     tolerance: float = 1e-2
+    source: str | None = None
+    band: Sequence[float] | None = None
+    offsets: Sequence[float] | None = None
+    drop: Mapping[str, Sequence] = field(default_factory=dict)
+    mute: Mapping[str, Sequence] = field(default_factory=dict)
+    screen: bool = True
+    held_out: float = 0.05
+    misfit: str = "squares"
+    total_variation: float = 0.0
 
     def __post_init__(self) -> None:
         names = [self.parameters] if isinstance(self.parameters, str) else self.parameters
@@ -52,7 +75,8 @@ class Inversion:
         object.__setattr__(self, "parameters", tuple(dict.fromkeys(names)))
         require_count("iterations", self.iterations)
         require_number("depth_scaling", self.depth_scaling, at_least=0)
-        require_number("damping", self.damping, above=0)
+        if self.damping is not None:
+            require_number("damping", self.damping, above=0)
         require_number("tolerance", self.tolerance, above=0)
         if self.water is not None:
             require_number("water", self.water, above=0)
@@ -74,6 +98,59 @@ class Inversion:
                 )
         for name, pair in self.bounds.items():
             _check_bounds(name, pair)
+        self._check_the_fit()
+        _check_drop(self.drop)
+        _check_mute(self.mute)
+
+    def _check_the_fit(self) -> None:
+        if self.source is not None:
+            _check_choice("source", self.source, ("given", "gain", "estimate"))
+        _check_choice("misfit", self.misfit, ("squares", "robust"))
+        if not isinstance(self.screen, bool):
+            raise InputError(f"screen = {self.screen!r} is not valid; give true or false")
+        require_number("total_variation", self.total_variation, at_least=0)
+        require_number("held_out", self.held_out, at_least=0)
+        if self.held_out > 0.5:
+            raise InputError(f"held_out = {self.held_out} is too large; give 0.5 or less")
+        for key in ("band", "offsets"):
+            if (given := getattr(self, key)) is not None:
+                pair = finite_array(key, given)
+                if pair.shape != (2,) or not 0 <= pair[0] < pair[1]:
+                    raise InputError(
+                        f"{key} = {given} is not valid; give the least and then the greatest, "
+                        "from 0 up"
+                    )
+                object.__setattr__(self, key, tuple(pair.tolist()))
+
+
+def _check_choice(key: str, given: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(given, str) or given not in choices:
+        raise InputError(f"{key} = {given!r} is unknown; choose from {', '.join(choices)}")
+
+
+def _check_drop(drop: Mapping[str, Sequence]) -> None:
+    example = "{ shots = [3], channels = [17, 18], traces = [[5, 40]] }"
+    entry_shapes = {"shots": (), "channels": (), "traces": (2,)}
+    if not isinstance(drop, Mapping) or any(key not in entry_shapes for key in drop):
+        raise InputError(f"drop = {drop!r} is not valid; give some of {example}")
+    for key, entries in drop.items():
+        numbers = finite_array(f"drop.{key}", entries)
+        is_list = numbers.ndim > 0 and (numbers.shape[1:] == entry_shapes[key] or not len(numbers))
+        if not is_list or (numbers % 1).any():
+            raise InputError(f"drop.{key} = {entries} is not valid; list numbers, as in {example}")
+
+
+def _check_mute(mute: Mapping[str, Sequence]) -> None:
+    example = "{ before = [[0, 0.1], [2000, 0.9]], after = [[0, 2.0]] }"
+    if not isinstance(mute, Mapping) or any(side not in ("before", "after") for side in mute):
+        raise InputError(f"mute = {mute!r} is not valid; give one or both of {example}")
+    for side, given in mute.items():
+        points = finite_array(f"mute.{side}", given)
+        if points.shape[1:] != (2,) or (np.diff(points[:, 0]) <= 0).any():
+            raise InputError(
+                f"mute.{side} = {given} is not valid; list pairs of an offset and a time, by "
+                f"rising offset, as in {example}"
+            )
 
 
 def _check_bounds(name: str, pair: Sequence[float]) -> None:

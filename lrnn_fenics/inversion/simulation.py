@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 from lrnn_fenics.errors import InputError, SolveError
 from lrnn_fenics.inversion.parameters import Collector, as_values, values_of, with_values
 from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.methods.automatic import Automatic
+from lrnn_fenics.methods.cost import Cost
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.harmonic.responses import Band, Cotangent, Responses
 from lrnn_fenics.methods.settings import NetworkMethod
 from lrnn_fenics.methods.solution import Report
-from lrnn_fenics.methods.solve import checked_task, warn_of_misses
+from lrnn_fenics.methods.solve import checked_task, preview, warn_of_misses
 from lrnn_fenics.methods.task import Shots, Stopwatch, Task
 from lrnn_fenics.problem.editable import Editable
 from lrnn_fenics.problem.fingerprint import digest_of
@@ -335,6 +337,18 @@ class FewFrequencies:
         responses = self._first.changed(problem)
         spectra, _ = responses.derivatives(self.exponents, cotangent, collector.deposit)
         return _finite(spectra), {name: _finite(g) for name, g in collector.result().items()}
+
+
+def analysis_of(simulation: Simulation) -> Analysis:
+    """Collective."""
+    simulation._catch_up()
+    return simulation._task.analysis
+
+
+def cost_of(simulation: Simulation) -> Cost:
+    """The forecast for one run. Collective."""
+    simulation._catch_up()
+    return preview(simulation._task, simulation.method)[1].cost
 
 
 def _has_changed(problem: Problem, shots: Shots, digest: str) -> bool:

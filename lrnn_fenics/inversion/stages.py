@@ -1,138 +1,162 @@
-"""Which frequencies each stage of an inversion fits, and the misfit at those.
+"""The misfit of one stage of an inversion.
 
 A start that is far from the truth is within half a cycle of it only at low frequencies, so those
 come first. Each stage compares Laplace transforms, at a few s.
 """
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 
-from lrnn_fenics.errors import InputError
-from lrnn_fenics.inversion.observed import Observed
-from lrnn_fenics.inversion.settings import Inversion
+from lrnn_fenics.inversion.comparison import Comparison
 from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.linalg.arrays import Floats
 
-# The band's ends, as parts of the peak of the wavelets' spectrum; and the least part of the data's.
-_LOW_END = 0.3
-_HIGH_END = 0.5
-_IN_THE_DATA = 0.02
-# From one stage's highest frequency to the next: as a rule, and at most where iterations are few.
-_RISE = 1.4
-_MOST_RISE = 2.0
-_LEAST_ITERATIONS = 4
-# A stage's frequencies, as parts of its highest. Setting up the cells costs more than all of them.
-_SPREAD = np.linspace(0.45, 1, 6)
-# Traces count alike down to this many times the doubt that the record's cut leaves in them.
-_ABOVE_THE_CUT = 15.0
+# A stage's frequencies reach down to this part of its highest. Setting up the cells costs more than
+# solving at all of them.
+_LOWEST = 0.45
+_FREQUENCIES = 6
+# Traces count alike down to this many times their noise, and the part that was not observed.
+_ABOVE_THE_NOISE = 5.0
+_ABOVE_THE_UNSEEN = 10.0
+# A notch in a shot's spectrum holds only noise, and is not raised by more than this factor.
+_MOST_WHITENING = 5.0
+# The robust misfit gives way at this many times the median residual.
+_OUTLYING = 2.0
 
 
-def stage_frequencies(simulation: Simulation, observed: Observed, settings: Inversion) -> Floats:
-    """The highest of each stage, in cycles per unit of time."""
-    times = simulation.times
-    if settings.frequencies is not None:
-        tops = np.array(settings.frequencies, dtype=float)
-        nyquist = 0.5 / times[1]
-        if tops.max() > nyquist:
-            raise InputError(
-                f"the frequency {tops.max():g} is above the data's highest, {nyquist:g}; give "
-                "lower frequencies, or a shorter interval"
-            )
-        return tops
-    low, high = _band(simulation, observed)
-    count = 1 + int(np.ceil(np.log(high / low) / np.log(_RISE)))
-    count = max(1, min(count, settings.iterations // _LEAST_ITERATIONS))
-    return np.geomspace(low, min(high, low * _MOST_RISE ** (count - 1)), count)
-
-
-def _band(simulation: Simulation, observed: Observed) -> tuple[float, float]:
-    times = simulation.times
-    end = simulation.problem.end
-    length = fft.next_fast_len(4 * len(times), real=True)
-    frequencies = fft.rfftfreq(length, times[1])
-    wavelets = dict.fromkeys(source.wavelet for shot in simulation.shots for source in shot)
-    source_powers = [np.interp(2 * np.pi * frequencies, *each.spectrum(end)) for each in wavelets]
-    data_powers = [(abs(fft.rfft(shot.T, length)) ** 2).sum(axis=0) for shot in observed.values]
-    emitted = _relative_amplitude(source_powers)
-    recorded = _relative_amplitude(data_powers)
-    usable = (recorded >= _IN_THE_DATA) & (frequencies >= 1 / end)
-    strong = frequencies[usable & (emitted >= _HIGH_END)]
-    if not strong.size:
-        raise InputError(
-            f"the data are strongest at a frequency of {frequencies[recorded.argmax()]:.3g}, and "
-            f"the wavelet at {frequencies[emitted.argmax()]:.3g}, with no band in common; check "
-            "the wavelet, or give the inversion its frequencies"
-        )
-    return frequencies[usable & (emitted >= _LOW_END)].min(), strong.max()
-
-
-def _relative_amplitude(powers: list[Floats]) -> Floats:
-    """The amplitude spectrum of their sum, as a part of its peak."""
-    power = np.sum(powers, axis=0)
-    return np.sqrt(power / (power.max() or 1))
-
-
-def stage_exponents(highest: float, damping: float, end: float) -> np.ndarray:
-    return damping / end + 2j * np.pi * highest * _SPREAD
+def stage_exponents(highest: float, damping: float, end: float, low: float = 0.0) -> np.ndarray:
+    frequencies = np.linspace(max(_LOWEST * highest, low), highest, _FREQUENCIES)
+    return damping / end + 2j * np.pi * frequencies
 
 
 class Stage:
     """The mean square of the weighted residual, over that of the data. All calls are collective.
 
-    Spectra span decades, so each trace and then each frequency is weighted by the inverse of its
-    size in the data. The model's transforms run on for ever, and the data's stop. So the data are
-    faded out, lest the cut leak their strong frequencies into the weak ones, and a trace counts
-    less if it changes when faded sooner, or is so faint that a typical arrival after the end would.
+    The model's transforms take in all time, and the data have mutes and an end. So what was not
+    observed is filled in from the model at the stage's start: the stage's data are that model's
+    transforms, plus those of the windowed residual. The true rock then fits them exactly, whatever
+    the window.
 
     Args:
-        rock: The parameters for which the spaces are chosen.
+        rock: The parameters at the stage's start, and `comparison` that of their traces.
+        is_robust: Large residuals count by their logarithm, as in Cauchy's distribution.
+
+    Attributes:
+        unseen: The part of a typical trace's transforms that is filled in.
     """
 
     def __init__(
         self,
         simulation: Simulation,
-        observed: Observed,
+        comparison: Comparison,
         highest: float,
-        damping: float,
         rock: Mapping[str, Floats],
+        is_robust: bool = False,
     ) -> None:
-        times = simulation.times
-        fade = min(0.5 / highest, simulation.times[-1] / 4)
-        exponents = stage_exponents(highest, damping, simulation.problem.end)
+        data = comparison.data
+        traces = data.traces
+        times = traces.times
+        window = replace(data.window, fade=min(0.5 / highest, times[-1] / 4))
+        exponents = stage_exponents(highest, data.damping, simulation.problem.end, window.band.low)
+        kernel = traces.interval * np.exp(-np.outer(exponents, times))
+        kernel[:, 0] /= 2
+
+        def transform(values: Floats) -> np.ndarray:
+            return kernel.real @ values.T + 1j * (kernel.imag @ values.T)
+
         self._model = simulation.at_frequencies(exponents, **rock)
+        self._source = data.inspected.source
+        self._sources = comparison.sources.response(exponents, traces.interval)[:, :, None]
+        self._rows = traces.shots, traces.receivers
+        start = self._sources * self._model.spectra(**rock)
+        modelled = start[:, *self._rows]
+        residual = transform(window(traces.values - comparison.modelled))
+        observed = modelled + residual / window.response(exponents)[:, None]
 
-        def transform(exponents: np.ndarray, stop: float) -> np.ndarray:
-            kernel = times[1] * np.exp(-np.outer(exponents, times))
-            kernel *= np.sin(np.pi / 2 * np.clip((stop - times) / fade, 0, 1)) ** 2
-            kernel[:, 0] /= 2
-            real = kernel.real @ observed.values
-            imaginary = kernel.imag @ observed.values
-            return (real + 1j * imaginary).swapaxes(0, 1)
-
-        self._data = transform(exponents, times[-1])
-        undamped = _rms(transform(1j * exponents.imag, times[-1]))
-        doubt = np.hypot(
-            _rms(self._data - transform(exponents, times[-1] - fade / 2)),
-            np.exp(-damping) * np.median(undamped[undamped > 0]),
+        # Both sizes count, so that a faint trace does not get the largest weight.
+        sizes = np.hypot(np.abs(observed), np.abs(modelled)) / np.sqrt(2)
+        unseen = _rms(modelled - transform(window.passed * comparison.modelled))
+        noise = np.outer(
+            data.inspected.spectra.noise_at(exponents.imag / (2 * np.pi)),
+            window.passed**2 @ np.abs(kernel[0]) ** 2,
         )
-        weights = observed.live / np.hypot(_rms(self._data), _ABOVE_THE_CUT * doubt)
-        sizes = np.linalg.norm(weights * self._data, axis=(1, 2), keepdims=True)
-        # A notch in the spectrum holds only noise, and is not raised to the level of the rest.
-        weights = weights / np.maximum(sizes, sizes.max() / 5)
-        self._weights = weights / np.linalg.norm(weights * self._data)
+        doubts = _ABOVE_THE_NOISE**2 * noise + (_ABOVE_THE_UNSEEN * unseen) ** 2
+        weights = ~data.held_out / (_smoothed(sizes, traces.shots) ** 2 + doubts)
+        weights /= np.sum(weights * np.abs(observed) ** 2)
+        self.unseen = float(np.median(unseen / _rms(sizes)))
+
+        self._data = np.zeros(start.shape, dtype=complex)
+        self._weights = np.zeros(start.shape)
+        self._data[:, *self._rows] = observed
+        self._weights[:, *self._rows] = weights
+        self._outlying = np.inf
+        if is_robust:
+            squares = [self._residual(k, start[k])[0] for k in range(len(start))]
+            squares = (self._weights * np.abs(squares) ** 2)[self._weights > 0]
+            self._outlying = _OUTLYING**2 * np.median(squares) or np.inf
 
     def __call__(
         self, rock: Mapping[str, Floats], names: Collection[str]
     ) -> tuple[float, dict[str, Floats]]:
         """The misfit, and its derivatives."""
+        spectra, gradients = self._model.gradient(
+            lambda k, spectra: self._misfit(k, spectra)[1], names, **rock
+        )
+        return sum(self._misfit(k, each)[0] for k, each in enumerate(spectra)), gradients
 
-        def cotangent(k: int, spectra: np.ndarray) -> np.ndarray:
-            return 2 * self._weights[k] ** 2 * (spectra - self._data[k]).conj()
+    def _residual(self, k: int, modelled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(shots, receivers), and each shot's factor: it has the data's size, and perhaps phase."""
+        weights = self._weights[k]
+        observed = self._data[k]
+        factors = np.ones((len(modelled), 1), dtype=complex)
+        if self._source != "given":
+            factors *= np.sqrt(
+                _ratio(_dot(weights, observed, observed), _dot(weights, modelled, modelled))
+            )
+        if self._source == "estimate":
+            factors *= np.exp(1j * np.angle(_dot(weights, modelled, observed)))
+        return factors * modelled - observed, factors
 
-        spectra, gradients = self._model.gradient(cotangent, names, **rock)
-        return float(np.linalg.norm(self._weights * (spectra - self._data)) ** 2), gradients
+    def _misfit(self, k: int, spectra: np.ndarray) -> tuple[float, np.ndarray]:
+        """One frequency's share J, and the c with δJ = Re Σ c · δ(spectra)."""
+        weights = self._weights[k]
+        observed = self._data[k]
+        modelled = self._sources[k] * spectra
+        residual, factors = self._residual(k, modelled)
+        terms = weights * np.abs(residual) ** 2
+        by_modelled = 2 * weights * residual.conj() * factors / (1 + terms / self._outlying)
+        if np.isfinite(self._outlying):
+            terms = self._outlying * np.log1p(terms / self._outlying)
+
+        # The factors follow the model: their logarithms change by δ(log size) + i δ(phase).
+        by_log_factor = np.sum(by_modelled * modelled, axis=1, keepdims=True)
+        if self._source != "given":
+            by_size = _ratio(weights * modelled.conj(), _dot(weights, modelled, modelled))
+            by_modelled = by_modelled - by_log_factor.real * by_size
+        if self._source == "estimate":
+            by_phase = _ratio(weights * observed.conj(), _dot(weights, observed, modelled))
+            by_modelled = by_modelled - 1j * by_log_factor.imag * by_phase
+        return float(terms.sum()), by_modelled * self._sources[k]
+
+
+def _smoothed(sizes: Floats, shots: np.ndarray) -> Floats:
+    """(frequencies, traces), as each trace's size times the shape of its shot's spectrum."""
+    of_traces = _rms(sizes)
+    squares = [np.bincount(shots, weights=row**2)[shots] for row in sizes / of_traces]
+    shapes = np.sqrt(squares / np.bincount(shots)[shots])
+    return of_traces * np.maximum(shapes, shapes.max(axis=0) / _MOST_WHITENING)
+
+
+def _dot(weights: Floats, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For each shot, (shots, 1)."""
+    return np.sum(weights * left.conj() * right, axis=1, keepdims=True)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """0 for a shot without traces."""
+    return top / np.where(bottom == 0, np.inf, bottom)
 
 
 def _rms(spectra: np.ndarray) -> Floats:

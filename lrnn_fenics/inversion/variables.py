@@ -37,6 +37,11 @@ class Unknown:
     free: Flags
     bounds: tuple[float, float]
 
+    @property
+    def is_relative(self) -> bool:
+        """Whether it varies by its logarithm."""
+        return self.name in _FACTORS
+
     @classmethod
     def of(cls, simulation: Simulation, name: str, settings: Inversion) -> "Unknown":
         if name == "wavelet":
@@ -84,14 +89,32 @@ def _speeds_at(problem: Problem, name: str) -> Floats:
     return speed(0.0, nodes_of(grid), _ANYWHERE)
 
 
+@dataclass(frozen=True)
+class Scales:
+    """Attributes:
+    frequency: A stage's highest, in cycles per unit of time.
+    speed: A typical one.
+    """
+
+    frequency: float
+    speed: float
+
+    @property
+    def wavelength(self) -> float:
+        return self.speed / self.frequency
+
+    def unit(self, name: str) -> float:
+        """The change that alters a wave about as much as one of 1 in the logarithm of ξ."""
+        omega = 2 * np.pi * self.frequency
+        return {"gamma": 2 * omega, "eta": 2 * self.speed**2 / omega, "quality": 10.0}.get(
+            name, 1.0
+        )
+
+
 class Variables:
     """A stage's variables x. The rock is that at its start, changed by gain · smoothed x.
 
-    A variable of 1 changes a wave about as much as a change of 1 in the logarithm of ξ.
-
     Args:
-        frequency: The stage's highest, in cycles per unit of time.
-        speed: A typical one.
         depths: Those of the sources and the receivers.
     """
 
@@ -100,19 +123,16 @@ class Variables:
         unknowns: list[Unknown],
         rock: Mapping[str, Floats],
         settings: Inversion,
-        frequency: float,
-        speed: float,
+        scales: Scales,
         depths: Floats,
     ) -> None:
-        omega = 2 * np.pi * frequency
-        wavelength = speed / frequency
-        units = {"gamma": 2 * omega, "eta": 2 * speed**2 / omega, "quality": 10.0}
+        wavelength = scales.wavelength
         self._unknowns = unknowns
         self._origin = rock
         self._gains = []
         self._widths = []
         for unknown in unknowns:
-            gain = units.get(unknown.name, 1.0) * unknown.free
+            gain = scales.unit(unknown.name) * unknown.free
             widths = np.zeros(1)
             grid = unknown.grid
             if grid is not None:
@@ -128,7 +148,7 @@ class Variables:
     def _room(self, unknown: Unknown) -> list[Floats]:
         """The changes that take each value to its bounds."""
         origin = self._origin[unknown.name]
-        if unknown.name in _FACTORS:
+        if unknown.is_relative:
             return [np.log(bound / origin) for bound in unknown.bounds]
         return [bound - origin for bound in unknown.bounds]
 
@@ -150,8 +170,7 @@ class Variables:
         for unknown, gain, part in zip(self._unknowns, self._gains, self.smoothed(x), strict=True):
             origin = self._origin[unknown.name]
             change = gain * part
-            is_relative = unknown.name in _FACTORS
-            rock[unknown.name] = origin * np.exp(change) if is_relative else origin + change
+            rock[unknown.name] = origin * np.exp(change) if unknown.is_relative else origin + change
         return rock
 
     def rock(self, x: Floats) -> dict[str, Floats]:
@@ -168,6 +187,6 @@ class Variables:
         for unknown, gain in zip(self._unknowns, self._gains, strict=True):
             values = rock[unknown.name]
             is_inside = np.abs(values.clip(*unknown.bounds) - values) <= 1e-9 * np.abs(values).max()
-            slope = values if unknown.name in _FACTORS else 1.0
+            slope = values if unknown.is_relative else 1.0
             parts.append((by_rock[unknown.name] * slope * gain * is_inside).ravel())
         return np.concatenate([part.ravel() for part in self.smoothed(np.concatenate(parts))])

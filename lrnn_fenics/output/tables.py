@@ -35,7 +35,11 @@ def write_traces(traces: Traces | None, path: Path) -> None:
     """A row for each time, and a column for each receiver."""
     table = np.zeros((0, 1)) if traces is None else np.column_stack([traces.times, traces.values])
     names = [f"r{index}" for index in range(table.shape[1] - 1)]
-    header = ",".join(["t", *names])
+    write_table(["t", *names], table, path)
+
+
+def write_table(names: list[str], table: Floats, path: Path) -> None:
+    header = ",".join(names)
     rows = max(1, _BATCH // table.shape[1])
     with path.open("wb") as file:
         file.write(f"{header}\n".encode())

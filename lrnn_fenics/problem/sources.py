@@ -102,6 +102,10 @@ class Ricker(Wavelet):
         return 1 / (14 * self.frequency)
 
 
+class StandIn(Ricker):
+    """A wavelet in the band of recorded data whose own wavelet is not known."""
+
+
 class SampledWavelet(Wavelet):
     """A quintic spline through samples at increasing times, and zero outside them."""
 

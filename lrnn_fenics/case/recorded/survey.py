@@ -15,7 +15,7 @@ from lrnn_fenics.errors import InputError, format_point
 from lrnn_fenics.formats.gathers import read_headers
 from lrnn_fenics.geometry.mesh_arrays import MeshArrays
 from lrnn_fenics.linalg.arrays import Floats
-from lrnn_fenics.problem.sources import PlacedReceivers, PointSource, Receivers, Ricker
+from lrnn_fenics.problem.sources import PlacedReceivers, PointSource, Receivers, StandIn
 
 # The stand-in wavelet is measured on about this many traces, from all over the survey.
 _SAMPLED_TRACES = 300
@@ -100,7 +100,7 @@ def _end(time: Section, last: float, interval: float) -> float:
     return min(end, last)
 
 
-def _stand_in(records: Records, interval: float, remarks: list[str]) -> Ricker:
+def _stand_in(records: Records, interval: float, remarks: list[str]) -> StandIn:
     data = records.data
     rows = np.flatnonzero(~data.dead)
     rows = rows[data.intervals[rows] == np.sort(data.intervals[rows])[len(rows) // 2]]
@@ -118,7 +118,7 @@ def _stand_in(records: Records, interval: float, remarks: list[str]) -> Ricker:
         f"the case gives no wavelet, so a Ricker wavelet of frequency {frequency:.3g}, where the "
         "data's signal lies, stands in for it; a [[source]] entry can give one"
     )
-    return Ricker(frequency)
+    return StandIn(frequency)
 
 
 def _padded(placed: Placed) -> Floats:

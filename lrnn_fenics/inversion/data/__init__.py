@@ -1,0 +1,1 @@
+"""Recorded traces made ready for an inversion: chosen, cleaned, filtered and weighted."""
