@@ -30,8 +30,8 @@ deepwave: .venv/installed-tests
 
 # About two hours, on an otherwise idle machine. It resumes from what comparisons/results holds.
 comparisons: .venv/installed-tests devito deepwave
-	for name in accuracy features work_precision finite_differences survey gradients scaling \
-			paper_timing paper_tables forecasts; do \
+	for name in accuracy features work_precision finite_differences survey spherical gradients \
+			scaling paper_timing paper_tables forecasts; do \
 		$(BIN)/python -m comparisons.$$name --out comparisons/results || exit; \
 	done
 	$(BIN)/python -m comparisons.trust --seeds 9000:9200 --out comparisons/results

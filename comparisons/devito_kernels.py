@@ -90,9 +90,19 @@ def _images(job: Job, fields: list[Any]) -> list[Any]:
     """Make the fields odd about the free surface."""
     row = int(job["surface"])
     return [
-        devito.Eq(f[(*f.indices[:2], row - k)], -f[(*f.indices[:2], row + k)] if k else 0)
+        devito.Eq(f[(*f.indices[:-1], row - k)], -f[(*f.indices[:-1], row + k)] if k else 0)
         for f in fields
         for k in range(row + 1)
+    ]
+
+
+def _mirror(job: Job, field: Any) -> list[Any]:
+    """Make it even about the section, so that only half the strike is computed."""
+    plane = int(job["mirror"])
+    time, _, *section = field.indices
+    return [
+        devito.Eq(field[time, plane - k, *section], field[time, plane + k, *section])
+        for k in range(1, plane + 1)
     ]
 
 
@@ -102,10 +112,19 @@ def _acoustic(job: Job, grid: Any) -> Kernel:
     u = devito.TimeFunction(
         name="u", grid=grid, time_order=2, space_order=order, save=devito.Buffer(2)
     )
-    squared_speed = devito.Function(name="squared_speed", grid=grid, space_order=order)
+    squared_speed = devito.Function(
+        name="squared_speed",
+        grid=grid,
+        dimensions=grid.dimensions[-2:],
+        shape=grid.shape[-2:],
+        space_order=order,
+    )
     squared_speed.data[:] = job["squared_speed"]
     factor = grid.stepping_dim.spacing**2 * squared_speed
     updates = [devito.Eq(u.forward, 2 * u - u.backward + factor * u.laplace)]
+    if "mirror" in job:
+        images = _images(job, [u.forward]) + _mirror(job, u.forward)
+        return Kernel(u=u, before=updates, driven=u.forward, factor=factor, after=images)
     if "layer" not in job:
         return Kernel(u=u, before=updates, driven=u.forward, factor=factor, after=[])
 

@@ -7,6 +7,10 @@ it, so ever shorter steps are tried while that pays and a shot takes less than "
 Each of the job's sources is a shot, and their traces stand side by side. A job with a "layer" has
 that many nodes of convolutional PML on three sides, and a free surface at the row "surface". With
 "timed_layer" too, it is timed as if a perfect layer of so many nodes cost no more than rock.
+
+A job with a "strike" is in 3-D: its rock is extruded over so many nodes along a first axis, and its
+points lie in the plane "mirror". It has no layer, since its sides are too far for any echo. It is
+timed on "timed_nodes", the section's own nodes and those of such a perfect layer.
 """
 
 import sys
@@ -53,6 +57,8 @@ class Propagator:
     def __init__(self, job: Job, run: Leapfrog, dtype: type) -> None:
         self._job = job
         shape = job["squared_speed" if is_acoustic(job) else "gamma"].shape
+        if "strike" in job:
+            shape = (int(job["strike"]), *shape)
         extent = tuple(float(job["spacing"]) * (count - 1) for count in shape)
         self._grid = devito.Grid(shape, extent, dtype=dtype)
         step = kernel(job, self._grid)
@@ -67,6 +73,9 @@ class Propagator:
         """Devito's own sinc can be a node off for a point on a node."""
         radius = int(self._job["radius"])
         nodes, fractions = np.divmod(positions / self._job["spacing"], 1)
+        if "strike" in self._job:
+            nodes = np.insert(nodes, 0, self._job.get("mirror", radius), axis=1)
+            fractions = np.insert(fractions, 0, 0.0, axis=1)
         offsets = np.arange(1 - radius, 1 + radius) - fractions[..., None]
         return devito.PrecomputedSparseTimeFunction(
             name=name,
@@ -84,12 +93,14 @@ class Propagator:
         position = job["source"][shot]
         image = position
         sign = 0
-        if "layer" in job and position[1] / job["spacing"] < job["surface"] + job["radius"]:
+        has_surface = "layer" in job or "mirror" in job
+        if has_surface and position[1] / job["spacing"] < job["surface"] + job["radius"]:
             image = position * [1, -1] + [0, 2 * job["spacing"] * job["surface"]]
             sign = -1
         strength = job["strengths"][shot] if "strengths" in job else 1.0
         source = self._points("source", np.array([position, image]), run, sinc)
-        source.data[:] = np.outer(run.wavelet(), [1, sign]) * strength / job["spacing"] ** 2
+        volume = job["spacing"] ** self._grid.dim
+        source.data[:] = np.outer(run.wavelet(), [1, sign]) * strength / volume
         return source
 
     def fire(self, shot: int, run: Leapfrog, sinc: Sinc) -> tuple[float, Floats]:
@@ -103,12 +114,23 @@ class Propagator:
             time_m=0, time_M=run.steps, dt=run.step, source=source, receivers=receivers
         )
         # Devito's own timers leave out the Python around the call, which short runs would feel.
-        seconds = sum(section.time for section in summary.values())
+        times = [section.time for section in summary.values()]
+        # Points in the section need no sinc along the strike, so only the stencil is charged.
+        seconds = max(times) if "strike" in self._job else sum(times)
         return seconds, np.array(receivers.data, dtype=float)
 
 
 def _without_boundaries(job: Job) -> Job:
     """An acoustic job with plain rock for its layer, and no images. Only its time has meaning."""
+    if "strike" in job:
+        first, last, rows = job["timed_nodes"]
+        shift = [first * job["spacing"], 0]
+        return {name: value for name, value in job.items() if name != "mirror"} | {
+            "strike": 1 + job["timed_layer"],
+            "squared_speed": job["squared_speed"][first:last, :rows],
+            "source": job["source"] - shift,
+            "receivers": job["receivers"] - shift,
+        }
     cut = int(job["layer"] - job["timed_layer"])
     shift = [cut * job["spacing"], 0]
     return {name: value for name, value in job.items() if name != "layer"} | {
@@ -122,7 +144,7 @@ def _longest_step(job: Job) -> float:
     spacing = float(job["spacing"])
     order = int(job["order"])
     if is_acoustic(job):
-        return stable_step.for_laplacian(job["squared_speed"], 0.0, spacing, order)
+        return stable_step.for_laplacian(job["squared_speed"], 0.0, spacing, order, "strike" in job)
     eta = job["eta_x"].max()
     if is_uniform(job["stiffness_x"]):
         return stable_step.for_laplacian(job["stiffness_x"], eta, spacing, order)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from comparisons.marine import LowPass, Survey, trace_sizes, worst_trace
+from comparisons.marine import LowPass, PointSurvey, Survey, trace_sizes, worst_trace
 from comparisons.records import Records, Row
 from comparisons.runs import call_devito
 from lrnn_fenics.linalg.arrays import Floats
@@ -56,6 +56,8 @@ def viscous_rock(survey: Survey, x: Floats, depth: Floats) -> Row:
 
 def job_for(survey: Survey, spacing: float, order: int) -> Row:
     """The sampled shots on one grid, as devito_peer.py takes them."""
+    if isinstance(survey, PointSurvey):
+        return _job_in_3d(survey, spacing, order)
     if survey.is_damped:
         layer = _LAYER
         margin = _LAYER + 2
@@ -71,12 +73,33 @@ def job_for(survey: Survey, spacing: float, order: int) -> Row:
         job = viscous_rock(survey, x, depth)
     else:
         job = _acoustic_rock(survey, x, depth) | {"timed_layer": TIMED_LAYER}
-    origin = np.array([x[0], depth[0]])
+    return job | {"layer": layer, "surface": above} | _shots(survey, x, depth, spacing, order)
+
+
+def _job_in_3d(survey: Survey, spacing: float, order: int) -> Row:
+    """Acoustic, with sides so far off that no echo returns within the record."""
+    onset = survey.delay - 1 / survey.frequency
+    far = max(TIMED_LAYER, int(survey.speeds.max() * (survey.end - onset) / 2 / spacing) + 1)
+    above = max(order // 2, _RADIUS)
+    columns, rows = np.ceil(np.array(survey.size) / spacing).astype(int)
+    x = spacing * np.arange(-far, columns + far + 1)
+    depth = spacing * np.arange(-above, max(far, rows + TIMED_LAYER) + 1)
+    ends = far - TIMED_LAYER, far + columns + 1 + TIMED_LAYER, above + rows + 1 + TIMED_LAYER
+    job = _acoustic_rock(survey, x, depth) | _shots(survey, x, depth, spacing, order)
     return job | {
+        "strike": above + 1 + far,
+        "mirror": above,
+        "surface": above,
+        "timed_layer": TIMED_LAYER,
+        "timed_nodes": ends,
+    }
+
+
+def _shots(survey: Survey, x: Floats, depth: Floats, spacing: float, order: int) -> Row:
+    origin = np.array([x[0], depth[0]])
+    return {
         "order": order,
         "radius": _RADIUS,
-        "layer": layer,
-        "surface": above,
         "spacing": spacing,
         "source": survey.sources[survey.sampled] - origin,
         "receivers": survey.receivers - origin,

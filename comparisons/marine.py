@@ -188,6 +188,25 @@ class Survey:
         return linear, _banded(low_pass.samples * np.arange(len(nodes)), weights)
 
 
+class PointSurvey(Survey):
+    """The same with point sources, over rock that does not vary along the strike."""
+
+    @property
+    def sampled(self) -> list[int]:
+        """Only the shot with the longest offsets, since each is a run in 3-D for Devito."""
+        return [0]
+
+    @property
+    def digest(self) -> str:
+        return f"{super().digest}-spherical"
+
+    def write(self, folder: Path, shots: Sequence[int] | None = None) -> Path:
+        path = super().write(folder, shots)
+        text = path.read_text(encoding="utf-8")
+        path.write_text(f'spreading = "spherical"\n{text}', encoding="utf-8")
+        return path
+
+
 def _banded(first: np.ndarray, weights: Floats) -> sparse.csr_array:
     """Each row has its weights from its first column on."""
     rows, offsets = np.indices(weights.shape).reshape(2, -1)
@@ -202,6 +221,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--size", type=float, nargs=2, help="the width and depth to use; by default, all")
     add("--frequency", type=float, default=6.0, help="the Ricker wavelet's peak")
     add("--end", type=float, default=2.4, help="the record's length in seconds")
+
+
+def default_survey() -> Survey:
+    """That of the options' defaults."""
+    parser = argparse.ArgumentParser()
+    add_options(parser)
+    return Survey.of(parser.parse_args([], argparse.Namespace(quick=False)))
 
 
 def name_of(options: argparse.Namespace) -> str:

@@ -21,7 +21,7 @@ _MORE_SHOTS = 10
 _REFERENCE = {"method.tolerance": 3e-4, "method.seed": 7}
 
 
-def _reference(results: Records, survey: Survey, settings: Row) -> tuple[Floats, float]:
+def reference_traces(results: Records, survey: Survey, settings: Row) -> tuple[Floats, float]:
     """The sampled shots' traces, and their estimated error. They are saved for the next run."""
     path = results.stem.with_name(f"reference-{survey.digest}.npz")
     if not path.exists():
@@ -31,7 +31,7 @@ def _reference(results: Records, survey: Survey, settings: Row) -> tuple[Floats,
         return saved["traces"], float(saved["estimate"])
 
 
-def _our_runs(
+def our_runs(
     results: Records, survey: Survey, reference: Floats, seeds: dict[float, int]
 ) -> list[Row]:
     """`seeds` has the number of runs at each tolerance."""
@@ -65,7 +65,7 @@ def _devito_setting(rung: Row) -> str:
     return f"order {rung['order']}, h = {rung['spacing']:g} m, {rung['steps']} steps"
 
 
-def _race_line(target: float, shots: int, ours: list[Row], rungs: list[Row]) -> list[str]:
+def race_line(target: float, shots: int, ours: list[Row], rungs: list[Row]) -> list[str]:
     line = [error(target), str(shots)]
     if best := fastest(ours, target):
         line += [
@@ -87,7 +87,7 @@ def _race_line(target: float, shots: int, ours: list[Row], rungs: list[Row]) -> 
     return [*line, f"{seconds(shots * each)}, {how}", ratio]
 
 
-def _race_header(survey: Survey) -> list[str]:
+def race_header(survey: Survey) -> list[str]:
     devito = "Devito, s"
     if not survey.is_damped:
         devito += f", as if {devito_survey.TIMED_LAYER} nodes of plain rock absorbed perfectly"
@@ -109,7 +109,7 @@ def _parts_table(ours: list[Row]) -> str:
     return records.table(header, lines)
 
 
-def _devito_table(rungs: list[Row], shots: int, estimate: float) -> str:
+def devito_table(rungs: list[Row], shots: int, estimate: float) -> str:
     """The runs that no quicker one beats."""
     header = ["Devito", f"difference from the reference, whose estimate is {error(estimate)}", "s"]
     lines = [
@@ -121,11 +121,11 @@ def _devito_table(rungs: list[Row], shots: int, estimate: float) -> str:
 
 def compare(results: Records, survey: Survey, options: argparse.Namespace) -> dict[str, str]:
     settings = _REFERENCE | ({"method.tolerance": _TIGHT} if options.quick else {})
-    reference, estimate = _reference(results, survey, settings)
-    ours = _our_runs(results, survey, reference, {_LOOSE: 1} if options.quick else _SEEDS)
+    reference, estimate = reference_traces(results, survey, settings)
+    ours = our_runs(results, survey, reference, {_LOOSE: 1} if options.quick else _SEEDS)
     # Of the sampled shots, only the first lies at the same place in the denser line.
     dense = replace(survey, shots=_MORE_SHOTS * survey.shots)
-    ours_dense = _our_runs(results, dense, reference[:1], {_LOOSE: 1})
+    ours_dense = our_runs(results, dense, reference[:1], {_LOOSE: 1})
 
     rungs = []
     if options.devito.exists():
@@ -133,12 +133,12 @@ def compare(results: Records, survey: Survey, options: argparse.Namespace) -> di
     else:
         print(f"note: {options.devito} is missing, so Devito is left out", file=sys.stderr)
     lines = [
-        _race_line(_LOOSE, survey.shots, ours, rungs),
-        _race_line(_LOOSE, dense.shots, ours_dense, rungs),
-        _race_line(_TIGHT, survey.shots, ours, rungs),
+        race_line(_LOOSE, survey.shots, ours, rungs),
+        race_line(_LOOSE, dense.shots, ours_dense, rungs),
+        race_line(_TIGHT, survey.shots, ours, rungs),
     ]
     return {
-        "survey-race": records.table(_race_header(survey), lines),
+        "survey-race": records.table(race_header(survey), lines),
         "survey-parts": _parts_table(ours),
-        "survey-devito": _devito_table(rungs, survey.shots, estimate),
+        "survey-devito": devito_table(rungs, survey.shots, estimate),
     }

@@ -44,16 +44,19 @@ def _longest(elastic: float, viscous: float) -> float:
     return _SAFETY * float(np.roots([elastic, 4 * viscous, -4]).max())
 
 
-def for_laplacian(squared_speeds: Floats, eta: float, spacing: float, order: int) -> float:
-    """For u_tt = c² Δu + η Δu_t."""
+def for_laplacian(
+    squared_speeds: Floats, eta: float, spacing: float, order: int, has_strike: bool = False
+) -> float:
+    """For u_tt = c² Δu + η Δu_t. With a strike, there is a third axis along which c is constant."""
     weights = difference_weights(np.arange(order + 1.0) - order / 2, 2) / spacing**2
     speeds = np.sqrt(squared_speeds)
 
     def symmetrised(u: Floats) -> Floats:
-        return -speeds * sum(correlate1d(speeds * u, weights, a, mode="constant") for a in (0, 1))
+        in_plane = sum(correlate1d(speeds * u, weights, a, mode="constant") for a in (0, 1))
+        return has_strike * abs(weights).sum() * squared_speeds * u - speeds * in_plane
 
     elastic = _largest_eigenvalue(symmetrised, speeds.shape)
-    return _longest(elastic, eta * 2 * abs(weights).sum())
+    return _longest(elastic, eta * (2 + has_strike) * abs(weights).sum())
 
 
 def for_fluxes(stiffnesses: Sequence[Floats], eta: float, spacing: float, order: int) -> float:

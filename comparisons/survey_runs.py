@@ -74,6 +74,7 @@ def solve_ours(
         "unknowns": report.diagnostics["unknowns_per_frequency"],
         "flops": report.diagnostics["flops_per_frequency"],
         "frequencies": report.settings["frequencies"],
+        "solves": max(1, report.settings["strike_wavenumbers"]),
         "rate": flops / seconds,
         "share": flops / seconds / _zgemm_rate(),
     }

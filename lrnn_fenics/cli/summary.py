@@ -66,6 +66,8 @@ def _describe(case: Case, records: Sequence[Record]) -> dict[str, Any]:
         "format": FORMAT,
         "title": case.title,
         "method": report.settings["name"],
+        "spreading": case.problem.spreading,
+        **({"quantity": traces.quantity or "u"} if (traces := records[0].traces) else {}),
         "settings": {
             "mesh": case.mesh_settings,
             "time": {"end": case.problem.end},

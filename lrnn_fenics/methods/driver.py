@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -234,7 +234,9 @@ def _keep_channels(solution: Solution, channels: np.ndarray, task: Task) -> None
         return
     if np.array_equal(traces.positions, task.problem.receivers.positions[channels]):
         return
-    solution.traces = Traces(traces.times, traces.positions[channels], traces.values[:, channels])
+    solution.traces = replace(
+        traces, positions=traces.positions[channels], values=traces.values[:, channels]
+    )
     if report.trace_estimates is not None:
         report.trace_estimates = [report.trace_estimates[index] for index in channels]
         report.error_estimate = max(report.trace_estimates)

@@ -32,11 +32,16 @@ _DEFAULT_TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class Traces:
-    """Seismograms: `values` (times, receivers) at `times` and `positions` (receivers, dim)."""
+    """Seismograms: `values` (times, receivers) at `times` and `positions` (receivers, dim).
+
+    Attributes:
+        quantity: What the values are, such as "velocity along (0, 1)"; None for u.
+    """
 
     times: Floats
     positions: Floats
     values: Floats
+    quantity: str | None = None
 
 
 @dataclass

@@ -40,7 +40,7 @@ def overview(title: str, view: Slice, traces: Traces | None) -> Figure:
     else:
         records.plot(traces.times, traces.values, lw=1.2)
         records.legend([f"r{index}" for index in range(len(traces.positions))], fontsize="small")
-        records.set(title="traces", xlabel="t", ylabel="u")
+        records.set(title="traces", xlabel="t", ylabel=_name(traces))
     return figure
 
 
@@ -58,7 +58,8 @@ def survey(title: str, view: Slice, gathers: Mapping[int, Traces]) -> Figure:
             _draw_gather(axes, traces, scale=False)
         else:
             axes.plot(traces.values / (np.abs(traces.values).max() or 1), traces.times, lw=1)
-            axes.set(xlabel="u / peak", ylabel="t", ylim=(traces.times[-1] or 1.0, 0))
+            axes.set(xlabel=f"{_name(traces)} / peak", ylabel="t")
+            axes.set_ylim(traces.times[-1] or 1.0, 0)
         axes.set_title(f"shot {number}")
         if column:
             axes.set(ylabel="", yticks=[])
@@ -103,6 +104,10 @@ def new_figure(title: str, width: float, height: float, fitted: bool = True) -> 
     # A title from a file's name may hold bytes that the locale could not decode.
     figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
     return figure
+
+
+def _name(traces: Traces) -> str:
+    return traces.quantity or "u"
 
 
 def _limit(values: Floats) -> float:
@@ -201,4 +206,4 @@ def _draw_gather(axes: Axes, traces: Traces, scale: bool = True) -> None:
     axes.set(title="gather", xlabel="receiver", ylabel="t")
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if scale:
-        axes.figure.colorbar(image, label="u (clipped)", shrink=0.8)
+        axes.figure.colorbar(image, label=f"{_name(traces)} (clipped)", shrink=0.8)

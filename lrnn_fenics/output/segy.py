@@ -103,6 +103,8 @@ def write_segy(
     if len(sources) and dim > 1:
         surfaces = np.round(-down * levels * factor).astype(int)
     text = _TEXT | ({2: HEIGHT_TEXT} if upward else {})
+    if gathers[0].quantity:
+        text[3] = f"The traces are the {gathers[0].quantity}."[:76]
 
     header = np.zeros((), FILE_HEADER)
     header["text"] = "".join(f"C{n:2} {text.get(n, ''):76}" for n in range(1, 41)).encode("cp037")

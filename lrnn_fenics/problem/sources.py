@@ -211,6 +211,16 @@ class Receivers(Editable):
         self.records = records
         self.direction = None if direction is None else _unit(direction, self.positions.shape[1])
 
+    @property
+    def quantity(self) -> str | None:
+        """What they record, in words; None for u."""
+        if self.records == "u":
+            return None
+        if self.direction is None:
+            return self.records
+        vector = ", ".join(f"{part + 0.0:.3g}" for part in self.direction)
+        return f"{self.records} along ({vector})"
+
     def at(self, positions: Floats) -> "Receivers":
         """The same instruments at fixed positions."""
         return Receivers(positions, self.interval, records=self.records, direction=self.direction)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Flags, Floats
 from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.problem.moduli import MASS, STIFFNESS, wavenumber_squared
 from lrnn_fenics.problem.spectrum import Spectrum
@@ -24,6 +24,8 @@ _PATHS_PER_DOUBLING = 2.5
 _MOST_STEPS = 40
 # A wave that losses have weakened beyond this counts ever less.
 _FAINT = 1e-3
+# A node is left out of a trace to which it adds less than this part of the rule's own error.
+_NEGLIGIBLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,11 +34,13 @@ class StrikeRule:
 
     Attributes:
         shortest: It holds from this distance on. Nearer, the rock is taken to be uniform.
+        ranges: For each node, the offset beyond which it adds nothing but the spaces' error.
     """
 
     nodes: tuple[float, ...] = ()
     weights: tuple[float, ...] = ()
     shortest: float = 0.0
+    ranges: tuple[float, ...] = (np.inf,)
 
     def __len__(self) -> int:
         """The 2-D solves at each s."""
@@ -48,6 +52,10 @@ class StrikeRule:
             return [(0.0, 1.0)]
         root = np.sqrt(s + 0j)
         return [(s * q**2, root * w) for q, w in zip(self.nodes, self.weights, strict=True)]
+
+    def counts_at(self, offsets: Floats) -> Flags:
+        """Whether each solve is heeded at these offsets, (solves, ...)."""
+        return np.greater_equal.outer(self.ranges, offsets)
 
 
 class Paths(NamedTuple):
@@ -126,7 +134,12 @@ def _fitted(
     while True:
         logarithms, weights, error = fit.best_from(logarithms)
         if error <= target or len(logarithms) == _MOST_NODES:
-            return StrikeRule(tuple(np.exp(logarithms)), tuple(weights), shortest)
+            return StrikeRule(
+                nodes=tuple(np.exp(logarithms)),
+                weights=tuple(weights),
+                shortest=shortest,
+                ranges=tuple(fit.ranges(logarithms, weights, _NEGLIGIBLE * target)),
+            )
         places = np.linspace(0, len(logarithms) - 1, len(logarithms) + 1)
         logarithms = np.interp(places, np.arange(len(logarithms)), np.sort(logarithms))
 
@@ -159,9 +172,17 @@ class _Fit:
         scale *= self._counts
         values = scale * special.kve(0, rates * self._r)
         slopes = -scale * special.kve(1, rates * self._r) * self._r * squares / rates
-        return values.view(float).reshape(len(rates), -1).T, slopes.view(float).reshape(
-            len(rates), -1
-        ).T
+        return _as_rows(values), _as_rows(slopes)
+
+    def ranges(self, logarithms: Floats, weights: Floats, level: float) -> Floats:
+        """For each node, the path from which on it adds less than this part of the field."""
+        values, _ = self._columns(logarithms)
+        parts = values.T.reshape(len(weights), *self._square.shape, 2)
+        # A free surface makes dipoles of a source and a receiver, and each favours short waves.
+        gains = np.abs(1 + self._s * np.exp(2 * logarithms)[:, None, None] / self._square)
+        sizes = np.linalg.norm(parts * gains[..., None], axis=(2, 3)) * np.abs(weights)[:, None]
+        beyond = np.append(self._r[1:], np.inf)
+        return np.where(sizes > level, beyond, self._r[0]).max(axis=1)
 
     def best_from(self, start: Floats) -> tuple[Floats, Floats, float]:
         """The logarithms of the nodes, their weights, and the worst path's error."""
@@ -187,3 +208,7 @@ class _Fit:
         residuals, _, weights = solved(tuple(found.x))
         error = np.linalg.norm(residuals.reshape(len(self._r), -1), axis=1).max()
         return found.x, weights, float(error)
+
+
+def _as_rows(values: np.ndarray) -> Floats:
+    return values.view(float).reshape(len(values), -1).T

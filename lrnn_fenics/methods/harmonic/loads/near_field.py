@@ -16,7 +16,7 @@ from scipy import special
 from lrnn_fenics.features.green import fundamental
 from lrnn_fenics.features.harmonic_field import Singularity
 from lrnn_fenics.geometry.whole import WholeMesh
-from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.methods.harmonic.loads.homogeneous import HomogeneousProblem
 from lrnn_fenics.methods.harmonic.loads.interfaces import Interfaces
 from lrnn_fenics.methods.harmonic.loads.points import Points
@@ -100,7 +100,9 @@ class NearField:
         sharpest = sharpest_wavenumber(whole, system.discretisation, sources)
         self._strike = strike
         self._direction = receivers.direction
-        count = int(np.clip(np.ceil(-np.log10(accuracy)), 5 if strike.nodes else 3, 7))
+        # Slopes, like the sum along the strike, weigh short waves more.
+        fewest = 5 if strike.nodes or receivers.direction is not None else 3
+        count = int(np.clip(np.ceil(-np.log10(accuracy)), fewest, 7))
         spacing = (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
         self._low = sharpest**2 * (_LOWEST + (_HIGHEST - _LOWEST) * spacing)
         largest = system.discretisation.frequency * np.square(strike.nodes or [0.0]) / sharpest**2
@@ -125,9 +127,19 @@ class NearField:
         if not len(used):
             return
 
+        # A slope jumps at an interface, so each cell's reading of it is corrected by itself.
+        pair = np.arange(len(source))
+        shares = np.ones(len(source))
+        positions = receivers.positions[receiver]
+        if receivers.direction is not None:
+            pair, receiver = receivers.in_cells(receiver)
+            shares = receivers.weights[receiver]
+            source = source[pair]
+            positions = receivers.probes(whole)[receiver]
+            receivers = receivers.by_cell()
+
         # On its own side of an interface a source has an image. Beyond, it is only scaled.
         reflections = interfaces.reflections[source]
-        positions = receivers.positions[receiver]
         to_source = np.linalg.norm(positions - sources.positions[source], axis=1)
         to_image = np.linalg.norm(positions - interfaces.images[source], axis=1)
         sees_image = (reflections != 0) & (to_source < to_image)
@@ -149,39 +161,46 @@ class NearField:
             reach=reach,
             everywhere=everywhere,
         )
-        direct, reflected = np.split(homogeneous.errors, [len(source)], axis=1)
-        self.differences = direct * np.where(sees_image, 1, 1 + reflections)
-        self.differences[:, sees_image] += reflections[sees_image] * reflected
+        pair = np.append(pair, pair[sees_image])
+        shares = np.append(
+            shares * np.where(sees_image, 1, 1 + reflections), (shares * reflections)[sees_image]
+        )
+        np.add.at(self.differences.T, pair, (shares * homogeneous.errors).T)
         self._homogeneous = homogeneous if everywhere else None
         if strike.nodes and len(source):
             self._rays = _Rays.of(
                 problem=homogeneous,
                 emitters=wanted[:, 0],
                 ends=receivers.positions[wanted[:, 1]],
-                pairs=np.append(np.arange(len(source)), np.flatnonzero(sees_image)),
-                shares=np.append(np.where(sees_image, 1, 1 + reflections), reflections[sees_image]),
+                pairs=pair,
+                shares=shares,
             )
 
-    def weights(self, rock: Floats, s: np.ndarray) -> np.ndarray:
-        """What a unit load at each source makes of each rate's difference, (s, rates, sources)."""
+    def weights(self, rock: Floats, s: np.ndarray, heeded: Flags | None = None) -> np.ndarray:
+        """What a unit load at each source makes of each rate's difference, (s, rates, sources).
+
+        Args:
+            heeded: Whether each solve along the strike counts for each; by default, all do.
+        """
         s = s[:, None]
         square = wavenumber_squared(rock, s)
         low = np.zeros((len(s), len(self._low), rock.shape[1]), dtype=complex)
         high = np.zeros((len(s), len(self._high), rock.shape[1]), dtype=complex)
-        for (strike_square, weight), is_high in zip(
-            self._strike.terms(s), self._is_high, strict=True
-        ):
-            scale = np.reshape(weight, (-1, 1, 1))
-            if is_high:
+        for node, (strike_square, weight) in enumerate(self._strike.terms(s)):
+            scale = np.reshape(weight, (-1, 1, 1)) * (1 if heeded is None else heeded[node])
+            if self._is_high[node]:
                 high += scale * _rational(self._high, square + strike_square)
             else:
                 low += scale * _polynomial(self._low, square + strike_square)
         return np.hstack([low, high]) / (rock[STIFFNESS] + s * rock[VISCOSITY])[:, None]
 
-    def corrections(self, rock: Floats, s: complex) -> np.ndarray:
-        """What a unit load adds for each of the pairs that were kept."""
-        weights = self.weights(rock, np.array([s]))[0]
-        found = (weights[:, self._sources] * self.differences).sum(axis=0)
+    def corrections(self, rock: Floats, s: complex, heeded: Flags) -> np.ndarray:
+        """What a unit load adds for each pair that was kept, in the solves that it heeds."""
+        # A source's pairs differ only in how many solves they heed.
+        kinds = self._sources * (len(heeded) + 1) + heeded.sum(axis=0)
+        _, first, kind_of = np.unique(kinds, return_index=True, return_inverse=True)
+        weights = self.weights(rock[:, self._sources[first]], np.array([s]), heeded[:, first])[0]
+        found = (weights[:, kind_of] * self.differences).sum(axis=0)
         rays = self._rays
         if len(rays.pairs):
             here = rock[:, self._sources[rays.pairs]]

@@ -1,13 +1,14 @@
 """Sources and receivers, as functionals of the cells' spaces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from lrnn_fenics.features.element import Element
 from lrnn_fenics.geometry.locate import Location, search
 from lrnn_fenics.geometry.whole import WholeMesh
-from lrnn_fenics.linalg.arrays import Floats, groups
+from lrnn_fenics.linalg.arrays import Floats, Ints, groups
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.spaces.skeleton import Skeleton
@@ -39,6 +40,24 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def by_cell(self) -> "Points":
+        """A point of its own for each pair of a point and a cell."""
+        count = len(self.weights)
+        location = Location(
+            points=np.arange(count),
+            cells=self.location.cells,
+            shares=np.ones(count),
+            found=np.ones(count, dtype=bool),
+        )
+        positions = self.positions[self.location.points]
+        return replace(self, positions=positions, location=location, weights=np.ones(count))
+
+    def in_cells(self, points: Ints) -> tuple[Ints, Ints]:
+        """For each cell that holds one of these: its place among them, and its point `by_cell`."""
+        count = len(self.weights)
+        holds = sparse.csr_array((np.ones(count), (self.location.points, np.arange(count))))
+        return holds[points].nonzero()
 
     def functionals(self, domain: Domain, skeleton: Skeleton) -> Functionals:
         """u at the points, in those of their cells that are active and this rank's."""

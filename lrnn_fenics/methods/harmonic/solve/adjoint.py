@@ -74,7 +74,9 @@ def differentiate(
         with ExitStack() as stack:
             solves = []
             readings = np.zeros(channels.shape, dtype=complex)
-            for strike_square, share in solver.strike.terms(at.s):
+            terms = solver.strike.terms(at.s)
+            for (strike_square, weight), heeded in zip(terms, solver.heeded, strict=True):
+                share = weight * heeded
                 coefficients = system.coefficients(at.s, strike_square)
                 factors = stack.enter_context(system.factorised(coefficients, None))
                 read, u = solve(at, factors)
@@ -83,9 +85,8 @@ def differentiate(
             spectra = solver.recorded(at, readings)
             by_spectra = cotangent(k, spectra)
             weights = by_spectra * solver.gains(at.s)
-            loads = receiver_loads(weights, solver.readings)
             for share, coefficients, factors, u in solves:
-                adjoint = factors.solve(route, share * loads)
+                adjoint = factors.solve(route, receiver_loads(share * weights, solver.readings))
                 if products is not None:
                     products.add(-coefficients, u, adjoint)
                 at_positions += (emitted @ adjoint.view(float)).view(complex)

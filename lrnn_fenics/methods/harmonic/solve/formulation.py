@@ -6,7 +6,7 @@ import numpy as np
 
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.geometry.travel import Arrivals
-from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.loads.clearance import shortest_detour
 from lrnn_fenics.methods.harmonic.loads.data import part_at_corners, part_on_facets
@@ -40,6 +40,8 @@ _ECHO_MARGIN = 0.03
 # the near field may stand in for the rule along the strike.
 _NEAREST_FIELD = 0.25
 _LONGEST_DETOUR = 2.5
+# In radii of a source's cell: the offsets that may end in it, or in the next.
+_CROWDED = 4.0
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,12 @@ class Acquisition:
         starts = self.sources.points.positions[self.sources.places, None]
         ends = self.receivers.positions[self.channels[self.sources.shots]]
         return np.linalg.norm(ends - starts, axis=2)
+
+    def nearest_offsets(self) -> Floats:
+        """From each trace's receiver to the nearest source of its shot, (shots, channels)."""
+        nearest = np.full(self.channels.shape, np.inf)
+        np.minimum.at(nearest, self.sources.shots, self.offsets())
+        return nearest
 
     def excitations(self, exponents: np.ndarray) -> list[Excitation]:
         strengths = self.sources.strengths(exponents), self.data.strengths(exponents)
@@ -132,6 +140,42 @@ class Formulation:
             sharpest=sharpest_wavenumber(domain.whole, discretisation, sources),
             accuracy=accuracy,
         )
+
+    def crowded(self, traces: Flags) -> Flags:
+        """The cells around those of these traces (shots, channels) that are near a source.
+
+        Where the rock is not uniform, a little of a source's sharp field is left uncorrected. In
+        its slope, or summed along the strike, higher degrees do not lower that; smaller cells do.
+        """
+        acquisition = self.acquisition
+        geometry = self.domain.whole.geometry
+        found = np.zeros(geometry.count, dtype=bool)
+        is_sharp = self.paths is not None or acquisition.receivers.direction is not None
+        sources = acquisition.sources
+        if not (is_sharp and acquisition.has_receivers and len(sources.points)):
+            return found
+        location = sources.points.location
+        radii = np.zeros(len(sources.points))
+        np.maximum.at(radii, location.points, geometry.radii[location.cells])
+        is_near = acquisition.offsets() < _CROWDED * radii[sources.places, None]
+        source, channel = np.nonzero(is_near & traces[sources.shots])
+        for points, chosen in (
+            (sources.points, sources.places[source]),
+            (acquisition.receivers, acquisition.channels[sources.shots[source], channel]),
+        ):
+            found[points.location.cells[np.isin(points.location.points, chosen)]] = True
+        # The correction takes the cells across an interface to be alike.
+        vertices = self.domain.whole.vertices
+        return np.isin(vertices, vertices[found]).any(axis=1)
+
+    def has_rock_beside_sources(self) -> bool:
+        """Whether other rock meets a source's cell, so that its near field is only roughly known."""
+        domain = self.domain
+        cells = self.acquisition.sources.points.location.cells[:, None]
+        others = domain.whole.geometry.neighbours[cells[:, 0]]
+        is_alike = np.isclose(domain.slowest[:, cells], domain.slowest[:, others], atol=0)
+        is_plain = domain.rock.uniform[cells] & domain.rock.uniform[others]
+        return bool((is_plain & (others >= 0) & ~is_alike.all(axis=0)).any())
 
     def discretiser(self, settings: NetworkMethod) -> Discretiser:
         points = self.acquisition.sources.points, self.acquisition.receivers

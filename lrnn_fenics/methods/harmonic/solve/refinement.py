@@ -8,11 +8,12 @@ import numpy as np
 
 from lrnn_fenics.errors import SolveError
 from lrnn_fenics.geometry.sides import SideKind
-from lrnn_fenics.linalg.arrays import Floats
+from lrnn_fenics.linalg.arrays import Flags, Floats
 from lrnn_fenics.linalg.kernel import load_kernel
 from lrnn_fenics.methods.base import Attempt, Result
 from lrnn_fenics.methods.census import Census
 from lrnn_fenics.methods.cost import Cost, Resources
+from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.harmonic.cost import STAGES, Degrees, harmonic_cost
 from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.solve.estimate import Check, TraceErrors, estimate
@@ -30,6 +31,10 @@ from lrnn_fenics.methods.task import Task
 _ACCEPTED = 0.9
 # Higher degrees are the smaller step, and mostly mend a first miss of up to so many tolerances.
 _SMALL_MISS = 1.5
+# Near a source, halving the cells mends a miss of up to so many; the rest of the error is then
+# lowered by this factor.
+_LARGE_MISS = 5.0
+_WITH_SMALLER_CELLS = 3.0
 # Where the rock's roughness alone is expected to miss the tolerance.
 _SHRINKINGS_BEFORE_SOLVING = 2
 # By dimension: the most pieces into which a given mesh is cut.
@@ -118,6 +123,10 @@ class Refinement:
         spatial = excess(errors.spatial)
         if spatial <= _SHARE or self.discretiser.fixed_degree:
             return None if refinement is self else refinement._attempt(spaces)
+        crowded = self.formulation.crowded(errors.spatial == errors.spatial.max())
+        factor = 3 if spatial > _LARGE_MISS else 2
+        if crowded.any() and (shrunk := refinement._split(crowded, factor)):
+            return shrunk._attempt(shrunk._discretise(spaces.accuracy / _WITH_SMALLER_CELLS))
         accuracy = spaces.accuracy / min(2.5 * spatial, 300)
         if (spatial > _SMALL_MISS or not is_first) and (shrunk := refinement._shrunk()):
             return shrunk._attempt(shrunk._discretise(accuracy))
@@ -126,10 +135,16 @@ class Refinement:
     def _shrunk(self) -> "Refinement | None":
         """In rough rock, smaller cells gain more than higher degrees."""
         domain = self.formulation.domain
-        dim = domain.problem.dim
         is_coarse = ~domain.rock.uniform & (domain.rock.pieces.max(axis=1) > 2)
         if self.discretiser.fixed_degree or not is_coarse.any():
             return None
+        # Cuts in thirds may fall on the grid's lines, where halves would not.
+        return self._split(is_coarse, 3 if np.median(domain.rock.pieces[is_coarse]) % 6 == 3 else 2)
+
+    def _split(self, is_coarse: Flags, factor: int) -> "Refinement | None":
+        """With these cells smaller. In a given mesh, all are cut into `factor` along each axis."""
+        domain = self.formulation.domain
+        dim = domain.problem.dim
         task = self.task
         splits = 1
         # A generated box is meshed again, only where that is needed and along the grid's lines.
@@ -137,8 +152,6 @@ class Refinement:
         if task.mesh_plan and (finer := task.mesh_plan.finer(centres)):
             task = task.on(finer)
         else:
-            # Cuts in thirds may fall on the grid's lines, where halves would not.
-            factor = 3 if np.median(domain.rock.pieces[is_coarse]) % 6 == 3 else 2
             if len(is_coarse) * factor**dim > _MOST_PIECES[dim]:
                 return None
             splits = factor * domain.whole.pieces.counts[0]
@@ -196,6 +209,27 @@ class Refinement:
             self.task, replace(census, counts=1.0 * domain.active), degrees, resources
         )
 
+    def _confirmed(
+        self, errors: TraceErrors, solver: Solver, band: Band, spectra: np.ndarray
+    ) -> TraceErrors:
+        """Near a source beside other rock, higher degrees may repeat the run's own error. So
+        smaller cells check those traces too."""
+        formulation = self.formulation
+        crowded = formulation.crowded(np.ones(errors.spatial.shape, dtype=bool))
+        if not (crowded.any() and formulation.has_rock_beside_sources()):
+            return errors
+        if (shrunk := self._split(crowded, factor=2)) is None:
+            return errors
+        spaces = shrunk._discretise(solver.system.discretisation.accuracy / tuning.CHECK_MARGIN)
+        with self.task.stopwatch("estimate"):
+            check = Check(
+                solver=Solver(shrunk.formulation, spaces, Progress()),
+                share_shown=1 - 1 / tuning.CHECK_MARGIN,
+                uncertain_stiffness=np.zeros(0),
+            )
+            second = estimate(formulation, solver, check, band, spectra, self.task.tolerance)
+        return replace(errors, spatial=np.maximum(errors.spatial, second.spatial))
+
     def _solve(self, spaces: Discretisation, band: Band, cost: Cost, is_first: bool) -> Result:
         task = self.task
         formulation = self.formulation
@@ -217,6 +251,8 @@ class Refinement:
                 check = Check.of(formulation, self.discretiser, spaces, progress)
                 errors = estimate(formulation, solver, check, band, swept.spectra, task.tolerance)
         del check
+        if errors.total.max() <= task.tolerance:
+            errors = self._confirmed(errors, solver, band, swept.spectra)
         if not np.isfinite(errors.total).all():
             raise SolveError("the results are not finite; rescale the data to moderate sizes")
         solved = Solved(

@@ -59,7 +59,7 @@ def solutions(solved: Solved, settings: NetworkMethod) -> list[Solution]:
         if receivers is not None:
             times = receivers.times(task.problem.end)
             traces = [
-                Traces(times, receivers.positions[channels], values)
+                Traces(times, receivers.positions[channels], values, receivers.quantity)
                 for channels, values in zip(
                     task.channels, solved.band.by_shot(solved.swept.spectra, times), strict=True
                 )
@@ -125,6 +125,11 @@ def _advice(solved: Solved) -> str:
         )
     if solved.has_fixed_width:
         return "the networks are too narrow; leave their width out"
+    if solved.formulation.crowded(errors.spatial == errors.spatial.max()).any():
+        return (
+            "a receiver is too near its source for the rock around them; use smaller cells there, "
+            "or leave out the nearest offsets"
+        )
     return advice_on_resolution(analysis, "use smaller ones at corners and at sharp data")
 
 

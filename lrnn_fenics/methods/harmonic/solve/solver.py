@@ -93,6 +93,7 @@ class Solver:
         incoming: The further load of a wave that comes in through a PML.
         readings: A row for each receiver.
         strike: The solves that make up the response at each s.
+        heeded: Whether each of them counts in each trace, (solves, shots, channels).
         inverse_densities: Those at the receivers, if they record a pressure's particle velocity.
         near_sources: For each pair of a source and a receiver that are near, the source; likewise
             `near_traces`, its place among all shots' traces.
@@ -141,6 +142,10 @@ class Solver:
         if self._records_velocity and domain.problem.field == "pressure":
             self.inverse_densities = acquisition.receivers.rock(domain)[STIFFNESS]
         self.strike: StrikeRule = like.strike if like else formulation.strike_rule(discretisation)
+        # Points that probe a field must show all that is in it.
+        self.heeded = self.strike.counts_at(
+            acquisition.nearest_offsets() if acquisition.has_receivers else 0 * acquisition.channels
+        )
         self.near: NearField = like.near if like else self._near_field(fields)
         count = acquisition.channels.shape[1]
         self.near_sources, channel = np.divmod(self.near.kept, count)
@@ -238,7 +243,8 @@ class Solver:
     def near_responses(self, s: complex, rock: np.ndarray) -> np.ndarray:
         """The correction of each near pair, for a source of unit strength in this rock."""
         places = self.acquisition.sources.places[self.near_sources]
-        return self.near.corrections(rock, s) * rock[MASS, places]
+        heeded = self.heeded.reshape(len(self.strike), -1)[:, self.near_traces]
+        return self.near.corrections(rock, s, heeded) * rock[MASS, places]
 
     def gains(self, s: complex) -> np.ndarray | complex:
         """What turns the readings into what the receivers record."""
@@ -259,11 +265,12 @@ class Solver:
         """The spectra (shots, channels), and the unknowns on the route. Not collective."""
         readings = np.zeros(self.acquisition.channels.shape, dtype=complex)
         unknowns = None
-        for strike_square, weight in self.strike.terms(at.s):
+        terms = self.strike.terms(at.s)
+        for (strike_square, weight), heeded in zip(terms, self.heeded, strict=True):
             coefficients = self.system.coefficients(at.s, strike_square, softening=softening)
             with self.system.factorised(coefficients, route) as factors:
                 read, x = solve(at, factors)
-            readings += weight * read
+            readings += weight * heeded * read
             if self.strike.nodes:
                 x *= weight
             unknowns = x if unknowns is None else np.add(unknowns, x, out=unknowns)

@@ -106,6 +106,7 @@ def _checkpoint_names(solver: Solver, band: Band, fields: bool, store: Store) ->
     receivers = solver.system.domain.problem.receivers
     if solver.strike.nodes or (receivers and receivers.records != "u"):
         rule = [*solver.strike.nodes, *solver.strike.weights, solver.strike.shortest]
+        parts.append(solver.heeded)
         parts.append(np.append(rule, solver.gains(band.exponents[-1])))
     if solver.incoming is not None:
         parts.append(solver.loads_at(acquisition.excitations(band.exponents[1:2])[0]).data)

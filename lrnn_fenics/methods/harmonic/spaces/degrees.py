@@ -99,6 +99,9 @@ class Discretiser:
         self._is_uneven = is_beside | at_junctions(domain)
         self._corner_powers = corner_powers(domain)
         self.roughness = Roughness(domain, self._lengths, spectrum, point_cells)
+        receivers = domain.problem.receivers
+        # A slope is one degree poorer than the field.
+        self._for_slopes = int(receivers is not None and receivers.direction is not None)
         width = own_width(settings, geometry.dim)
         self.fixed_degree = width and max(1, int(degree_of_width(width, geometry.dim)))
 
@@ -125,6 +128,7 @@ class Discretiser:
             if degrees.max() > self._most - (coarser is None) and not is_check:
                 self._refuse(*np.unravel_index(degrees.argmax(), degrees.shape))
             earlier = None if coarser is None else coarser.skeleton.degrees
+            degrees += self._for_slopes
             wishes = degrees, self._for_corners(accuracy), self.roughness.degrees(aim, earlier)
             most = int(self._most * (_BEYOND_THE_MOST if is_check else 1))
             degrees = np.max(wishes, axis=0).clip(2, most)
