@@ -30,6 +30,8 @@ def descend(
     Args:
         visit: Gets the rock, its misfit and whether it is new: first the start, then each iterate.
     """
+    # Bayes' rule: rock that the data hardly see is not to be changed for the sake of their noise.
+    restraint = stage.noise * variables.surprise()
 
     def evaluate(x: Floats) -> tuple[float, Floats]:
         rock = variables.rock(x)
@@ -37,7 +39,8 @@ def descend(
         roughness, by_rock = penalty(rock)
         for name, gradient in by_rock.items():
             gradients[name] += gradient
-        return value + roughness, variables.gradient(x, gradients)
+        total = value + roughness + float(restraint @ x**2)
+        return total, variables.gradient(x, gradients) + 2 * restraint * x
 
     origin = np.zeros(variables.size)
     first, slope = evaluate(origin)

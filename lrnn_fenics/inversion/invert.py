@@ -107,7 +107,7 @@ def invert(
 
     resumed = state.iteration
     if not state.is_over:
-        _Descent(simulation, settings, unknowns, state, iterates, log).run(first)
+        _Descent(simulation, data, settings, unknowns, state, iterates, log).run()
     traces = _whole_traces(simulation, state.rock)
     last = Comparison.of(data, traces)
     fit = Fit.of(simulation, first, last)
@@ -145,41 +145,36 @@ class _Descent:
     """The stages, one after another. They change `state`."""
 
     simulation: Simulation
+    data: Prepared
     settings: Inversion
     unknowns: list[Unknown]
     state: State
     iterates: Iterates | None
     log: "_ProgressLog"
 
-    def run(self, start: Comparison) -> None:
+    def run(self) -> None:
         state = self.state
         speed = _typical_speed(self.simulation.problem)
         stages = len(state.frequencies)
-        comparison = start
-        compared_at = 0
         for number in range(state.history[-1].stage if state.history else 1, stages + 1):
             scales = Scales(state.frequencies[number - 1], speed)
             # What a stage that stalls leaves unused goes to the next.
             last_iteration = -(-self.settings.iterations * number // stages)
             has_stalled = False
             while state.iteration < last_iteration and not has_stalled:
-                if compared_at != state.iteration:
-                    traces = _whole_traces(self.simulation, state.rock)
-                    comparison = Comparison.of(start.data, traces)
-                    compared_at = state.iteration
-                has_stalled = not self._descend(number, scales, comparison, last_iteration)
+                has_stalled = not self._descend(number, scales, last_iteration)
             if state.history:
                 self._report()
         state.is_over = True
         self._save()
 
-    def _descend(self, number: int, scales: Scales, comparison: Comparison, until: int) -> bool:
+    def _descend(self, number: int, scales: Scales, until: int) -> bool:
         """Whether it took all the iterations that it was given."""
         state = self.state
         settings = self.settings
         stage = Stage(
             self.simulation,
-            comparison,
+            self.data,
             highest=scales.frequency,
             rock=state.rock,
             is_robust=settings.misfit == "robust",

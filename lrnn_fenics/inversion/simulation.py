@@ -314,7 +314,15 @@ class FewFrequencies:
     ) -> None:
         self.exponents = exponents
         self._problem = problem
+        self._tolerance = method.tolerance
         self._first = Responses.at(task, method, exponents)
+
+    def first_traces(self, times: Floats) -> Floats:
+        """Those of the first rock, whose transforms `spectra` gives. Collective.
+
+        They are only rough above the frequencies that the spaces suit.
+        """
+        return _finite(self._first.traces(times, self._tolerance))
 
     def spectra(self, **parameters: ArrayLike) -> np.ndarray:
         """(frequencies, shots, receivers). Collective."""

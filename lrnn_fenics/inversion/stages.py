@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from lrnn_fenics.inversion.comparison import Comparison
+from lrnn_fenics.inversion.data.prepared import Prepared
 from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.linalg.arrays import Floats
 
@@ -17,6 +18,8 @@ from lrnn_fenics.linalg.arrays import Floats
 # solving at all of them.
 _LOWEST = 0.45
 _FREQUENCIES = 6
+# Its spaces give fair traces up to this many times its highest frequency.
+_HEADROOM = 1.3
 # Traces count alike down to this many times their noise, and the part that was not observed.
 _ABOVE_THE_NOISE = 5.0
 _ABOVE_THE_UNSEEN = 10.0
@@ -40,26 +43,28 @@ class Stage:
     the window.
 
     Args:
-        rock: The parameters at the stage's start, and `comparison` that of their traces.
+        rock: The parameters at the stage's start.
         is_robust: Large residuals count by their logarithm, as in Cauchy's distribution.
 
     Attributes:
         unseen: The part of a typical trace's transforms that is filled in.
+        noise: What the noise in each real number of the data adds to the misfit.
     """
 
     def __init__(
         self,
         simulation: Simulation,
-        comparison: Comparison,
+        data: Prepared,
         highest: float,
         rock: Mapping[str, Floats],
         is_robust: bool = False,
     ) -> None:
-        data = comparison.data
         traces = data.traces
         times = traces.times
-        window = replace(data.window, fade=min(0.5 / highest, times[-1] / 4))
-        exponents = stage_exponents(highest, data.damping, simulation.problem.end, window.band.low)
+        band = data.window.band
+        band = replace(band, high=min(band.high, _HEADROOM * highest))
+        window = replace(data.window, band=band, fade=min(0.5 / highest, times[-1] / 4))
+        exponents = stage_exponents(highest, data.damping, simulation.problem.end, band.low)
         kernel = traces.interval * np.exp(-np.outer(exponents, times))
         kernel[:, 0] /= 2
 
@@ -67,6 +72,7 @@ class Stage:
             return kernel.real @ values.T + 1j * (kernel.imag @ values.T)
 
         self._model = simulation.at_frequencies(exponents, **rock)
+        comparison = Comparison.of(replace(data, window=window), self._model.first_traces(times))
         self._source = data.inspected.source
         self._sources = comparison.sources.response(exponents, traces.interval)[:, :, None]
         self._rows = traces.shots, traces.receivers
@@ -85,6 +91,7 @@ class Stage:
         doubts = _ABOVE_THE_NOISE**2 * noise + (_ABOVE_THE_UNSEEN * unseen) ** 2
         weights = ~data.held_out / (_smoothed(sizes, traces.shots) ** 2 + doubts)
         weights /= np.sum(weights * np.abs(observed) ** 2)
+        self.noise = float(np.sum(weights * noise) / (2 * np.count_nonzero(weights)))
         self.unseen = float(np.median(unseen / _rms(sizes)))
 
         self._data = np.zeros(start.shape, dtype=complex)

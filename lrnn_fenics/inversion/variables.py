@@ -17,6 +17,8 @@ from lrnn_fenics.problem.problem import Problem
 
 # These vary by their logarithms, and by default to this factor beyond the start's range.
 _FACTORS = {"speed": 2.0, "density": 2.0, "quality": 10.0}
+# Before the data are seen, a stage is expected to change a grid by about this many units.
+_EXPECTED_CHANGE = 0.03
 _ANYWHERE = np.asarray(ANY_CELL)
 
 
@@ -151,6 +153,16 @@ class Variables:
         if unknown.is_relative:
             return [np.log(bound / origin) for bound in unknown.bounds]
         return [bound - origin for bound in unknown.bounds]
+
+    def surprise(self) -> Floats:
+        """1 over each variable's variance, before the data are seen; 0 for a region's."""
+        parts = []
+        for unknown, gain, widths in zip(self._unknowns, self._gains, self._widths, strict=True):
+            # Smoothing takes the mean of about so many independent variables.
+            averaged = np.prod(np.maximum(2 * np.sqrt(np.pi) * widths, 1))
+            is_grid = unknown.grid is not None
+            parts.append(np.full(gain.size, is_grid / averaged / _EXPECTED_CHANGE**2))
+        return np.concatenate(parts)
 
     def bounds(self) -> Floats:
         """The least and the greatest x, (2, size). Smoothing can still overshoot a little."""

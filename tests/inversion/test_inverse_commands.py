@@ -86,7 +86,7 @@ def test_two_ranks_carry_on_the_inversion_of_one(data, tmp_path, capsys):
     assert np.array_equal(one[DEPTHS < 0.19], START[DEPTHS < 0.19])
     assert first["misfit"] < first["initial_misfit"] / 10
     assert [step["iteration"] for step in first["history"]] == [0, 1, 2, 3, 4, 4, 5, 6, 7, 8]
-    assert first["files"] == ["invert.png", "speed.npy"]
+    assert first["files"] == ["fit.png", "invert.png", "speed.npy"]
 
     for number in range(5, 9):
         (out / f"iterates/run-1/{number:04}.npz").unlink()

@@ -9,10 +9,11 @@ from surveys import DEPTHS, START, TRUTH, column, section, simulation_of
 
 import lrnn_fenics as lrnn
 from examples import wet_bed
+from lrnn_fenics.inversion.data.prepared import Inspected, Prepared
 from lrnn_fenics.inversion.iterates import Iterates
 from lrnn_fenics.inversion.misfit import checked_data
-from lrnn_fenics.inversion.stages import Stage, stage_frequencies
-from lrnn_fenics.inversion.variables import Unknown, Variables
+from lrnn_fenics.inversion.stages import Stage
+from lrnn_fenics.inversion.variables import Scales, Unknown, Variables
 
 BRIEF = lrnn.Inversion(iterations=4, frequencies=[1.0, 2.0], water=1.0)
 
@@ -131,7 +132,8 @@ def test_no_other_inversion_is_resumed(folder, simulation, observed, tmp_path):
 
 def test_the_stages_rise_through_the_band_that_the_data_have(simulation, observed):
     def tops(values):
-        return stage_frequencies(simulation, checked_data(simulation, values), lrnn.Inversion())
+        data = checked_data(simulation, values)
+        return Inspected.of(simulation, data, lrnn.Inversion()).window.band.tops
 
     def burst(frequency):
         """Hann's window keeps its spectrum under 1 % from 3 / end away."""
@@ -146,14 +148,21 @@ def test_the_stages_rise_through_the_band_that_the_data_have(simulation, observe
 
 
 @pytest.mark.slow
-def test_the_optimisers_gradient_is_that_of_its_misfit(tmp_path):
-    simulation, rng = simulation_of(section(tmp_path)), np.random.default_rng(0)
+@pytest.mark.parametrize(
+    ("source", "misfit"), [("given", "squares"), ("gain", "robust"), ("estimate", "robust")]
+)
+def test_the_optimisers_gradient_is_that_of_its_misfit(tmp_path, source, misfit):
+    more = "receivers.positions=[[0.15, 0.3], [0.55, 0.3], [0.7, 0.4], [0.4, 0.1]]"
+    simulation, rng = simulation_of(section(tmp_path), more), np.random.default_rng(0)
     data = checked_data(simulation, 1e-2 * rng.normal(size=simulation.shape))
-    settings = lrnn.Inversion(parameters=["speed", "gamma"], smoothing=[0.3, 0.2], water=1.0)
+    settings = lrnn.Inversion(
+        parameters=["speed", "gamma"], smoothing=[0.3, 0.2], water=1.0, source=source, band=[0.5, 3]
+    )
     unknowns = [Unknown.of(simulation, name, settings) for name in settings.parameters]
     rock = {unknown.name: unknown.start for unknown in unknowns}
-    stage = Stage(simulation, data, 1.5, 3.0, rock)
-    variables = Variables(unknowns, rock, settings, 1.5, 1.0, np.array([0.2]))
+    prepared = Prepared.of(Inspected.of(simulation, data, settings), simulation.run().traces, settings)
+    stage = Stage(simulation, prepared, 1.5, rock, is_robust=misfit == "robust")
+    variables = Variables(unknowns, rock, settings, Scales(1.5, 1.0), np.array([0.2]))
     x, step = rng.uniform(0, 0.02, variables.size), 1e-4 * rng.normal(size=variables.size)
     gradient = variables.gradient(x, stage(variables.rock(x), rock)[1])
     ahead, behind = (stage(variables.rock(x + sign * step), rock)[0] for sign in (1, -1))

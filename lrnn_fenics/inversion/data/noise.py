@@ -49,6 +49,9 @@ class Spectra:
         if len(rows) >= _LEAST_TRACES and quiet * traces.interval >= _LEAST_PERIODS * period:
             before = traces.values[rows[:, None], first[rows, None] + np.arange(quiet)]
             noise = _typical_power(signal.detrend(before), signal.windows.hann(quiet), length)
+            # So short a time does not show slower noise, and there is seldom less of that.
+            slowest = min(2 * length // quiet, len(noise) - 1)
+            noise[:slowest] = np.maximum(noise[:slowest], noise[slowest])
         return cls(fft.rfftfreq(length, traces.interval), total, noise)
 
     def noise_at(self, frequencies: Floats) -> Floats:

@@ -7,13 +7,14 @@ import numpy as np
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.driver import drive_attempts
+from lrnn_fenics.methods.harmonic.loads.source_terms import expected_spectrum
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.solve.adjoint import Cotangent, Deposit, differentiate
 from lrnn_fenics.methods.harmonic.solve.formulation import Formulation, formulate
 from lrnn_fenics.methods.harmonic.solve.refinement import DifferentiableResult, Refinement
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
-from lrnn_fenics.methods.laplace.band import Band
+from lrnn_fenics.methods.laplace.band import Band, BandAccuracy
 from lrnn_fenics.methods.laplace.signals import Signal, wavelet_power, wavelet_signal
 from lrnn_fenics.methods.solution import Solution
 from lrnn_fenics.methods.task import Task
@@ -101,6 +102,14 @@ class Responses:
     def spectra(self, exponents: np.ndarray) -> np.ndarray:
         """The traces' Laplace transforms, (exponents, shots, receivers)."""
         return self._solver.spectra(exponents)
+
+    def traces(self, times: Floats, tolerance: float) -> Floats:
+        """(shots, times, receivers), over the wavelets' whole band, whatever the spaces suit."""
+        domain = self._formulation.domain
+        acquisition = self._formulation.acquisition
+        spectrum = expected_spectrum(domain, acquisition.sources, acquisition.data)
+        band = Band.covering(spectrum, domain.problem.end, BandAccuracy(tolerance, tolerance))
+        return band.by_shot(self.spectra(band.exponents), times)
 
     def derivatives(
         self, exponents: np.ndarray, cotangent: Cotangent, deposit: Deposit | None
