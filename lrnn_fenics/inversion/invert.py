@@ -20,7 +20,7 @@ from lrnn_fenics.inversion.iterates import Iterates, State, Step
 from lrnn_fenics.inversion.misfit import checked_data, where_observed
 from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.inversion.settings import Inversion
-from lrnn_fenics.inversion.simulation import Simulation
+from lrnn_fenics.inversion.simulation import Simulation, unchecked_traces
 from lrnn_fenics.inversion.stages import Stage
 from lrnn_fenics.inversion.variables import Scales, Unknown, Variables
 from lrnn_fenics.inversion.variation import TotalVariation
@@ -92,7 +92,7 @@ def invert(
         iterates = Iterates(Path(checkpoint), identity, comm)
         state = iterates.found
     inspected = Inspected.of(simulation, observed, settings)
-    traces = _whole_traces(simulation, start)
+    traces = _checked_traces(simulation, start)
     data = Prepared.of(inspected, traces, settings)
     state = state or State(start, inspected.window.band.tops.tolist(), data.damping)
     data = replace(data, damping=state.damping, remarks=[*observed.remarks, *data.remarks])
@@ -107,8 +107,8 @@ def invert(
 
     resumed = state.iteration
     if not state.is_over:
-        _Descent(simulation, data, settings, unknowns, state, iterates, log).run()
-    traces = _whole_traces(simulation, state.rock)
+        _Descent(simulation, settings, unknowns, state, iterates, log).run(first)
+    traces = _checked_traces(simulation, state.rock)
     last = Comparison.of(data, traces)
     fit = Fit.of(simulation, first, last)
     warn_of_the_result(fit, settings.tolerance)
@@ -126,7 +126,7 @@ def invert(
     )
 
 
-def _whole_traces(simulation: Simulation, rock: dict[str, Floats]) -> Floats:
+def _checked_traces(simulation: Simulation, rock: dict[str, Floats]) -> Floats:
     # A simulation of its own chooses and checks its spaces afresh, and then frees them.
     return simulation.to_tolerance(simulation.method.tolerance).run(**rock).traces
 
@@ -145,36 +145,41 @@ class _Descent:
     """The stages, one after another. They change `state`."""
 
     simulation: Simulation
-    data: Prepared
     settings: Inversion
     unknowns: list[Unknown]
     state: State
     iterates: Iterates | None
     log: "_ProgressLog"
 
-    def run(self) -> None:
+    def run(self, start: Comparison) -> None:
         state = self.state
         speed = _typical_speed(self.simulation.problem)
         stages = len(state.frequencies)
+        comparison = start
+        compared_at = 0
         for number in range(state.history[-1].stage if state.history else 1, stages + 1):
             scales = Scales(state.frequencies[number - 1], speed)
             # What a stage that stalls leaves unused goes to the next.
             last_iteration = -(-self.settings.iterations * number // stages)
             has_stalled = False
             while state.iteration < last_iteration and not has_stalled:
-                has_stalled = not self._descend(number, scales, last_iteration)
+                if compared_at != state.iteration:
+                    traces = unchecked_traces(self.simulation, state.rock)
+                    comparison = Comparison.of(start.data, traces)
+                    compared_at = state.iteration
+                has_stalled = not self._descend(number, scales, comparison, last_iteration)
             if state.history:
                 self._report()
         state.is_over = True
         self._save()
 
-    def _descend(self, number: int, scales: Scales, until: int) -> bool:
+    def _descend(self, number: int, scales: Scales, comparison: Comparison, until: int) -> bool:
         """Whether it took all the iterations that it was given."""
         state = self.state
         settings = self.settings
         stage = Stage(
             self.simulation,
-            self.data,
+            comparison,
             highest=scales.frequency,
             rock=state.rock,
             is_robust=settings.misfit == "robust",

@@ -29,7 +29,7 @@ class Inversion:
         depth_scaling: Changes to a grid grow as this power of the depth below, or height above,
             the nearest source or receiver. The last axis is depth.
         damping: The data are weighted by exp(−damping · t / end). By default it is the least, from
-            2 on, with which the record's end hardly counts.
+            3 on, with which the record's end hardly counts.
         tolerance: That of the solves, in place of the method's own.
         source: What is fitted of each shot's source: nothing if it is "given", its "gain", or to
             "estimate" its wavelet. By default that is estimated if the case gives none, and else

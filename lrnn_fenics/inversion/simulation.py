@@ -1,6 +1,6 @@
 """A survey as a differentiable function, from the rock and the wavelet to the traces."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -314,15 +314,7 @@ class FewFrequencies:
     ) -> None:
         self.exponents = exponents
         self._problem = problem
-        self._tolerance = method.tolerance
         self._first = Responses.at(task, method, exponents)
-
-    def first_traces(self, times: Floats) -> Floats:
-        """Those of the first rock, whose transforms `spectra` gives. Collective.
-
-        They are only rough above the frequencies that the spaces suit.
-        """
-        return _finite(self._first.traces(times, self._tolerance))
 
     def spectra(self, **parameters: ArrayLike) -> np.ndarray:
         """(frequencies, shots, receivers). Collective."""
@@ -357,6 +349,14 @@ def cost_of(simulation: Simulation) -> Cost:
     """The forecast for one run. Collective."""
     simulation._catch_up()
     return preview(simulation._task, simulation.method)[1].cost
+
+
+def unchecked_traces(simulation: Simulation, rock: Mapping[str, Floats]) -> Floats:
+    """Those of a run's first attempt, with no richer solve and no refinement. Collective."""
+    simulation._catch_up()
+    task = simulation._task.changed(with_values(simulation._task.problem, rock))
+    responses = Responses.at(task, simulation.method, exponents=None)
+    return _finite(responses.traces(simulation.times, simulation.method.tolerance))
 
 
 def _has_changed(problem: Problem, shots: Shots, digest: str) -> bool:

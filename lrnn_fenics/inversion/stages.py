@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from lrnn_fenics.inversion.comparison import Comparison
-from lrnn_fenics.inversion.data.prepared import Prepared
 from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.linalg.arrays import Floats
 
@@ -18,8 +17,6 @@ from lrnn_fenics.linalg.arrays import Floats
 # solving at all of them.
 _LOWEST = 0.45
 _FREQUENCIES = 6
-# Its spaces give fair traces up to this many times its highest frequency.
-_HEADROOM = 1.3
 # Traces count alike down to this many times their noise, and the part that was not observed.
 _ABOVE_THE_NOISE = 5.0
 _ABOVE_THE_UNSEEN = 10.0
@@ -40,10 +37,10 @@ class Stage:
     The model's transforms take in all time, and the data have mutes and an end. So what was not
     observed is filled in from the model at the stage's start: the stage's data are that model's
     transforms, plus those of the windowed residual. The true rock then fits them exactly, whatever
-    the window.
+    the window. The error of the stage's own spaces, which are coarse, largely cancels too.
 
     Args:
-        rock: The parameters at the stage's start.
+        rock: The parameters at the stage's start, and `comparison` that of their traces.
         is_robust: Large residuals count by their logarithm, as in Cauchy's distribution.
 
     Attributes:
@@ -54,17 +51,16 @@ class Stage:
     def __init__(
         self,
         simulation: Simulation,
-        data: Prepared,
+        comparison: Comparison,
         highest: float,
         rock: Mapping[str, Floats],
         is_robust: bool = False,
     ) -> None:
+        data = comparison.data
         traces = data.traces
         times = traces.times
-        band = data.window.band
-        band = replace(band, high=min(band.high, _HEADROOM * highest))
-        window = replace(data.window, band=band, fade=min(0.5 / highest, times[-1] / 4))
-        exponents = stage_exponents(highest, data.damping, simulation.problem.end, band.low)
+        window = replace(data.window, fade=min(0.5 / highest, times[-1] / 4))
+        exponents = stage_exponents(highest, data.damping, simulation.problem.end, window.band.low)
         kernel = traces.interval * np.exp(-np.outer(exponents, times))
         kernel[:, 0] /= 2
 
@@ -72,7 +68,6 @@ class Stage:
             return kernel.real @ values.T + 1j * (kernel.imag @ values.T)
 
         self._model = simulation.at_frequencies(exponents, **rock)
-        comparison = Comparison.of(replace(data, window=window), self._model.first_traces(times))
         self._source = data.inspected.source
         self._sources = comparison.sources.response(exponents, traces.interval)[:, :, None]
         self._rows = traces.shots, traces.receivers

@@ -18,6 +18,8 @@ _ABOVE_THE_MEDIAN = 6.0
 _QUIETEST = 0.3
 _LEAST_TRACES = 10
 _LEAST_PERIODS = 1.5
+# A level is measured on no fewer samples.
+_LEAST_SAMPLES = 8
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,10 @@ def without_bias(traces: TraceSet, onsets: Floats) -> Floats:
     """The values, less the level at which each trace rests before its onset."""
     before = traces.known & (traces.times < onsets[:, None])
     counts = before.sum(axis=1, keepdims=True)
-    # Fewer samples would tell of the noise, and not of the level.
-    levels = (traces.values * before).sum(axis=1, keepdims=True) / counts.clip(min=1)
-    return traces.values - traces.known * np.where(counts >= 8, levels, 0.0)
+    levels, squares = (
+        np.sum(values * before, axis=1, keepdims=True) / counts.clip(min=1)
+        for values in (traces.values, traces.values**2)
+    )
+    # A level that does not stand out of the scatter about it is only noise.
+    is_steady = (counts >= _LEAST_SAMPLES) & (levels**2 > squares / 2)
+    return traces.values - traces.known * is_steady * levels

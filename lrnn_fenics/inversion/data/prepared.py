@@ -29,7 +29,7 @@ _MOST_HELD_OUT = 0.1
 # Traces count alike down to this part of their shot's root mean square.
 _FAINTEST = 0.03
 # The damping is the least of these that leaves the record's last tenth this part of its energy.
-_DAMPINGS = np.arange(2.0, 10.1, 0.5)
+_DAMPINGS = np.arange(3.0, 10.1, 0.5)
 _LEFT_AT_THE_END = 0.003
 
 

@@ -29,6 +29,6 @@ def without_spikes(traces: TraceSet) -> tuple[TraceSet, Flags]:
         _LEAST_SIZE * np.quantile(np.abs(traces.values), 0.99, axis=1, keepdims=True),
     )
     spikes = (energy * heights**2 > _LEAST_SHARE * around) & (np.abs(heights) > least)
-    # The edge of a mute is rough too.
-    spikes &= ndimage.minimum_filter1d(traces.known, _AROUND)
+    # The edge of a mute or of the record is rough too.
+    spikes &= ndimage.minimum_filter1d(traces.known, _AROUND, mode="constant")
     return replace(traces, values=traces.values - spikes * heights), spikes

@@ -7,7 +7,6 @@ import numpy as np
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.driver import drive_attempts
-from lrnn_fenics.methods.harmonic.loads.source_terms import expected_spectrum
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.solve.adjoint import Cotangent, Deposit, differentiate
@@ -57,8 +56,8 @@ class Responses:
         return cls(solved.formulation, solved.solver), solved.band, result.solutions
 
     @classmethod
-    def at(cls, task: Task, method: Harmonic, exponents: np.ndarray) -> "Responses":
-        """In spaces that suit these values of s. No richer solve checks them."""
+    def at(cls, task: Task, method: Harmonic, exponents: np.ndarray | None) -> "Responses":
+        """In spaces that suit these values of s, or else the wavelets. No richer solve checks them."""
         with blas_threads(1):
             formulation = formulate(task, varying=True, exponents=exponents)
             discretisation = formulation.discretiser(method).discretise(method.tolerance)
@@ -104,11 +103,9 @@ class Responses:
         return self._solver.spectra(exponents)
 
     def traces(self, times: Floats, tolerance: float) -> Floats:
-        """(shots, times, receivers), over the wavelets' whole band, whatever the spaces suit."""
-        domain = self._formulation.domain
-        acquisition = self._formulation.acquisition
-        spectrum = expected_spectrum(domain, acquisition.sources, acquisition.data)
-        band = Band.covering(spectrum, domain.problem.end, BandAccuracy(tolerance, tolerance))
+        """(shots, times, receivers), over the band that the spaces suit."""
+        end = self._formulation.domain.problem.end
+        band = Band.covering(self._formulation.spectrum, end, BandAccuracy(tolerance, tolerance))
         return band.by_shot(self.spectra(band.exponents), times)
 
     def derivatives(
