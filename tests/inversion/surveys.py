@@ -65,3 +65,25 @@ def section(folder):
     np.save(folder / "section.npy", np.random.default_rng(0).uniform(1.25, 1.35, (5, 5)))
     (folder / "section.toml").write_text(SECTION)
     return folder / "section.toml"
+
+
+# Five shots through a fast lens, onto twenty receivers beneath it.
+LENS = """
+field = "pressure"
+mesh.box = [[0.0, 0.0], [2.0, 1.6]]
+time.end = 3.0
+method.tolerance = 1e-2
+material = [{ speed = { file = "NAME.npy", spacing = 0.2 } }]
+boundary = [{ on = "all", type = "absorbing" }]
+source = [{ line = { start = [0.2, 0.1], end = [1.8, 0.1], count = 5 }, frequency = 1.5 }]
+receivers = { line = { start = [0.05, 1.5], end = [1.95, 1.5], count = 20 }, interval = 0.02 }
+"""
+_X, _Y = 0.2 * np.indices((11, 9))
+UNIFORM = np.full(_X.shape, 1.2)
+WITH_LENS = UNIFORM + 0.1 * np.exp(-((_X - 0.9) ** 2 + (_Y - 0.8) ** 2) / 0.35**2)
+
+
+def lens(folder, name, speeds):
+    np.save(folder / f"{name}.npy", speeds)
+    (folder / f"{name}.toml").write_text(LENS.replace("NAME", name))
+    return folder / f"{name}.toml"

@@ -1,7 +1,10 @@
 """Inversions, of a column whose truth is known."""
 
 import errno
+import shutil
+import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -129,6 +132,22 @@ def test_no_other_inversion_is_resumed(folder, simulation, observed, tmp_path):
     for arguments in [(simulation, observed, settings), *others]:
         assert lrnn.invert(*arguments, checkpoint=tmp_path).resumed == 0
     assert lrnn.invert(simulation, observed, settings, checkpoint=tmp_path).resumed == 1
+
+
+def test_an_iterate_in_the_first_format_is_resumed_by_its_own_inversion_alone(folder, tmp_path):
+    stored = Path(__file__).parents[1] / "stored"
+    observed = np.load(stored / "format1-iterate-data.npy")
+    (tmp_path / "run-1").mkdir()
+    shutil.copy(stored / "format1-iterate.npz", tmp_path / "run-1/0005.npz")
+    settings = lrnn.Inversion(iterations=8, water=1.0)
+    path = column(folder, "start", START)
+    lossy = simulation_of(path, "material.gamma=1")
+    with warnings.catch_warnings(action="ignore"):
+        assert lrnn.invert(lossy, observed, settings, checkpoint=tmp_path).resumed == 0
+    for resumed in (5, 8):
+        result = lrnn.invert(simulation_of(path), observed, settings, checkpoint=tmp_path)
+        assert result.resumed == resumed
+        assert result.misfit < result.initial_misfit / 20
 
 
 def test_the_stages_rise_through_the_band_that_the_data_have(simulation, observed):
