@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from itertools import pairwise
 
+from mpi4py import MPI
+
 import numpy as np
+import pytest
 from meshes import box, side_tags
 from scipy import special
 
@@ -163,3 +166,64 @@ def worst(traces, expected):
     sizes = np.linalg.norm(expected, axis=0)
     errors = np.linalg.norm(traces - expected, axis=0)
     return (errors / np.maximum(sizes, 1e-3 * sizes.max())).max()
+
+
+def graded(layers, cell_type="quadrilateral"):
+    """A section with faces on the two interfaces."""
+    mesh = section(cell_type=cell_type)
+    upper, lower = layers.interfaces
+    depths = mesh.geometry.x[:, 1]
+    depths[:] = np.interp(depths, np.linspace(0, 1, 5), [0, upper, (upper + lower) / 2, lower, 1])
+    return mesh
+
+
+def solved(problem, tolerance):
+    return lrnn.solve(problem, lrnn.Harmonic(tolerance=tolerance), keep=[])
+
+
+def in_grids(field, spreading="cylindrical", comm=MPI.COMM_SELF, **instruments):
+    """Two shots in random rock, with a receiver near a source and another on a face."""
+    rng = np.random.default_rng(0)
+    sizes = {"speed": 1.0, "gamma": 2.0, "eta": 3e-3, "density": 2.0}
+    grids = {
+        name: lrnn.Grid(size * rng.uniform(0.95, 1.05, (5, 5)), 0.25) for name, size in sizes.items()
+    }
+    mesh = box("quadrilateral", 2, comm=comm)
+    problem = lrnn.Problem(
+        mesh,
+        1.8,
+        material=lrnn.Material(**grids),
+        boundaries={3: lrnn.Dirichlet(), (1, 2, 4): lrnn.Absorbing()},
+        facet_tags=side_tags(mesh),
+        receivers=lrnn.Receivers([[0.35, 0.25], [0.9, 0.5]], 0.02, **instruments),
+        field=field,
+        spreading=spreading,
+    )
+    shots = lrnn.shots_at([[0.27, 0.2], [0.6, 0.7]], lrnn.Ricker(1.5))
+    return lrnn.Simulation(problem, shots, lrnn.Harmonic(tolerance=3e-2))
+
+
+def check_gradients(simulation):
+    """Those of the traces and of a few spectra, against central differences."""
+    rng = np.random.default_rng(1)
+    rock = ["speed", "gamma", "eta", "density"]
+    start = {name: simulation.parameter(name) for name in [*rock, "wavelet"]}
+    recording = simulation.run(**start)
+    by_traces = rng.normal(size=recording.traces.shape)
+    few = simulation.at_frequencies(np.array([1 + 6j, 1 + 13j]))
+    by_spectra = rng.normal(size=(*few.spectra().shape, 2)) @ [1, 1j]
+
+    def of_traces(**change):
+        return np.vdot(by_traces, simulation.run(**start | change).traces)
+
+    def of_spectra(**change):
+        return (by_spectra * few.spectra(**change)).real.sum()
+
+    for function, gradients in (
+        (of_traces, recording.gradient(by_traces, *start)),
+        (of_spectra, few.gradient(lambda k, _: by_spectra[k], rock)[1]),
+    ):
+        for name, gradient in gradients.items():
+            step = 1e-5 * rng.normal(size=gradient.shape) * np.abs(start[name]).max()
+            above, below = (function(**{name: start[name] + way * step}) for way in (1, -1))
+            assert np.vdot(gradient, step) == pytest.approx((above - below) / 2, rel=2e-3, abs=0), name

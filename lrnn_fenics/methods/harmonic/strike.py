@@ -35,12 +35,14 @@ class StrikeRule:
     Attributes:
         shortest: It holds from this distance on. Nearer, the rock is taken to be uniform.
         ranges: For each node, the offset beyond which it adds nothing but the spaces' error.
+        frequencies: Those at which it was fitted.
     """
 
     nodes: tuple[float, ...] = ()
     weights: tuple[float, ...] = ()
     shortest: float = 0.0
     ranges: tuple[float, ...] = (np.inf,)
+    frequencies: "Frequencies | None" = None
 
     def __len__(self) -> int:
         """The 2-D solves at each s."""
@@ -139,6 +141,7 @@ def _fitted(
                 weights=tuple(weights),
                 shortest=shortest,
                 ranges=tuple(fit.ranges(logarithms, weights, _NEGLIGIBLE * target)),
+                frequencies=frequencies,
             )
         places = np.linspace(0, len(logarithms) - 1, len(logarithms) + 1)
         logarithms = np.interp(places, np.arange(len(logarithms)), np.sort(logarithms))
@@ -178,8 +181,9 @@ class _Fit:
         """For each node, the path from which on it adds less than this part of the field."""
         values, _ = self._columns(logarithms)
         parts = values.T.reshape(len(weights), *self._square.shape, 2)
-        # A free surface makes dipoles of a source and a receiver, and each favours short waves.
-        gains = np.abs(1 + self._s * np.exp(2 * logarithms)[:, None, None] / self._square)
+        # A slope favours short waves, and so does the ghost of a free surface.
+        squares = self._s * np.exp(2 * logarithms)[:, None, None]
+        gains = np.abs(1 + squares / self._square) ** 0.5
         sizes = np.linalg.norm(parts * gains[..., None], axis=(2, 3)) * np.abs(weights)[:, None]
         beyond = np.append(self._r[1:], np.inf)
         return np.where(sizes > level, beyond, self._r[0]).max(axis=1)

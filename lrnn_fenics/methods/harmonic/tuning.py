@@ -14,6 +14,7 @@ ONE_DIMENSION = 0.04  # It scales those four, since a degree costs next to nothi
 CUT = 20.0  # The phase lost to the modes that the reduction drops.
 ECHO = 0.03  # What a layer reflects. Echoes can outshine a faint trace.
 STRIKE = 0.3  # The rule over the wavenumbers along the strike.
+SWAMPED = 4.0  # A part of a near trace that may be taken from uniform rock.
 CORNER = 30.0  # Scales the degree at a re-entrant corner.
 
 # The check asks this many times more of each of those, and at least one degree more.

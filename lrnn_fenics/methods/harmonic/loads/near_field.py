@@ -17,6 +17,7 @@ from lrnn_fenics.features.green import fundamental
 from lrnn_fenics.features.harmonic_field import Singularity
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
+from lrnn_fenics.methods.harmonic import tuning
 from lrnn_fenics.methods.harmonic.loads.homogeneous import HomogeneousProblem
 from lrnn_fenics.methods.harmonic.loads.interfaces import Interfaces
 from lrnn_fenics.methods.harmonic.loads.points import Points
@@ -196,25 +197,53 @@ class NearField:
 
     def corrections(self, rock: Floats, s: complex, heeded: Flags) -> np.ndarray:
         """What a unit load adds for each pair that was kept, in the solves that it heeds."""
-        # A source's pairs differ only in how many solves they heed.
-        kinds = self._sources * (len(heeded) + 1) + heeded.sum(axis=0)
+        # A source's pairs differ only in the solves that they heed.
+        kinds = self._sources * 2 ** len(heeded) + 2 ** np.arange(len(heeded)) @ heeded
         _, first, kind_of = np.unique(kinds, return_index=True, return_inverse=True)
         weights = self.weights(rock[:, self._sources[first]], np.array([s]), heeded[:, first])[0]
         found = (weights[:, kind_of] * self.differences).sum(axis=0)
-        rays = self._rays
-        if len(rays.pairs):
-            here = rock[:, self._sources[rays.pairs]]
-            square = wavenumber_squared(here, s)
-            missed = np.array(fundamental(3, np.sqrt(square), rays.lengths))
-            for strike_square, weight in self._strike.terms(s):
-                rates = np.sqrt(square + strike_square)
-                missed[0] -= weight * special.kv(0, rates * rays.lengths) / (2 * np.pi)
-                missed[1] += weight * rates * special.kv(1, rates * rays.lengths) / (2 * np.pi)
-            value, slope = missed * rays.shares / (here[STIFFNESS] + s * here[VISCOSITY])
-            if self._direction is not None:
-                value = slope * (rays.offsets @ self._direction) / rays.lengths
-            np.add.at(found, rays.pairs, value)
+        if self._strike.nodes:
+            whole, parts = self._in_uniform_rock(rock, s)
+            found += whole - (heeded * parts).sum(axis=0)
         return found
+
+    def _in_uniform_rock(self, rock: Floats, s: complex) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair's field in 3-D, and each solve's exact part of that, (solves, pairs)."""
+        rays = self._rays
+        here = rock[:, self._sources[rays.pairs]]
+        square = wavenumber_squared(here, s)
+        order = int(self._direction is not None)
+        fields = [fundamental(3, np.sqrt(square), rays.lengths)[order]]
+        for strike_square, weight in self._strike.terms(s):
+            rates = np.sqrt(square + strike_square)
+            bessel = special.kv(order, rates * rays.lengths)
+            fields.append(weight * (-rates) ** order * bessel / (2 * np.pi))
+        shares = rays.shares / (here[STIFFNESS] + s * here[VISCOSITY])
+        if self._direction is not None:
+            shares *= rays.offsets @ self._direction / rays.lengths
+        found = np.zeros((len(self.kept), len(fields)), dtype=complex)
+        np.add.at(found, rays.pairs, np.transpose(fields * shares))
+        return found[:, 0], found[:, 1:].T
+
+    def swamped(self, rock: Floats, accuracy: float) -> Flags:
+        """Where uniform rock is a better guess at a solve's part than the solve, (solves, pairs).
+
+        That is where the part is faint, and the error that the spaces make in it is not.
+        """
+        count = len(self._strike)
+        frequencies = self._strike.frequencies
+        if frequencies is None or not len(self.kept):
+            return np.zeros((count, len(self.kept)), dtype=bool)
+        exponents = np.array(frequencies.exponents)
+        shares = np.array(frequencies.shares)
+        exact = (self._in_uniform_rock(rock, s) for s in exponents)
+        whole, parts = (np.abs(each) ** 2 for each in zip(*exact, strict=True))
+        errors = []
+        for alone in np.eye(count, dtype=bool):
+            weights = self.weights(rock, exponents, alone)[..., self._sources]
+            errors.append(shares @ np.abs((weights * self.differences).sum(axis=1)) ** 2)
+        parts = np.tensordot(shares, parts, 1)
+        return parts < np.minimum(errors, (tuning.SWAMPED * accuracy) ** 2 * (shares @ whole))
 
     def singularity(self, source: int, amplitudes: Floats) -> Singularity:
         """A source's correction to the field, from the amplitudes (rates, k) of its differences."""

@@ -13,6 +13,7 @@ from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.harmonic.domain import Domain
 from lrnn_fenics.methods.harmonic.spaces.skeleton import Skeleton
 from lrnn_fenics.methods.harmonic.system import Functionals
+from lrnn_fenics.problem.moduli import STIFFNESS
 
 
 @dataclass(frozen=True)
@@ -91,10 +92,24 @@ class Points:
 
     def rock(self, domain: Domain) -> Floats:
         """The rows of `moduli`, (4, n), averaged over the cells that meet. Collective."""
+        return self.location.average(domain.whole.comm, self._own_rock(domain))
+
+    def stiffness_in_series(self, domain: Domain) -> tuple[Floats, Floats]:
+        """What turns their slopes into a flux, which has no jump across an interface. Collective.
+
+        With the derivatives of its logarithm, by the stiffness at each of the `probes`.
+        """
+        stiffness = domain.whole.comm.allreduce(self._own_rock(domain)[STIFFNESS])
+        points = self.location.points
+        in_series = 1 / np.bincount(points, self.weights / stiffness)
+        return in_series, in_series[points] * self.weights / stiffness**2
+
+    def _own_rock(self, domain: Domain) -> Floats:
+        """At the `probes` in this rank's cells, and 0 at the others."""
         whole = domain.whole
         cells = self.location.cells
         mine = whole.local[cells] >= 0
         values = np.zeros((4, len(cells)))
         with collective(whole.comm):
             values[:, mine] = domain.moduli(cells[mine], self.probes(whole)[mine, None])[..., 0]
-        return self.location.average(whole.comm, values)
+        return values

@@ -109,15 +109,15 @@ def differentiate(
         while not spare.empty():
             total.sums += spare.get().sums
         comm.Allreduce(MPI.IN_PLACE, total.sums)
+        location = sources.points.location
+        at_points = [(sources.points, np.sum(by_rock, axis=0)[:, location.points] * location.shares)]
+        if solver.inverse_densities is not None:
+            at_points.append(_by_geophones(solver, np.sum(by_receiver, axis=0)))
         with collective(comm):
             _deposit_in_cells(system, total, deposit)
             _deposit_on_sides(system, total, deposit)
-            whole = system.domain.whole
-            _deposit_at_points(whole, sources.points, np.sum(by_rock, axis=0), deposit)
-            if solver.inverse_densities is not None:
-                by_inverse = np.sum(by_receiver, axis=0) / solver.inverse_densities
-                at_receivers = np.outer(np.arange(4) == STIFFNESS, by_inverse)
-                _deposit_at_points(whole, solver.acquisition.receivers, at_receivers, deposit)
+            for points, at_probes in at_points:
+                _deposit_at_points(system.domain.whole, points, at_probes, deposit)
     return np.array(spectra), np.array(by_strength)
 
 
@@ -141,6 +141,15 @@ def _by_sources(
             change = (near_weights * at.sources[near] * (above - below)).real
             np.add.at(by_rock[row], places[near], change / (2 * scale[places[near]]))
     return by_strength, by_rock
+
+
+def _by_geophones(solver: Solver, by_log_gain: Floats) -> tuple[Points, Floats]:
+    """The receivers, and the derivatives by the rock at their probes. Collective."""
+    receivers = solver.acquisition.receivers
+    _, slopes = receivers.stiffness_in_series(solver.system.domain)
+    by_rock = np.zeros((4, len(slopes)))
+    by_rock[STIFFNESS] = by_log_gain[receivers.location.points] * slopes
+    return receivers, by_rock
 
 
 def _deposit_in_cells(system: System, products: Products, deposit: Deposit) -> None:
@@ -172,9 +181,8 @@ def _deposit_on_sides(system: System, products: Products, deposit: Deposit) -> N
 def _deposit_at_points(whole: WholeMesh, points: Points, by_rock: Floats, deposit: Deposit) -> None:
     """The rock at a source scales it, and so does the density at a geophone."""
     cells = whole.local[points.location.cells]
-    shares = by_rock[:, points.location.points] * points.location.shares
     is_local = cells >= 0
-    deposit(cells[is_local], points.probes(whole)[is_local, None], shares[:, is_local, None])
+    deposit(cells[is_local], points.probes(whole)[is_local, None], by_rock[:, is_local, None])
 
 
 def _require_room(solver: Solver, route: Route) -> None:

@@ -75,12 +75,6 @@ class Acquisition:
         ends = self.receivers.positions[self.channels[self.sources.shots]]
         return np.linalg.norm(ends - starts, axis=2)
 
-    def nearest_offsets(self) -> Floats:
-        """From each trace's receiver to the nearest source of its shot, (shots, channels)."""
-        nearest = np.full(self.channels.shape, np.inf)
-        np.minimum.at(nearest, self.sources.shots, self.offsets())
-        return nearest
-
     def excitations(self, exponents: np.ndarray) -> list[Excitation]:
         strengths = self.sources.strengths(exponents), self.data.strengths(exponents)
         return [Excitation(*row) for row in zip(exponents, *strengths, strict=True)]

@@ -31,9 +31,7 @@ from lrnn_fenics.methods.task import Task
 _ACCEPTED = 0.9
 # Higher degrees are the smaller step, and mostly mend a first miss of up to so many tolerances.
 _SMALL_MISS = 1.5
-# Near a source, halving the cells mends a miss of up to so many; the rest of the error is then
-# lowered by this factor.
-_LARGE_MISS = 5.0
+# Where smaller cells mend a miss near a source, the rest of the error is lowered by this factor.
 _WITH_SMALLER_CELLS = 3.0
 # Where the rock's roughness alone is expected to miss the tolerance.
 _SHRINKINGS_BEFORE_SOLVING = 2
@@ -124,8 +122,7 @@ class Refinement:
         if spatial <= _SHARE or self.discretiser.fixed_degree:
             return None if refinement is self else refinement._attempt(spaces)
         crowded = self.formulation.crowded(errors.spatial == errors.spatial.max())
-        factor = 3 if spatial > _LARGE_MISS else 2
-        if crowded.any() and (shrunk := refinement._split(crowded, factor)):
+        if crowded.any() and (shrunk := refinement._split(crowded)):
             return shrunk._attempt(shrunk._discretise(spaces.accuracy / _WITH_SMALLER_CELLS))
         accuracy = spaces.accuracy / min(2.5 * spatial, 300)
         if (spatial > _SMALL_MISS or not is_first) and (shrunk := refinement._shrunk()):
@@ -138,11 +135,10 @@ class Refinement:
         is_coarse = ~domain.rock.uniform & (domain.rock.pieces.max(axis=1) > 2)
         if self.discretiser.fixed_degree or not is_coarse.any():
             return None
-        # Cuts in thirds may fall on the grid's lines, where halves would not.
-        return self._split(is_coarse, 3 if np.median(domain.rock.pieces[is_coarse]) % 6 == 3 else 2)
+        return self._split(is_coarse)
 
-    def _split(self, is_coarse: Flags, factor: int) -> "Refinement | None":
-        """With these cells smaller. In a given mesh, all are cut into `factor` along each axis."""
+    def _split(self, is_coarse: Flags) -> "Refinement | None":
+        """With these cells smaller. In a given mesh, all are cut."""
         domain = self.formulation.domain
         dim = domain.problem.dim
         task = self.task
@@ -152,6 +148,8 @@ class Refinement:
         if task.mesh_plan and (finer := task.mesh_plan.finer(centres)):
             task = task.on(finer)
         else:
+            # Cuts in thirds may fall on the grid's lines, where halves would not.
+            factor = 3 if np.median(domain.rock.pieces[is_coarse]) % 6 == 3 else 2
             if len(is_coarse) * factor**dim > _MOST_PIECES[dim]:
                 return None
             splits = factor * domain.whole.pieces.counts[0]
@@ -218,7 +216,7 @@ class Refinement:
         crowded = formulation.crowded(np.ones(errors.spatial.shape, dtype=bool))
         if not (crowded.any() and formulation.has_rock_beside_sources()):
             return errors
-        if (shrunk := self._split(crowded, factor=2)) is None:
+        if (shrunk := self._split(crowded)) is None:
             return errors
         spaces = shrunk._discretise(solver.system.discretisation.accuracy / tuning.CHECK_MARGIN)
         with self.task.stopwatch("estimate"):

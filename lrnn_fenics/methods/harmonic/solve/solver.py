@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lrnn_fenics.linalg.arrays import Floats, Ints
+from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
 from lrnn_fenics.linalg.frontal import Factors, Route
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.spread import spread
@@ -27,7 +27,7 @@ from lrnn_fenics.methods.harmonic.solve.formulation import Excitation, Formulati
 from lrnn_fenics.methods.harmonic.spaces.degrees import Discretisation
 from lrnn_fenics.methods.harmonic.strike import StrikeRule
 from lrnn_fenics.methods.harmonic.system import Functionals, System
-from lrnn_fenics.problem.moduli import MASS, STIFFNESS
+from lrnn_fenics.problem.moduli import MASS
 
 type Solve = Callable[[Excitation, Factors], tuple[np.ndarray, np.ndarray]]
 """One 2-D solve's readings (shots, channels), and the unknowns on its route."""
@@ -140,16 +140,26 @@ class Solver:
         self._records_velocity = records == "velocity"
         self.inverse_densities = None
         if self._records_velocity and domain.problem.field == "pressure":
-            self.inverse_densities = acquisition.receivers.rock(domain)[STIFFNESS]
+            self.inverse_densities, _ = acquisition.receivers.stiffness_in_series(domain)
         self.strike: StrikeRule = like.strike if like else formulation.strike_rule(discretisation)
-        # Points that probe a field must show all that is in it.
-        self.heeded = self.strike.counts_at(
-            acquisition.nearest_offsets() if acquisition.has_receivers else 0 * acquisition.channels
-        )
         self.near: NearField = like.near if like else self._near_field(fields)
         count = acquisition.channels.shape[1]
         self.near_sources, channel = np.divmod(self.near.kept, count)
         self.near_traces: Ints = sources.shots[self.near_sources] * count + channel
+        self.heeded: Flags = like.heeded if like else self._heeded(discretisation.accuracy)
+
+    def _heeded(self, accuracy: float) -> Flags:
+        acquisition = self.acquisition
+        if not (self.strike.nodes and acquisition.has_receivers):
+            # Points that probe a field must show all that is in it.
+            return np.ones((len(self.strike), *acquisition.channels.shape), dtype=bool)
+        shots = acquisition.sources.shots
+        of_pairs = self.strike.counts_at(acquisition.offsets())
+        swamped = self.near.swamped(self.source_rock, accuracy)
+        of_pairs.reshape(len(self.strike), -1)[:, self.near.kept] &= ~swamped
+        heeded = np.zeros((len(self.strike), *acquisition.channels.shape), dtype=bool)
+        np.logical_or.at(heeded, (slice(None), shots), of_pairs)
+        return heeded
 
     def _near_field(self, everywhere: bool) -> NearField:
         sources = self.acquisition.sources
