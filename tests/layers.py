@@ -186,7 +186,8 @@ def in_grids(field, spreading="cylindrical", comm=MPI.COMM_SELF, **instruments):
     rng = np.random.default_rng(0)
     sizes = {"speed": 1.0, "gamma": 2.0, "eta": 3e-3, "density": 2.0}
     grids = {
-        name: lrnn.Grid(size * rng.uniform(0.95, 1.05, (5, 5)), 0.25) for name, size in sizes.items()
+        name: lrnn.Grid(size * rng.uniform(0.95, 1.05, (5, 5)), 0.25)
+        for name, size in sizes.items()
     }
     mesh = box("quadrilateral", 2, comm=comm)
     problem = lrnn.Problem(
@@ -226,4 +227,6 @@ def check_gradients(simulation):
         for name, gradient in gradients.items():
             step = 1e-5 * rng.normal(size=gradient.shape) * np.abs(start[name]).max()
             above, below = (function(**{name: start[name] + way * step}) for way in (1, -1))
-            assert np.vdot(gradient, step) == pytest.approx((above - below) / 2, rel=2e-3, abs=0), name
+            assert np.vdot(gradient, step) == pytest.approx((above - below) / 2, rel=2e-3, abs=0), (
+                name
+            )

@@ -12,7 +12,14 @@ from lrnn_fenics.errors import InputError
 from lrnn_fenics.formats.tables import read_table
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.memory import require_memory
-from lrnn_fenics.problem.sources import RECORDS, PointSource, Receivers, Ricker, SampledWavelet, Wavelet
+from lrnn_fenics.problem.sources import (
+    RECORDS,
+    PointSource,
+    Receivers,
+    Ricker,
+    SampledWavelet,
+    Wavelet,
+)
 
 _PLACE_KEYS = ("positions", "line", "depth", "surface")
 SOURCE_KEYS = ("position", *_PLACE_KEYS, "wavelet", "frequency", "delay", "amplitude", "shot")

@@ -19,7 +19,7 @@ from lrnn_fenics.machine.threads import blas_threads
 from lrnn_fenics.methods.base import Attempt, Result
 from lrnn_fenics.methods.cost import Cost, duration
 from lrnn_fenics.methods.diagnosis import narrow_data
-from lrnn_fenics.methods.solution import Solution, Traces, worst_estimate
+from lrnn_fenics.methods.solution import Solution, worst_estimate
 from lrnn_fenics.methods.task import Task
 
 MOST_ATTEMPTS = 4

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from comparisons import gradients, race, spaces_report, survey
+from comparisons import gradients, race, spaces_report, spherical, survey
 from comparisons.marine import Survey, seconds_to, worst_trace
 
 DEVITO = Path(__file__).parents[2] / ".venv-devito/bin/python"
@@ -77,6 +77,15 @@ def test_the_race_meets_its_tolerance_and_devito_agrees(physics, tmp_path, monke
     assert with_more_shots["error"] < 1e-2
     assert len(theirs) == DEVITO.exists()
     assert all(row["ladder"][-1][2] < 1e-2 for row in theirs)
+
+
+@pytest.mark.slow
+def test_point_sources_agree_with_devito_in_three_dimensions(tmp_path, monkeypatch):
+    ours, *theirs, lines, points = quick(spherical, tmp_path, monkeypatch, "--devito", str(DEVITO))
+    assert ours["error"] < 1e-2
+    assert len(theirs) == DEVITO.exists()
+    assert all(row["ladder"][-1][2] < 1e-2 for row in theirs)
+    assert lines["solves"] == 1 < points["solves"]
 
 
 @pytest.mark.slow

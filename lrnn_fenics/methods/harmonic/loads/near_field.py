@@ -30,12 +30,12 @@ from lrnn_fenics.problem.moduli import STIFFNESS, VISCOSITY, wavenumber_squared
 _LOWEST = 0.06
 _HIGHEST = 0.4
 # Along the strike κ² grows beyond what a polynomial can reach. Its values then go on in equal
-# ratios, whose logarithm is this over that of the accuracy. They end at this many times the largest,
-# and no sooner than the finest modes of the cells.
+# ratios, whose logarithm is this over that of the accuracy. They end at this many times the
+# largest, and no sooner than the finest modes of the cells.
 _LOG_RATIO = 4.0
 _BEYOND = 4.0
 _FINEST_MODES = 25.0
-# The errors of those solves die away more slowly, over this many times the distance.
+# The errors of those solves, and of slopes, die away over this many times the distance.
 _FURTHER = 2.0
 
 
@@ -117,7 +117,9 @@ class NearField:
         self.rates = np.sqrt(np.append(self._low, self._high))
         # Interpolation magnifies what is cut off at this distance.
         reach = (np.log(1 / accuracy) + count) / self.rates[0]
-        reach = max(reach * (_FURTHER if self._is_high.any() else 1), strike.shortest)
+        if self._is_high.any() or receivers.direction is not None:
+            reach *= _FURTHER
+        reach = max(reach, strike.shortest)
         gaps = sources.positions[pairs[:, 0]] - receivers.positions[pairs[:, 1]]
         self.kept = np.flatnonzero(np.linalg.norm(gaps, axis=1) < reach)
         self.differences = np.zeros((len(self.rates), len(self.kept)))

@@ -110,7 +110,9 @@ def differentiate(
             total.sums += spare.get().sums
         comm.Allreduce(MPI.IN_PLACE, total.sums)
         location = sources.points.location
-        at_points = [(sources.points, np.sum(by_rock, axis=0)[:, location.points] * location.shares)]
+        at_points = [
+            (sources.points, np.sum(by_rock, axis=0)[:, location.points] * location.shares)
+        ]
         if solver.inverse_densities is not None:
             at_points.append(_by_geophones(solver, np.sum(by_receiver, axis=0)))
         with collective(comm):

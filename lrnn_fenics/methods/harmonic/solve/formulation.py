@@ -135,24 +135,27 @@ class Formulation:
             accuracy=accuracy,
         )
 
-    def crowded(self, traces: Flags) -> Flags:
-        """The cells around those of these traces (shots, channels) that are near a source.
+    def near_pairs(self) -> Flags:
+        """Those that only smaller cells can refine, (sources, channels).
 
         Where the rock is not uniform, a little of a source's sharp field is left uncorrected. In
-        its slope, or summed along the strike, higher degrees do not lower that; smaller cells do.
+        its slope, or summed along the strike, higher degrees do not lower that.
         """
         acquisition = self.acquisition
-        geometry = self.domain.whole.geometry
-        found = np.zeros(geometry.count, dtype=bool)
-        is_sharp = self.paths is not None or acquisition.receivers.direction is not None
         sources = acquisition.sources
-        if not (is_sharp and acquisition.has_receivers and len(sources.points)):
-            return found
         location = sources.points.location
         radii = np.zeros(len(sources.points))
-        np.maximum.at(radii, location.points, geometry.radii[location.cells])
-        is_near = acquisition.offsets() < _CROWDED * radii[sources.places, None]
-        source, channel = np.nonzero(is_near & traces[sources.shots])
+        is_sharp = self.paths is not None or acquisition.receivers.direction is not None
+        if is_sharp and acquisition.has_receivers:
+            np.maximum.at(radii, location.points, self.domain.whole.geometry.radii[location.cells])
+        return acquisition.offsets() < _CROWDED * radii[sources.places, None]
+
+    def crowded(self, traces: Flags) -> Flags:
+        """The cells around the `near_pairs` of these traces (shots, channels)."""
+        acquisition = self.acquisition
+        sources = acquisition.sources
+        found = np.zeros(len(self.domain.active), dtype=bool)
+        source, channel = np.nonzero(self.near_pairs() & traces[sources.shots])
         for points, chosen in (
             (sources.points, sources.places[source]),
             (acquisition.receivers, acquisition.channels[sources.shots[source], channel]),
@@ -163,7 +166,7 @@ class Formulation:
         return np.isin(vertices, vertices[found]).any(axis=1)
 
     def has_rock_beside_sources(self) -> bool:
-        """Whether other rock meets a source's cell, so that its near field is only roughly known."""
+        """Whether other rock meets a source's cell, whose near field is then roughly known."""
         domain = self.domain
         cells = self.acquisition.sources.points.location.cells[:, None]
         others = domain.whole.geometry.neighbours[cells[:, 0]]

@@ -121,8 +121,7 @@ class Refinement:
         spatial = excess(errors.spatial)
         if spatial <= _SHARE or self.discretiser.fixed_degree:
             return None if refinement is self else refinement._attempt(spaces)
-        crowded = self.formulation.crowded(errors.spatial == errors.spatial.max())
-        if crowded.any() and (shrunk := refinement._split(crowded)):
+        if shrunk := refinement._split_around(errors.spatial == errors.spatial.max()):
             return shrunk._attempt(shrunk._discretise(spaces.accuracy / _WITH_SMALLER_CELLS))
         accuracy = spaces.accuracy / min(2.5 * spatial, 300)
         if (spatial > _SMALL_MISS or not is_first) and (shrunk := refinement._shrunk()):
@@ -136,6 +135,11 @@ class Refinement:
         if self.discretiser.fixed_degree or not is_coarse.any():
             return None
         return self._split(is_coarse)
+
+    def _split_around(self, traces: Flags) -> "Refinement | None":
+        """With smaller cells around those of the traces that are near a source, if any are."""
+        crowded = self.formulation.crowded(traces)
+        return self._split(crowded) if crowded.any() else None
 
     def _split(self, is_coarse: Flags) -> "Refinement | None":
         """With these cells smaller. In a given mesh, all are cut."""
@@ -207,16 +211,15 @@ class Refinement:
             self.task, replace(census, counts=1.0 * domain.active), degrees, resources
         )
 
-    def _confirmed(
+    def _with_near_check(
         self, errors: TraceErrors, solver: Solver, band: Band, spectra: np.ndarray
     ) -> TraceErrors:
         """Near a source beside other rock, higher degrees may repeat the run's own error. So
-        smaller cells check those traces too."""
+        smaller cells check it too."""
         formulation = self.formulation
-        crowded = formulation.crowded(np.ones(errors.spatial.shape, dtype=bool))
-        if not (crowded.any() and formulation.has_rock_beside_sources()):
+        if not formulation.has_rock_beside_sources():
             return errors
-        if (shrunk := self._split(crowded)) is None:
+        if (shrunk := self._split_around(np.ones(errors.spatial.shape, dtype=bool))) is None:
             return errors
         spaces = shrunk._discretise(solver.system.discretisation.accuracy / tuning.CHECK_MARGIN)
         with self.task.stopwatch("estimate"):
@@ -250,7 +253,7 @@ class Refinement:
                 errors = estimate(formulation, solver, check, band, swept.spectra, task.tolerance)
         del check
         if errors.total.max() <= task.tolerance:
-            errors = self._confirmed(errors, solver, band, swept.spectra)
+            errors = self._with_near_check(errors, solver, band, swept.spectra)
         if not np.isfinite(errors.total).all():
             raise SolveError("the results are not finite; rescale the data to moderate sizes")
         solved = Solved(
