@@ -25,7 +25,8 @@ def _small_section(survey: Survey, is_quick: bool) -> PointSurvey:
     section = PointSurvey(**vars(survey.undamped()))
     if is_quick:
         return section
-    return replace(section.window(1600.0, 700.0), end=1.4, shots=6, channels=24)
+    # With more channels, one would lie within two nodes of a source, and set Devito's spacing.
+    return replace(section.window(1600.0, 700.0), end=1.4, shots=6, channels=8)
 
 
 def _against_devito(

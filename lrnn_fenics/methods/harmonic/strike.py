@@ -25,7 +25,7 @@ _MOST_STEPS = 40
 # A wave that losses have weakened beyond this counts ever less.
 _FAINT = 1e-3
 # A node is left out of a trace to which it adds less than this part of the rule's own error.
-_NEGLIGIBLE = 0.1
+_NEGLIGIBLE = 0.03
 
 
 @dataclass(frozen=True)
@@ -136,11 +136,13 @@ def _fitted(
     while True:
         logarithms, weights, error = fit.best_from(logarithms)
         if error <= target or len(logarithms) == _MOST_NODES:
+            # A node's part falls most slowly in the slowest rock, however long the path.
+            slow = _Fit(frequencies, np.transpose([rocks[:4]] * 2), paths, longest)
             return StrikeRule(
                 nodes=tuple(np.exp(logarithms)),
                 weights=tuple(weights),
                 shortest=shortest,
-                ranges=tuple(fit.ranges(logarithms, weights, _NEGLIGIBLE * target)),
+                ranges=tuple(slow.ranges(logarithms, weights, _NEGLIGIBLE * target)),
                 frequencies=frequencies,
             )
         places = np.linspace(0, len(logarithms) - 1, len(logarithms) + 1)
