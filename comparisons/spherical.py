@@ -83,7 +83,7 @@ def main() -> None:
     parser = records.parser(__doc__)
     add = parser.add_argument
     add("--devito", type=Path, default=Path(".venv-devito/bin/python"), help="its Python")
-    add("--seconds", type=float, default=150.0, help="about how long Devito may run")
+    add("--seconds", type=float, default=120.0, help="about how long Devito may run")
     options = parser.parse_args()
     survey = Survey.small() if options.quick else marine.default_survey()
     results = Records(options, "spherical")

@@ -158,7 +158,7 @@ class Solver:
         swamped = self.near.swamped(self.source_rock, accuracy)
         of_pairs.reshape(len(self.strike), -1)[:, self.near.kept] &= ~swamped
         heeded = np.zeros((len(self.strike), *acquisition.channels.shape), dtype=bool)
-        np.logical_or.at(heeded, (slice(None), shots), of_pairs)
+        np.logical_or.at(heeded.swapaxes(0, 1), shots, of_pairs.swapaxes(0, 1))
         return heeded
 
     def _near_field(self, everywhere: bool) -> NearField:
