@@ -25,7 +25,8 @@ def _small_section(survey: Survey, is_quick: bool) -> PointSurvey:
     section = PointSurvey(**vars(survey.undamped()))
     if is_quick:
         return section
-    return replace(section.window(1600.0, 700.0), end=1.4, shots=6, channels=24)
+    # With more channels, one would lie within two nodes of a source, and set Devito's spacing.
+    return replace(section.window(1600.0, 700.0), end=1.4, shots=6, channels=8)
 
 
 def _against_devito(
@@ -82,7 +83,7 @@ def main() -> None:
     parser = records.parser(__doc__)
     add = parser.add_argument
     add("--devito", type=Path, default=Path(".venv-devito/bin/python"), help="its Python")
-    add("--seconds", type=float, default=150.0, help="about how long Devito may run")
+    add("--seconds", type=float, default=120.0, help="about how long Devito may run")
     options = parser.parse_args()
     survey = Survey.small() if options.quick else marine.default_survey()
     results = Records(options, "spherical")
