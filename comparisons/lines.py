@@ -123,7 +123,9 @@ def measure(name: str, seed: int, options: argparse.Namespace) -> records.Row:
     seconds = time.perf_counter() - began
     fit = result.fit
     assert fit is not None and fit.held_out is not None
-    plot_inversion(line.title, simulation, result, {"speed": line.truth}).savefig(folder / "rock.png")
+    plot_inversion(line.title, simulation, result, {"speed": line.truth}).savefig(
+        folder / "rock.png"
+    )
     plot_fit(line.title, fit).savefig(folder / "fit.png")
     before, after = (
         np.linalg.norm((speeds - line.truth)[lit])
@@ -164,7 +166,9 @@ def main(arguments: list[str] | None = None) -> list[records.Row]:
     options = parser.parse_args(arguments)
     saved = records.Records(options, "lines")
     measured = [
-        saved.measure({"line": name, "seed": seed, "set": options.set}, measure, name, seed, options)
+        saved.measure(
+            {"line": name, "seed": seed, "set": options.set}, measure, name, seed, options
+        )
         for name in options.lines
         for seed in range(options.seeds)
     ]

@@ -7,11 +7,12 @@ from matplotlib.figure import Figure
 from lrnn_fenics.case.inversion import read_inversion
 from lrnn_fenics.case.load import Case
 from lrnn_fenics.case.observed import read_observed
-from lrnn_fenics.inversion.data.prepared import Inspected, Prepared
+from lrnn_fenics.inversion.data.inspected import Inspected
 from lrnn_fenics.inversion.data.selection import selected
 from lrnn_fenics.inversion.data.traces import labels_of
 from lrnn_fenics.inversion.misfit import checked_data
-from lrnn_fenics.inversion.simulation import Simulation, cost_of
+from lrnn_fenics.inversion.screening import screened
+from lrnn_fenics.inversion.simulation import Simulation, cost_of, lengthened
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.output.data_pictures import plot_data
@@ -44,8 +45,9 @@ def check_data(options: argparse.Namespace, case: Case) -> tuple[dict[str, str],
     }
     faults = {}
     remarks = inspected.remarks
+    simulation = lengthened(simulation, by=inspected.lead)
     if cost_of(simulation).seconds <= _LONGEST_SOLVE:
-        data = Prepared.of(inspected, simulation.run().traces, settings)
+        data = screened(inspected, simulation.run().traces, settings)
         faults = data.faults
         remarks = data.remarks
         facts["data"] += f", of which {len(data.traces):,} are good"

@@ -36,7 +36,8 @@ class Comparison:
     @cached_property
     def modelled(self) -> Floats:
         """With the fitted sources."""
-        return self.sources.applied(self.simulated, self.data.traces.shots)
+        traces = self.data.traces
+        return self.sources.applied(self.simulated, traces.shots, len(traces.times))
 
     @cached_property
     def windowed(self) -> tuple[Floats, Floats]:

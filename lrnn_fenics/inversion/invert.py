@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.inversion.comparison import Comparison
-from lrnn_fenics.inversion.data.prepared import Inspected, Prepared
+from lrnn_fenics.inversion.data.inspected import Inspected
 from lrnn_fenics.inversion.data.selection import selected
 from lrnn_fenics.inversion.descent import descend
 from lrnn_fenics.inversion.identity import Identity
 from lrnn_fenics.inversion.iterates import Iterates, State, Step
 from lrnn_fenics.inversion.misfit import checked_data, where_observed
 from lrnn_fenics.inversion.observed import Observed
+from lrnn_fenics.inversion.screening import screened
 from lrnn_fenics.inversion.settings import Inversion
-from lrnn_fenics.inversion.simulation import Simulation, unchecked_traces
+from lrnn_fenics.inversion.simulation import Simulation, lengthened, unchecked_traces
 from lrnn_fenics.inversion.stages import Stage
 from lrnn_fenics.inversion.variables import Scales, Unknown, Variables
 from lrnn_fenics.inversion.variation import TotalVariation
@@ -92,8 +93,9 @@ def invert(
         iterates = Iterates(Path(checkpoint), identity, comm)
         state = iterates.found
     inspected = Inspected.of(simulation, observed, settings)
+    simulation = lengthened(simulation, by=inspected.lead)
     traces = _checked_traces(simulation, start)
-    data = Prepared.of(inspected, traces, settings)
+    data = screened(inspected, traces, settings)
     state = state or State(start, inspected.window.band.tops.tolist(), data.damping)
     data = replace(data, damping=state.damping, remarks=[*observed.remarks, *data.remarks])
     for remark in data.remarks:

@@ -351,6 +351,14 @@ def cost_of(simulation: Simulation) -> Cost:
     return preview(simulation._task, simulation.method)[1].cost
 
 
+def lengthened(simulation: Simulation, by: float) -> Simulation:
+    """The same survey, recorded for that much longer. Collective."""
+    if not by:
+        return simulation
+    problem = replace(simulation.problem, end=simulation.problem.end + by)
+    return Simulation(**simulation._arguments() | {"problem": problem})
+
+
 def unchecked_traces(simulation: Simulation, rock: Mapping[str, Floats]) -> Floats:
     """Those of a run's first attempt, with no richer solve and no refinement. Collective."""
     simulation._catch_up()

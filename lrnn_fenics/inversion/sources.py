@@ -27,12 +27,11 @@ class SourceFilters:
     lags: Ints
     taps: Floats
 
-    def applied(self, values: Floats, shots: Ints) -> Floats:
-        """To traces (traces, times), each by the filter of its shot."""
+    def applied(self, values: Floats, shots: Ints, count: int) -> Floats:
+        """To traces (traces, times), each by the filter of its shot; the first `count` samples."""
         if len(self.lags) == 1:
-            return self.taps[shots] * values
-        count = values.shape[1]
-        length = fft.next_fast_len(count + len(self.lags), real=True)
+            return self.taps[shots] * values[:, :count]
+        length = fft.next_fast_len(values.shape[1] + len(self.lags), real=True)
         spectra = _spectra(self.taps, self.lags, length)[shots]
         return fft.irfft(spectra * fft.rfft(values, length), length)[:, :count]
 
@@ -54,7 +53,7 @@ def fit_sources(data: Prepared, simulated: Floats, source: str, shots: int) -> S
         return SourceFilters(lags, np.ones((shots, 1)))
     if source == "estimate":
         last = min(_LONGEST * data.inspected.period, traces.times[-1] / 2)
-        lags = np.arange(-int(data.inspected.lead / traces.interval), last / traces.interval + 1)
+        lags = np.arange(-round(data.inspected.lead / traces.interval), last / traces.interval + 1)
     filters = SourceFilters(lags.astype(int), np.zeros((shots, len(lags))))
     for shot, rows in traces.gathers():
         rows = rows[~data.held_out[rows]]
@@ -63,7 +62,7 @@ def fit_sources(data: Prepared, simulated: Floats, source: str, shots: int) -> S
         observed = window(weights * traces.values[rows])
         modelled = weights * simulated[rows]
         if source == "gain":
-            filters.taps[shot] = _gain(observed, window(modelled))
+            filters.taps[shot] = _gain(observed, window(modelled[:, : len(traces.times)]))
         else:
             filters.taps[shot] = _shaping_filter(observed, modelled, window, filters.lags)
     return filters
@@ -84,10 +83,10 @@ def _gain(observed: Floats, modelled: Floats) -> float:
 
 def _shaping_filter(observed: Floats, modelled: Floats, window: Window, lags: Ints) -> Floats:
     """The taps x for which window(x ∗ modelled) is nearest to `observed`."""
-    count = modelled.shape[1]
-    length = fft.next_fast_len(count + len(lags), real=True)
+    count = observed.shape[1]
+    length = fft.next_fast_len(modelled.shape[1] + len(lags), real=True)
     spectra = fft.rfft(modelled, length)
-    power = (np.abs(fft.rfft(window(modelled), length)) ** 2).sum(axis=0)
+    power = (np.abs(fft.rfft(window(modelled[:, :count]), length)) ** 2).sum(axis=0)
     ridge = _RIDGE * power.max()
 
     def correlated(values: Floats) -> Floats:

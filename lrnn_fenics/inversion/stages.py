@@ -60,7 +60,7 @@ class Stage:
         traces = data.traces
         times = traces.times
         window = replace(data.window, fade=min(0.5 / highest, times[-1] / 4))
-        exponents = stage_exponents(highest, data.damping, simulation.problem.end, window.band.low)
+        exponents = stage_exponents(highest, data.damping, times[-1], window.band.low)
         kernel = traces.interval * np.exp(-np.outer(exponents, times))
         kernel[:, 0] /= 2
 

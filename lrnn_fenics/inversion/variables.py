@@ -18,7 +18,7 @@ from lrnn_fenics.problem.problem import Problem
 # These vary by their logarithms, and by default to this factor beyond the start's range.
 _FACTORS = {"speed": 2.0, "density": 2.0, "quality": 10.0}
 # Before the data are seen, a stage is expected to change a grid by about this many units.
-_EXPECTED_CHANGE = 0.03
+_EXPECTED_CHANGE = 0.015
 _ANYWHERE = np.asarray(ANY_CELL)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from lrnn_fenics.errors import warn_of_accuracy
 from lrnn_fenics.inversion.comparison import Comparison
+from lrnn_fenics.inversion.data.inspected import LEAST_FOR_A_GAIN
 from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.linalg.arrays import Floats
 
@@ -53,7 +54,9 @@ class Fit:
             explained=(start.explained(~held), result.explained(~held)),
             held_out=(start.explained(held), result.explained(held)) if held.any() else None,
             source=data.inspected.source,
-            wavelets=result.sources.applied(np.array(given), np.arange(len(given))),
+            wavelets=result.sources.applied(
+                np.array(given), np.arange(len(given)), len(data.traces.times)
+            ),
             band=(float(data.window.band.low), float(data.window.band.high)),
             damping=data.damping,
             remarks=data.remarks,
@@ -116,7 +119,11 @@ def warn_of_the_result(fit: Fit, tolerance: float) -> None:
 
     counts = np.unique_counts(result.data.traces.shots).counts
     left = 1 - fit.explained[1]
-    if fit.source != "estimate" and left > _WORTH_A_WAVELET and np.median(counts) > 4:
+    if (
+        fit.source != "estimate"
+        and left > _WORTH_A_WAVELET
+        and np.median(counts) >= LEAST_FOR_A_GAIN
+    ):
         freer = result.with_source("estimate").explained(~result.data.held_out)
         if 1 - freer < min(left / 2, left - _WORTH_A_WAVELET):
             warn_of_accuracy(

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lrnn_fenics.inversion.comparison import Comparison
-from lrnn_fenics.inversion.data.prepared import Inspected
+from lrnn_fenics.inversion.data.inspected import Inspected
 from lrnn_fenics.inversion.data.traces import TraceSet
 from lrnn_fenics.inversion.verdict import Fit
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints

@@ -13,9 +13,10 @@ from surveys import DEPTHS, START, TRUTH, column, section, simulation_of
 import lrnn_fenics as lrnn
 from examples import wet_bed
 from lrnn_fenics.inversion.comparison import Comparison
-from lrnn_fenics.inversion.data.prepared import Inspected, Prepared
+from lrnn_fenics.inversion.data.inspected import Inspected
 from lrnn_fenics.inversion.iterates import Iterates
 from lrnn_fenics.inversion.misfit import checked_data
+from lrnn_fenics.inversion.screening import screened
 from lrnn_fenics.inversion.stages import Stage
 from lrnn_fenics.inversion.variables import Scales, Unknown, Variables
 
@@ -181,8 +182,10 @@ def test_the_optimisers_gradient_is_that_of_its_misfit(tmp_path, source, misfit)
     unknowns = [Unknown.of(simulation, name, settings) for name in settings.parameters]
     rock = {unknown.name: unknown.start for unknown in unknowns}
     traces = simulation.run().traces
-    prepared = Prepared.of(Inspected.of(simulation, data, settings), traces, settings)
-    stage = Stage(simulation, Comparison.of(prepared, traces), 1.5, rock, is_robust=misfit == "robust")
+    prepared = screened(Inspected.of(simulation, data, settings), traces, settings)
+    stage = Stage(
+        simulation, Comparison.of(prepared, traces), 1.5, rock, is_robust=misfit == "robust"
+    )
     variables = Variables(unknowns, rock, settings, Scales(1.5, 1.0), np.array([0.2]))
     x, step = rng.uniform(0, 0.02, variables.size), 1e-4 * rng.normal(size=variables.size)
     gradient = variables.gradient(x, stage(variables.rock(x), rock)[1])

@@ -16,10 +16,12 @@ from examples.recorded_line import air_gun, record
 from lrnn_fenics.cli import main
 from lrnn_fenics.inversion.comparison import Comparison
 from lrnn_fenics.inversion.data.band import DataBand
-from lrnn_fenics.inversion.data.prepared import Inspected, Prepared
+from lrnn_fenics.inversion.data.inspected import Inspected
 from lrnn_fenics.inversion.data.selection import selected
 from lrnn_fenics.inversion.data.window import Window
 from lrnn_fenics.inversion.misfit import checked_data
+from lrnn_fenics.inversion.screening import screened
+from lrnn_fenics.inversion.simulation import lengthened
 from lrnn_fenics.inversion.stages import Stage
 from lrnn_fenics.inversion.variables import Scales, Unknown
 from lrnn_fenics.inversion.variation import TotalVariation
@@ -52,7 +54,7 @@ def prepared(simulation, values, **keys):
     inversion = lrnn.Inversion(**keys)
     observed = selected(simulation, checked_data(simulation, values), inversion)
     inspected = Inspected.of(simulation, observed, inversion)
-    return Prepared.of(inspected, simulation.run().traces, inversion)
+    return screened(inspected, lengthened(simulation, inspected.lead).run().traces, inversion)
 
 
 def noise(clean, level, seed=0):
@@ -96,16 +98,18 @@ def test_bad_channels_and_spikes_do_not_spoil_the_rock(simulation, clean):
 
 @pytest.mark.slow
 def test_noise_is_not_fitted_at_the_rocks_expense(simulation, clean):
-    assert left(lrnn.invert(simulation, clean + noise(clean, 0.3), replace(BRIEF, iterations=30))) < 1
+    assert (
+        left(lrnn.invert(simulation, clean + noise(clean, 0.3), replace(BRIEF, iterations=30))) < 1
+    )
 
 
 @pytest.mark.slow
 def test_a_mute_through_the_arrivals_hides_what_lies_behind_it(simulation, clean):
     mute = {"after": [[1.4, 2.3], [2.3, 3.0]]}
-    spoilt = clean + noise(clean, 5.0) * (simulation.times > 2.9)[:, None]
-    offsets = (0.0, 2.0)
-    result = lrnn.invert(simulation, spoilt, replace(BRIEF, mute=mute, offsets=offsets))
-    assert left(result) < 0.5
+    inversion = lrnn.Inversion(iterations=24, mute=mute)
+    known = selected(simulation, checked_data(simulation, clean), inversion).known
+    spoilt = np.where(known, clean, noise(clean, 5.0))
+    assert left(lrnn.invert(simulation, spoilt, inversion)) < 0.5
 
 
 @pytest.mark.slow
@@ -173,9 +177,10 @@ def test_the_band_ends_where_the_signal_sinks_into_the_noise(folder, clean):
 
 
 def test_a_record_that_rings_is_damped_more(simulation, clean):
-    ringing = clean + clean.max() * np.sin(9 * simulation.times)[:, None] * (
-        simulation.times[:, None] / 3
-    ) ** 4
+    ringing = (
+        clean
+        + clean.max() * np.sin(9 * simulation.times)[:, None] * (simulation.times[:, None] / 3) ** 4
+    )
     quiet = clean * (simulation.times < 2.4)[:, None]
     dampings = [prepared(simulation, data, screen=False).damping for data in (quiet, ringing)]
     assert dampings[0] == 3 and dampings[1] > 5
@@ -202,7 +207,10 @@ def test_the_true_rock_fits_a_stage_whatever_the_window(simulation, clean, sourc
         simulation, clean, source=source, mute={"after": [[0, 2.3]]}, band=[1, 2], damping=0.5
     )
     rock = {"speed": WITH_LENS}
-    stage = Stage(simulation, Comparison.of(data, clean), highest=1.8, rock=rock)
+    simulation = lengthened(simulation, data.inspected.lead)
+    stage = Stage(
+        simulation, Comparison.of(data, simulation.run(**rock).traces), highest=1.8, rock=rock
+    )
     assert stage(rock, ["speed"])[0] < 1e-3 * stage({"speed": UNIFORM}, ["speed"])[0]
 
 
@@ -219,7 +227,9 @@ def test_a_window_has_its_transpose_and_its_filters_transform(seed):
     whole = replace(window, known=np.ones((3, 400), bool), onsets=np.zeros(3))
     exponent = 0.7 + 2j * np.pi * rng.uniform(band.low, band.high)
     kernel = np.exp(-exponent * times)
-    assert whole(one) @ kernel == pytest.approx(whole.response(np.array([exponent])) * (one @ kernel))
+    assert whole(one) @ kernel == pytest.approx(
+        whole.response(np.array([exponent])) * (one @ kernel)
+    )
 
 
 def test_total_variation_is_the_height_of_a_step_and_has_its_gradient(simulation):
@@ -244,7 +254,7 @@ def test_total_variation_is_the_height_of_a_step_and_has_its_gradient(simulation
         ({"band": [3, 1]}, "least and then the greatest"),
         ({"band": [10, 20]}, "no band in common"),
         ({"band": [1, 2], "frequencies": [3]}, "outside the band"),
-        ({"offsets": [100, 2000]}, "beyond `offsets`, of 1.4 to"),
+        ({"offsets": [100, 2000]}, "beyond `offsets`, of 1.4.* to 2.2"),
         ({"drop": [3]}, "give some of"),
         ({"drop": {"traces": [3, 4]}}, "list numbers"),
         ({"drop": {"channels": [21]}}, "channels from 1 to 20"),

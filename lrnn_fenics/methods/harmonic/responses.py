@@ -57,7 +57,7 @@ class Responses:
 
     @classmethod
     def at(cls, task: Task, method: Harmonic, exponents: np.ndarray | None) -> "Responses":
-        """In spaces that suit these values of s, or else the wavelets. No richer solve checks them."""
+        """In spaces that suit these values of s, or else the wavelets. Nothing checks them."""
         with blas_threads(1):
             formulation = formulate(task, varying=True, exponents=exponents)
             discretisation = formulation.discretiser(method).discretise(method.tolerance)
