@@ -14,7 +14,7 @@ WATER = 1500.0
 FAULTS = ((1150.0, 0.55, 110.0), (3300.0, -0.45, -80.0))
 
 
-def marine_speeds(seed=0):
+def marine_speeds(seed: int = 0) -> np.ndarray:
     """Speeds in m/s, shape (x, depth)."""
     x, depth = np.meshgrid(
         np.arange(0, WIDTH + 1, SPACING), np.arange(0, DEPTH + 1, SPACING), indexing="ij"
@@ -33,7 +33,7 @@ def marine_speeds(seed=0):
     return np.where(depth < sea_floor, WATER, rock.round()).astype(np.float32)
 
 
-def marine_start(blur=160.0):
+def marine_start(blur: float = 160.0) -> np.ndarray:
     """Where an inversion starts: the water as it is, and the rock's slowness smoothed."""
     speeds = marine_speeds().astype(float)
     is_rock = speeds > WATER

@@ -61,7 +61,7 @@ class Line:
     bubble: float = 0.35
 
 
-def marine_line():
+def marine_line() -> Line:
     return Line(
         title="A recorded marine line",
         truth=marine_speeds(),
@@ -91,18 +91,21 @@ interval = 0.008
     )
 
 
-def air_gun(frequency, bubble):
+def air_gun(frequency: float, bubble: float) -> tuple[np.ndarray, np.ndarray]:
     """Times and values: a lopsided pulse, and its bubble's two echoes."""
     times = np.arange(0, 6, 0.02) / frequency
 
-    def pulse(delay):
+    def pulse(delay: float) -> np.ndarray:
         phase = np.pi * frequency * (times - delay)
         return np.exp(-(phase**2)) * (1 - 2 * phase**2 - 1.2 * phase)
 
-    return times, sum((-bubble) ** k * pulse((1.3 + 1.15 * k) / frequency) for k in range(3))
+    pulses = [(-bubble) ** k * pulse((1.3 + 1.15 * k) / frequency) for k in range(3)]
+    return times, np.sum(pulses, axis=0)
 
 
-def spoiled(traces, times, line, rng):
+def spoiled(
+    traces: np.ndarray, times: np.ndarray, line: Line, rng: np.random.Generator
+) -> np.ndarray:
     """(shots, times, receivers)."""
     flaws = line.flaws
     shots, _, channels = traces.shape
@@ -122,9 +125,10 @@ def spoiled(traces, times, line, rng):
     return traces + typical * noise
 
 
-def write_segy(path, traces, case):
+def write_segy(path: Path, traces: np.ndarray, case: lrnn.Case) -> None:
     """With coordinates and depths in centimetres."""
     receivers = case.problem.receivers
+    assert receivers is not None
     spec = segyio.spec()
     spec.format = 5
     spec.samples = 1000 * receivers.times(case.problem.end)
@@ -154,7 +158,7 @@ def write_segy(path, traces, case):
             file.trace[index] = traces[shot, :, channel].astype(np.float32)
 
 
-def record(line, folder, seed=0):
+def record(line: Line, folder: Path, seed: int = 0) -> Path:
     """Write `line.segy`, `line.toml` and the start; and in `truth`, what they came from."""
     truth = folder / "truth"
     truth.mkdir(parents=True, exist_ok=True)
@@ -165,9 +169,10 @@ def record(line, folder, seed=0):
     case = lrnn.load_case(truth / "case.toml")
     method = lrnn.Harmonic(tolerance=5e-3, seed=1)
     shots = lrnn.solve_shots(case.problem, list(case.shots.values()), method, keep=[])
-    traces = np.stack([shot.traces.values for shot in shots])
+    gathers = [shot.traces for shot in shots if shot.traces]
+    traces = np.stack([gather.values for gather in gathers])
     rng = np.random.default_rng(seed)
-    write_segy(folder / "line.segy", spoiled(traces, shots[0].traces.times, line, rng), case)
+    write_segy(folder / "line.segy", spoiled(traces, gathers[0].times, line, rng), case)
 
     np.save(folder / "speed.npy", line.start)
     survey = f"""

@@ -50,10 +50,10 @@ class Identity:
             for field in fields(settings)
             if field.name not in ("fixed", "bounds")
         ]
-        known = [] if self.observed.known is None else self.observed.known
+        known = np.zeros(0) if self.observed.known is None else self.observed.known
         return {
-            "format": FORMAT,
-            "digest": self._digest(_plain(words), [known]),
+            "format": np.array(FORMAT),
+            "digest": np.array(self._digest(_plain(words), [known])),
             "response": self._response(_FIRST_DAMPING / end + 1j * omega),
         }
 

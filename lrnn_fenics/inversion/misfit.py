@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,7 +82,7 @@ def checked_data(simulation: Simulation, observed: Observed | ArrayLike) -> Obse
     if not isinstance(observed, Observed):
         observed = Observed(values, live=values.any(axis=1))
     shapes = {"live": shape[::2], "known": shape, "shots": shape[:1], "channels": shape[::2]}
-    parts = {}
+    parts: dict[str, Any] = {}
     for name, wanted in shapes.items():
         if (part := getattr(observed, name)) is not None:
             parts[name] = np.asarray(part, dtype=bool if name in ("live", "known") else int)

@@ -356,7 +356,7 @@ def lengthened(simulation: Simulation, by: float) -> Simulation:
     if not by:
         return simulation
     problem = replace(simulation.problem, end=simulation.problem.end + by)
-    return Simulation(**simulation._arguments() | {"problem": problem})
+    return Simulation(problem, simulation._shots, simulation.method, progress=simulation._progress)
 
 
 def unchecked_traces(simulation: Simulation, rock: Mapping[str, Floats]) -> Floats:

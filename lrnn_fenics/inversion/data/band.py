@@ -54,8 +54,8 @@ def choose_band(
     modelled &= frequencies >= 1 / simulation.problem.end
     recorded = _relative(np.maximum(spectra.total - spectra.noise, 0) * modelled)
     for key in ("frequencies", "band"):
-        highest = np.max(getattr(settings, key) or 0.0)
-        if highest > frequencies[-1]:
+        given = getattr(settings, key)
+        if given is not None and (highest := max(given)) > frequencies[-1]:
             raise InputError(
                 f"the frequency {highest:g} is above the data's highest, {frequencies[-1]:g}; "
                 f"give lower ones as `{key}`, or a shorter interval"

@@ -61,7 +61,7 @@ def find_faults(
             for kind, is_so in _judged(_Standing(**medians), _MOST_FACTOR_OF_A_CHANNEL).items():
                 whole_channels[kind] += [channel] * int(is_so[0])
 
-    in_bad_channel = np.isin(channels, sum(whole_channels.values(), []))
+    in_bad_channel = np.isin(channels, np.concatenate(list(whole_channels.values())))
     remarks = []
     for kind, numbers in whole_channels.items():
         alone = faults[kind] & ~in_bad_channel

@@ -94,9 +94,7 @@ def offsets_of(simulation: Simulation) -> Floats:
 
 def labels_of(observed: Observed) -> Ints:
     """The numbers of each trace's shot and channel, (shots, receivers, 2)."""
-    shots, channels = 1 + np.indices(observed.live.shape)
-    if observed.shots is not None:
-        shots = observed.shots[shots - 1]
-    if observed.channels is not None:
-        channels = observed.channels
+    rows, columns = np.indices(observed.live.shape)
+    shots = rows + 1 if observed.shots is None else observed.shots[rows]
+    channels = columns + 1 if observed.channels is None else observed.channels
     return np.stack([shots, channels], axis=2)
