@@ -36,6 +36,7 @@ comparisons: .venv/installed-tests devito deepwave
 	done
 	$(BIN)/python -m comparisons.trust --seeds 9000:9200 --out comparisons/results
 	$(BIN)/python -m comparisons.trust --grids --seeds 9000:9040 --out comparisons/results
+	$(BIN)/python -m comparisons.lines --seeds 3 --out comparisons/results
 	$(BIN)/python -m comparisons.update_docs
 
 .venv/installed: pyproject.toml setup.py constraints.txt lrnn_fenics/linalg/frontal.c lrnn_fenics/linalg/tiles.h

@@ -9,6 +9,7 @@ import argparse
 import time
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -111,7 +112,7 @@ LINES = {
 def measure(name: str, seed: int, options: argparse.Namespace) -> records.Row:
     make, lit = LINES[name]
     line = make()
-    folder = options.out / f"line_{name}"
+    folder = options.work / name
     path = record(line, folder, seed)
     changes = options.set + ["inversion.iterations=4"] * options.quick
     began = time.perf_counter()
@@ -163,6 +164,9 @@ def main(arguments: list[str] | None = None) -> list[records.Row]:
     parser.add_argument("--lines", nargs="+", choices=LINES, default=list(LINES))
     parser.add_argument("--seeds", type=int, default=1, help="how many draws of the flaws")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument(
+        "--work", type=Path, default=Path("out/lines"), help="where the data and the pictures go"
+    )
     options = parser.parse_args(arguments)
     saved = records.Records(options, "lines")
     measured = [

@@ -175,15 +175,19 @@ def record(line: Line, folder: Path, seed: int = 0) -> Path:
     write_segy(folder / "line.segy", spoiled(traces, gathers[0].times, line, rng), case)
 
     np.save(folder / "speed.npy", line.start)
-    survey = f"""
+    (folder / "line.toml").write_text(case_text(line))
+    return folder / "line.toml"
+
+
+def case_text(line: Line) -> str:
+    return f"""title = "{line.title}"
+{line.rock}
 [survey]
 file = "line.segy"
 start = {ORIGIN.tolist()}
 towards = {(ORIGIN + 1000 * BEARING).tolist()}
 
-"""
-    (folder / "line.toml").write_text(f'title = "{line.title}"\n{line.rock}{survey}{line.known}')
-    return folder / "line.toml"
+{line.known}"""
 
 
 if __name__ == "__main__":

@@ -1,15 +1,17 @@
 """The `check` command: what can be said of a case, and of its data, before the work begins."""
 
 import argparse
-import sys
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from lrnn_fenics.case.load import Case, load_case
 from lrnn_fenics.cli.check_data import check_data
 from lrnn_fenics.cli.folder import output_folder, require_writable, staged
+from lrnn_fenics.cli.notes import print_notes
 from lrnn_fenics.cli.results import check_outputs, kept_times
 from lrnn_fenics.errors import format_point
 from lrnn_fenics.geometry.cells import Geometry
@@ -26,8 +28,7 @@ def check_case(options: argparse.Namespace) -> None:
     world = MPI.COMM_WORLD
     folder = output_folder(options)
     case = load_case(options.case, options.set)
-    for remark in case.remarks if world.rank == 0 else ():
-        print(f"note: {remark}", file=sys.stderr)
+    print_notes(case.remarks)
     with collective(world):
         check_outputs(case)
         require_writable(folder)
@@ -36,19 +37,23 @@ def check_case(options: argparse.Namespace) -> None:
     option, attempt = preview(task, case.method)
     geometry = task.geometry
     layout = plot_layout(case.title, case.problem, geometry, shots, case.corners, case.upward)
-    figures = {"check.png": layout}
-    facts = _describe(case, geometry) | _plan(option, attempt)
+    _show(
+        case.title, _describe(case, geometry) | _plan(option, attempt), layout, folder / "check.png"
+    )
     if options.observed or case.recorded:
-        of_data, remarks, figures["data.png"] = check_data(options, case)
-        facts |= of_data
-        for remark in remarks if world.rank == 0 else ():
-            print(f"note: {remark}", file=sys.stderr)
-    with staged(folder, world) as stage, collective(world):
-        for name, figure in figures.items() if world.rank == 0 else ():
-            figure.savefig(stage / name)
+        facts, remarks, figure = check_data(options, case)
+        print_notes(remarks)
+        _show("Its data", facts, figure, folder / "data.png")
+
+
+def _show(title: str, facts: dict[str, str], figure: Figure, path: Path) -> None:
+    world = MPI.COMM_WORLD
+    with staged(path.parent, world) as stage, collective(world):
+        if world.rank == 0:
+            figure.savefig(stage / path.name)
     if world.rank == 0:
-        print(case.title, *(f"  {name:11}{text}" for name, text in facts.items()), sep="\n")
-        print("see", " and ".join(str(folder / name) for name in figures), flush=True)
+        print(title, *(f"  {name:11}{text}" for name, text in facts.items()), sep="\n")
+        print(f"see {path}", flush=True)
 
 
 def _describe(case: Case, geometry: Geometry) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """The commands `gradient` and `invert`."""
 
 import argparse
-import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
@@ -17,6 +16,7 @@ from lrnn_fenics.case.inversion import load_inversion
 from lrnn_fenics.case.load import Case
 from lrnn_fenics.case.observed import read_observed
 from lrnn_fenics.cli.folder import output_folder, require_writable, staged
+from lrnn_fenics.cli.notes import print_notes
 from lrnn_fenics.cli.summary import FORMAT, write_summary
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.inversion.data.selection import selected
@@ -57,7 +57,7 @@ def run_gradient(options: argparse.Namespace) -> None:
     remarks = observed.remarks[len(request.observed.remarks) :]
     if request.settings.band is not None:
         remarks.append("`band` acts on an inversion, and not on the misfit of the whole traces")
-    _note(remarks)
+    print_notes(remarks)
     found = misfit(simulation, observed, *request.settings.parameters)
     report: Report = max(found.recording.reports, key=lambda each: each.error_estimate or 0.0)
 
@@ -125,12 +125,6 @@ def _arrays(arrays: Mapping[str, Floats], prefix: str = "") -> Writers:
     return {f"{prefix}{name}.npy": partial(write_array, values) for name, values in arrays.items()}
 
 
-def _note(remarks: Iterable[str]) -> None:
-    if MPI.COMM_WORLD.rank == 0:
-        for remark in remarks:
-            print(f"note: {remark}", file=sys.stderr)
-
-
 def _read(options: argparse.Namespace, overrides: list[str], progress: bool) -> _Request:
     world = MPI.COMM_WORLD
     folder = output_folder(options)
@@ -144,7 +138,7 @@ def _read(options: argparse.Namespace, overrides: list[str], progress: bool) -> 
                 "lost; give another with --out"
             )
         require_writable(folder)
-    _note([*case.remarks, *observed.remarks])
+    print_notes([*case.remarks, *observed.remarks])
     shots = list(case.shots.values())
     simulation = Simulation(case.problem, shots, case.method, progress=progress and world.rank == 0)
     return _Request(

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from surveys import TRUTH, column
 
+import lrnn_fenics as lrnn
 from comparisons import inversion
 from comparisons.records import EXAMPLES
-from examples import marine_model
+from examples import marine_model, recorded_line
 from lrnn_fenics.cli import main
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -68,6 +69,12 @@ def test_the_page_on_inversion_runs(gallery, monkeypatch):
     names = {}
     exec("\n".join(blocks("inversion.md", "python")), names)
     assert names["result"].misfit < names["result"].initial_misfit
+
+
+def test_the_page_on_recorded_lines_shows_the_scripts_case_and_valid_choices():
+    case, choices = map(tomllib.loads, blocks("recorded.md", "toml"))
+    assert case == tomllib.loads(recorded_line.case_text(recorded_line.marine_line()))
+    assert lrnn.Inversion(**choices["inversion"]).band == (3, 9)
 
 
 def test_the_shipped_start_is_the_marine_survey_over_what_its_script_makes():
