@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from lrnn_fenics.case.load import Case, load_case
 from lrnn_fenics.cli.folder import output_folder, require_writable
+from lrnn_fenics.cli.notes import print_notes
 from lrnn_fenics.cli.results import check_outputs, kept_times, write_results
 from lrnn_fenics.cli.summary import closing_line
 from lrnn_fenics.linalg.arrays import Floats
@@ -50,8 +51,7 @@ def run_case(case: Case, solve: Solve, options: argparse.Namespace) -> None:
     world = MPI.COMM_WORLD
     comm = case.problem.mesh.comm
     folder = output_folder(options)
-    for remark in case.remarks if world.rank == 0 else ():
-        print(f"note: {remark}", file=sys.stderr)
+    print_notes(case.remarks)
     with collective(world):
         check_outputs(case)
         require_writable(folder)
