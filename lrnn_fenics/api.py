@@ -6,7 +6,9 @@ from lrnn_fenics.case.inversion import load_inversion
 from lrnn_fenics.case.load import Case, load_case
 from lrnn_fenics.case.observed import read_observed
 from lrnn_fenics.geometry.surface import below_surface
+from lrnn_fenics.inversion.imaging import Image, image
 from lrnn_fenics.inversion.invert import Inverted, invert
+from lrnn_fenics.inversion.jacobian import Jacobian
 from lrnn_fenics.inversion.misfit import misfit
 from lrnn_fenics.inversion.observed import Observed
 from lrnn_fenics.inversion.settings import Inversion

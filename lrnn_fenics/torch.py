@@ -1,7 +1,11 @@
 """Traces as a differentiable function of PyTorch tensors. Nothing else here needs PyTorch."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
+
+import numpy as np
 
 import lrnn_fenics
 
@@ -14,21 +18,20 @@ except ImportError as error:
     ) from error
 
 from lrnn_fenics.errors import InputError  # noqa: E402
-from lrnn_fenics.inversion.simulation import Recording, Simulation  # noqa: E402
+from lrnn_fenics.inversion.jacobian import Jacobian  # noqa: E402
+from lrnn_fenics.inversion.simulation import Simulation  # noqa: E402
+from lrnn_fenics.linalg.arrays import Floats  # noqa: E402
 
 __all__ = ["traces"]
 
-_ONCE_ONLY = (
-    "the traces have no second derivatives and no forward-mode ones; take a central difference of "
-    "the traces, or of their gradient"
-)
+_HIGHEST_ORDER = 2
 
 
 def traces(simulation: Simulation, **parameters: Any) -> torch.Tensor:
     """The traces, (shots, times, receivers), with these parameters in place of the problem's.
 
     The solve is in double precision on the CPU. The result has the tensors' common floating type
-    and the first one's device. It can be differentiated once, in reverse mode; anything more
+    and the first one's device. It can be differentiated twice, in either mode; a third time
     raises. Collective, and so is `backward`: every rank must give the same tensors and compute
     the same loss.
 
@@ -45,20 +48,17 @@ def traces(simulation: Simulation, **parameters: Any) -> torch.Tensor:
     if any(tensor.is_complex() for tensor in given):
         raise InputError("a parameter has complex values; give real ones")
     types = [tensor.dtype for tensor in given if tensor.is_floating_point()] or [torch.float64]
-    tensors = [
-        torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in parameters.values()
-    ]
-    exact = _Traces.apply(simulation, tuple(parameters), *tensors)
+    tensors = {
+        name: torch.as_tensor(value, dtype=torch.float64, device="cpu")
+        for name, value in parameters.items()
+    }
+    shapes = {name: tensors[name].shape for name in tensors if torch.is_tensor(parameters[name])}
+    fixed = {name: value for name, value in parameters.items() if name not in shapes}
+    point = torch.cat([torch.zeros(0).double(), *(tensors[name].reshape(-1) for name in shapes)])
+    result_type = reduce(torch.promote_types, types)
+    exact = _derivative(_Run(simulation, shapes, fixed, result_type), None, point)
     device = given[0].device if given else "cpu"
-    result = exact.to(device, reduce(torch.promote_types, types))
-    peak = float(exact.detach().abs().max())
-    limits = torch.finfo(result.dtype)
-    if peak and not limits.tiny <= peak <= limits.max:
-        raise InputError(
-            f"the traces reach {peak:.1e}, which {result.dtype} cannot hold; use a wider type, or "
-            "scale the sources' amplitude"
-        )
-    return result
+    return exact.to(device, result_type)
 
 
 def _joined(value: Any) -> Any:
@@ -73,45 +73,147 @@ def _joined(value: Any) -> Any:
     return torch.stack([p if torch.is_tensor(p) else torch.as_tensor(p, **like) for p in parts])
 
 
-class _Traces(torch.autograd.Function):
+@dataclass
+class _Run:
+    """The traces as a function of one vector: the tensors that were given, flattened and joined."""
+
+    simulation: Simulation
+    shapes: dict[str, torch.Size]
+    fixed: dict[str, Any]
+    result_type: torch.dtype
+    jacobians: dict[bytes, Jacobian] = field(default_factory=dict)
+
+    def derivative(self, point: Floats, by_traces: Floats | None, changes: list[Floats]) -> Floats:
+        """That of the traces along all the changes; or with `by_traces`, its gradient."""
+        if not self.shapes:
+            return self._checked(self.simulation.run(**self.fixed).traces)
+        jacobian = self._jacobian(point)
+        if by_traces is not None:
+            if changes:
+                return jacobian.curvature(by_traces, *changes)
+            return jacobian.rmatvec(by_traces.ravel())
+        traces = jacobian.recording.traces
+        if not changes:
+            return self._checked(traces.copy())
+        product = jacobian.matvec if len(changes) == 1 else jacobian._second_born
+        return product(*changes).reshape(traces.shape)
+
+    def _jacobian(self, point: Floats) -> Jacobian:
+        """There are several points only under `vmap`."""
+        key = point.tobytes()
+        if key not in self.jacobians:
+            parts = np.split(point, np.cumsum([shape.numel() for shape in self.shapes.values()]))
+            given = zip(self.shapes.items(), parts, strict=False)
+            at = self.fixed | {name: part.reshape(shape) for (name, shape), part in given}
+            # A graph may hold many runs, so none keeps its factors.
+            self.jacobians[key] = Jacobian(self.simulation, *self.shapes, at=at, memory=0)
+        return self.jacobians[key]
+
+    def _checked(self, traces: Floats) -> Floats:
+        peak = np.abs(traces).max()
+        limits = torch.finfo(self.result_type)
+        if peak and not limits.tiny <= peak <= limits.max:
+            raise InputError(
+                f"the traces reach {peak:.1e}, which {self.result_type} cannot hold; use a wider "
+                "type, or scale the sources' amplitude"
+            )
+        return traces
+
+
+def _derivative(
+    run: _Run, by_traces: torch.Tensor | None, point: torch.Tensor, *changes: torch.Tensor
+) -> torch.Tensor:
+    if _order(by_traces, changes) == _HIGHEST_ORDER:
+        point = _NoFurther.apply(point)
+    return _Derivative.apply(run, by_traces, point, *changes)
+
+
+def _order(by_traces: torch.Tensor | None, changes: Sequence[torch.Tensor]) -> int:
+    return len(changes) + (by_traces is not None)
+
+
+class _Derivative(torch.autograd.Function):
+    """`_Run.derivative`. It is linear in `by_traces` and in each change, and symmetric in those.
+
+    So each of its own derivatives is another of its kind.
+    """
+
     @staticmethod
     def forward(
-        context: Any, simulation: Simulation, names: tuple[str, ...], *tensors: torch.Tensor
+        run: _Run, by_traces: torch.Tensor | None, point: torch.Tensor, *changes: torch.Tensor
     ) -> torch.Tensor:
-        arrays = {name: t.numpy(force=True) for name, t in zip(names, tensors, strict=True)}
-        context.recording = simulation.run(**arrays)
-        context.names = names
-        context.tensors = tensors
-        return torch.from_numpy(context.recording.traces)
+        weights = None if by_traces is None else by_traces.numpy(force=True)
+        arrays = [change.numpy(force=True) for change in changes]
+        return torch.from_numpy(run.derivative(point.numpy(force=True), weights, arrays))
 
     @staticmethod
-    def backward(context: Any, by_traces: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        needs = zip(context.names, context.tensors, context.needs_input_grad[2:], strict=True)
-        wanted = {name: tensor for name, tensor, is_needed in needs if is_needed}
-        found = _Gradients.apply(context.recording, tuple(wanted), by_traces, *wanted.values())
-        gradients = dict(zip(wanted, found, strict=True))
-        return None, None, *map(gradients.get, context.names)
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+        context.run = inputs[0]
+        context.save_for_backward(*inputs[1:])
+        context.save_for_forward(*inputs[1:])
 
     @staticmethod
-    def jvp(context: Any, *changes: torch.Tensor | None) -> torch.Tensor:
-        raise NotImplementedError(_ONCE_ONLY)
-
-
-class _Gradients(torch.autograd.Function):
-    """It stays in the graph, so that differentiating it raises, and does not give 0."""
+    def backward(context: Any, by_output: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        run = context.run
+        by_traces, point, *changes = context.saved_tensors
+        _, *needed = context.needs_input_grad
+        may_rise = _order(by_traces, changes) < _HIGHEST_ORDER
+        found: list[torch.Tensor | None] = [None] * len(needed)
+        # The output's weights fill the place that it left open.
+        weights, filled = (
+            (by_output, changes) if by_traces is None else (by_traces, [*changes, by_output])
+        )
+        if needed[0]:
+            found[0] = _derivative(run, None, point, *filled)
+        if needed[1] and may_rise:
+            found[1] = _derivative(run, weights, point, *filled)
+        for index in range(len(changes)):
+            if needed[2 + index]:
+                others = filled[:index] + filled[index + 1 :]
+                found[2 + index] = _derivative(run, weights, point, *others)
+        return None, *found
 
     @staticmethod
-    def forward(
-        context: Any,
-        recording: Recording,
-        names: tuple[str, ...],
-        by_traces: torch.Tensor,
-        *tensors: torch.Tensor,
-    ) -> tuple[torch.Tensor, ...]:
-        found = recording.gradient(by_traces.numpy(force=True), *names)
-        pairs = zip(names, tensors, strict=True)
-        return tuple(torch.tensor(found[name]).reshape(tensor.shape) for name, tensor in pairs)
+    def jvp(context: Any, _: None, *tangents: torch.Tensor | None) -> torch.Tensor:
+        run = context.run
+        by_traces, point, *changes = context.saved_tensors
+        parts = []
+        if by_traces is not None and tangents[0] is not None:
+            parts.append(_derivative(run, tangents[0], point, *changes))
+        if tangents[1] is not None and _order(by_traces, changes) < _HIGHEST_ORDER:
+            parts.append(_derivative(run, by_traces, point, *changes, tangents[1]))
+        for index, tangent in enumerate(tangents[2:]):
+            if tangent is not None:
+                others = changes[:index] + changes[index + 1 :]
+                parts.append(_derivative(run, by_traces, point, *others, tangent))
+        return reduce(torch.add, parts)
 
     @staticmethod
-    def backward(context: Any, *by_gradients: torch.Tensor) -> None:
-        raise NotImplementedError(_ONCE_ONLY)
+    def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[torch.Tensor, int]:
+        def picked(index: int) -> list[Any]:
+            pairs = zip(inputs, axes, strict=True)
+            return [each if axis is None else each.select(axis, index) for each, axis in pairs]
+
+        return torch.stack([_derivative(*picked(index)) for index in range(info.batch_size)]), 0
+
+
+class _NoFurther(torch.autograd.Function):
+    """The identity. A third derivative passes through it, and so raises where it would be 0."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(point: torch.Tensor) -> torch.Tensor:
+        return point.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[torch.Tensor], output: torch.Tensor) -> None:
+        """There is nothing to keep."""
+
+    @staticmethod
+    def backward(context: Any, *derivatives: torch.Tensor) -> torch.Tensor:
+        raise NotImplementedError(
+            "the traces have no third derivatives; take a central difference of a second one"
+        )
+
+    jvp = backward

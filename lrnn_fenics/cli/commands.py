@@ -21,6 +21,7 @@ _CASE_COMMANDS = {
     "check": ("check", "check_case"),
     "gradient": ("inverse", "run_gradient"),
     "invert": ("inverse", "run_inversion"),
+    "image": ("inverse", "run_migration"),
 }
 
 
@@ -59,7 +60,8 @@ def _parser() -> argparse.ArgumentParser:
     check = commands.add_parser("check", help="read and draw a case file, and its recorded data")
     gradient = commands.add_parser("gradient", help="differentiate the data's misfit by the rock")
     invert = commands.add_parser("invert", help="find the rock that fits the data")
-    for command in (check, gradient, invert):
+    image = commands.add_parser("image", help="migrate the data in the case's rock")
+    for command in (check, gradient, invert, image):
         add_case_arguments(command, spread=False)
         command.add_argument(
             "--observed",
@@ -69,6 +71,13 @@ def _parser() -> argparse.ArgumentParser:
         )
     invert.add_argument(
         "--iterations", type=int, metavar="N", help="over all stages together (default: 60)"
+    )
+    image.add_argument(
+        "--iterations",
+        type=int,
+        default=0,
+        metavar="N",
+        help="of least-squares migration (default: 0, for reverse-time migration)",
     )
     examples = commands.add_parser("examples", help="list the example cases, or copy them")
     examples.add_argument("folder", nargs="?", type=Path, help="where to copy them")

@@ -1,4 +1,4 @@
-"""The commands `gradient` and `invert`."""
+"""The commands `gradient`, `invert` and `image`."""
 
 import argparse
 import time
@@ -21,16 +21,20 @@ from lrnn_fenics.cli.summary import FORMAT, write_summary
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.inversion.data.selection import selected
 from lrnn_fenics.inversion.data.traces import labels_of
+from lrnn_fenics.inversion.imaging import image
 from lrnn_fenics.inversion.invert import invert
 from lrnn_fenics.inversion.misfit import checked_data, misfit
 from lrnn_fenics.inversion.observed import Observed
+from lrnn_fenics.inversion.parameters import grid_of
 from lrnn_fenics.inversion.settings import Inversion
 from lrnn_fenics.inversion.simulation import Simulation
+from lrnn_fenics.inversion.verdict import Fit
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.methods.solution import Report
 from lrnn_fenics.output.data_pictures import plot_fit
-from lrnn_fenics.output.rock_pictures import plot_gradients, plot_inversion
+from lrnn_fenics.output.rock_pictures import plot_gradients, plot_image, plot_inversion
+from lrnn_fenics.output.section import write_section
 from lrnn_fenics.output.tables import write_array, write_table
 from lrnn_fenics.output.versions import versions
 
@@ -87,22 +91,13 @@ def run_inversion(options: argparse.Namespace) -> None:
     def draw(path: Path) -> None:
         plot_inversion(case.title, simulation, result, upward=case.upward).savefig(path)
 
-    files = {"invert.png": draw, "fit.png": lambda path: plot_fit(case.title, fit).savefig(path)}
-    if fit.source == "estimate":
-        names = [f"shot{number}" for number in labels_of(request.observed)[:, 0, 0]]
-        table = np.column_stack([simulation.times, fit.wavelets.T])
-        files["wavelets.csv"] = partial(write_table, ["t", *names], table)
+    files = {"invert.png": draw} | _of_the_fit(request, fit)
     iterations = result.history[-1].iteration
-    used = {key: value for key, value in asdict(settings).items() if key != "fixed"} | {
-        "frequencies": list({step.stage: step.frequency for step in result.history}.values()),
-        "band": fit.band,
-        "damping": fit.damping,
-        "source": fit.source,
-    }
+    frequencies = list({step.stage: step.frequency for step in result.history}.values())
     _write(
         request,
         files=files | _arrays(result.parameters),
-        settings={"inversion": used},
+        settings=_as_used(settings, fit, frequencies),
         results={
             "remarks": [*request.observed.remarks, *fit.remarks],
             "initial_misfit": result.initial_misfit,
@@ -119,6 +114,59 @@ def run_inversion(options: argparse.Namespace) -> None:
         ),
         details=[str(fit)],
     )
+
+
+def run_migration(options: argparse.Namespace) -> None:
+    request = _read(options, options.set, progress=False)
+    case = request.case
+    simulation = request.simulation
+    result = image(
+        simulation, request.observed, request.settings, iterations=options.iterations, progress=True
+    )
+    fit = result.background
+    grid = grid_of(simulation.problem, "speed")
+    assert grid is not None
+
+    def draw(path: Path) -> None:
+        plot_image(case.title, simulation, result, upward=case.upward).savefig(path)
+
+    def write_segy(path: Path) -> None:
+        try:
+            write_section(result.values, grid, case.upward, path)
+        except InputError as error:  # The array and the picture are still of use.
+            print_notes([f"{path.name} is not written: {error}"])
+
+    files = {"image.png": draw, "image.segy": write_segy} | _arrays({"image": result.values})
+    _write(
+        request,
+        files=files | _of_the_fit(request, fit),
+        settings=_as_used(request.settings, fit, result.frequencies.tolist()),
+        results={
+            "remarks": [*request.observed.remarks, *fit.remarks],
+            "background_explains": fit.explained[0],
+            "iterations": options.iterations,
+            "residuals": result.residuals,
+        },
+        verdict=(
+            f"the background explains {max(fit.explained[0], 0):.1%} of the data, and the image "
+            f"{1 - result.residuals[-1]:.1%} of the rest"
+        ),
+    )
+
+
+def _of_the_fit(request: _Request, fit: Fit) -> Writers:
+    files: Writers = {"fit.png": lambda path: plot_fit(request.case.title, fit).savefig(path)}
+    if fit.source == "estimate":
+        names = [f"shot{number}" for number in labels_of(request.observed)[:, 0, 0]]
+        table = np.column_stack([request.simulation.times, fit.wavelets.T])
+        files["wavelets.csv"] = partial(write_table, ["t", *names], table)
+    return files
+
+
+def _as_used(settings: Inversion, fit: Fit, frequencies: list[float]) -> dict[str, Any]:
+    given = {key: value for key, value in asdict(settings).items() if key != "fixed"}
+    chosen = {"band": fit.band, "damping": fit.damping, "source": fit.source}
+    return {"inversion": given | chosen | {"frequencies": frequencies}}
 
 
 def _arrays(arrays: Mapping[str, Floats], prefix: str = "") -> Writers:

@@ -1,7 +1,5 @@
 """Finding the rock that explains recorded traces."""
 
-import sys
-import time
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -10,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError
-from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.inversion.comparison import Comparison
 from lrnn_fenics.inversion.data.inspected import Inspected
 from lrnn_fenics.inversion.data.selection import selected
@@ -19,19 +16,22 @@ from lrnn_fenics.inversion.identity import Identity
 from lrnn_fenics.inversion.iterates import Iterates, State, Step
 from lrnn_fenics.inversion.misfit import checked_data, where_observed
 from lrnn_fenics.inversion.observed import Observed
+from lrnn_fenics.inversion.progress import ProgressLog
 from lrnn_fenics.inversion.screening import screened
 from lrnn_fenics.inversion.settings import Inversion
-from lrnn_fenics.inversion.simulation import Simulation, lengthened, unchecked_traces
-from lrnn_fenics.inversion.stages import Stage
-from lrnn_fenics.inversion.variables import Scales, Unknown, Variables
+from lrnn_fenics.inversion.simulation import (
+    Simulation,
+    checked_traces,
+    lengthened,
+    unchecked_traces,
+)
+from lrnn_fenics.inversion.stages import Stage, stage_frequencies
+from lrnn_fenics.inversion.variables import Scales, Unknown, Variables, typical_speed
 from lrnn_fenics.inversion.variation import TotalVariation
 from lrnn_fenics.inversion.verdict import Fit, warn_of_the_result, warn_of_the_start
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.machine.threads import blas_threads
-from lrnn_fenics.problem.problem import Problem
 
-# Seconds between lines of progress within a stage, on a terminal and in a log.
-_PAUSES = {True: 2.0, False: 60.0}
 # Where over this part of a stage's data is filled in, that is done anew after so many iterations.
 _MUCH_UNSEEN = 0.2
 _ITERATIONS_FOR_A_FILLING = 4
@@ -84,7 +84,7 @@ def invert(
     simulation = simulation.to_tolerance(settings.tolerance)
     unknowns = [Unknown.of(simulation, name, settings) for name in settings.parameters]
     start = {unknown.name: unknown.start for unknown in unknowns}
-    log = _ProgressLog(shown=progress and comm.rank == 0)
+    log = ProgressLog(shown=progress and comm.rank == 0)
     observed = selected(simulation, replace(given, remarks=[]), settings)
 
     iterates = state = None
@@ -94,7 +94,7 @@ def invert(
         state = iterates.found
     inspected = Inspected.of(simulation, observed, settings)
     simulation = lengthened(simulation, by=inspected.lead)
-    traces = _checked_traces(simulation, start)
+    traces = checked_traces(simulation, start)
     data = screened(inspected, traces, settings)
     state = state or State(start, inspected.window.band.tops.tolist(), data.damping)
     data = replace(data, damping=state.damping, remarks=[*observed.remarks, *data.remarks])
@@ -110,7 +110,7 @@ def invert(
     resumed = state.iteration
     if not state.is_over:
         _Descent(simulation, settings, unknowns, state, iterates, log).run(first)
-    traces = _checked_traces(simulation, state.rock)
+    traces = checked_traces(simulation, state.rock)
     last = Comparison.of(data, traces)
     fit = Fit.of(simulation, first, last)
     warn_of_the_result(fit, settings.tolerance)
@@ -126,11 +126,6 @@ def invert(
         resumed=resumed,
         fit=fit,
     )
-
-
-def _checked_traces(simulation: Simulation, rock: dict[str, Floats]) -> Floats:
-    # A simulation of its own chooses and checks its spaces afresh, and then frees them.
-    return simulation.to_tolerance(simulation.method.tolerance).run(**rock).traces
 
 
 def _whole_misfit(comparison: Comparison, traces: Floats, observed: Observed) -> float:
@@ -151,11 +146,11 @@ class _Descent:
     unknowns: list[Unknown]
     state: State
     iterates: Iterates | None
-    log: "_ProgressLog"
+    log: ProgressLog
 
     def run(self, start: Comparison) -> None:
         state = self.state
-        speed = _typical_speed(self.simulation.problem)
+        speed = typical_speed(self.simulation.problem)
         stages = len(state.frequencies)
         comparison = start
         compared_at = 0
@@ -182,7 +177,7 @@ class _Descent:
         stage = Stage(
             self.simulation,
             comparison,
-            highest=scales.frequency,
+            frequencies=stage_frequencies(scales.frequency, comparison.data.window.band.low),
             rock=state.rock,
             is_robust=settings.misfit == "robust",
         )
@@ -214,26 +209,6 @@ class _Descent:
         self.log(_status_line(state.history, len(state.frequencies), self.settings.iterations))
 
 
-class _ProgressLog:
-    def __init__(self, shown: bool) -> None:
-        self._shown = shown
-        self._last_line = ""
-        self._start = self._last_time = time.monotonic()
-
-    def is_due(self) -> bool:
-        return self._shown and time.monotonic() - self._last_time > _PAUSES[sys.stderr.isatty()]
-
-    def note(self, remark: str) -> None:
-        if self._shown:
-            print(f"note: {remark}", file=sys.stderr, flush=True)
-
-    def __call__(self, line: str) -> None:
-        if self._shown and line != self._last_line:
-            self._last_time = time.monotonic()
-            self._last_line = line
-            print(f"[{self._last_time - self._start:4.0f} s] {line}", file=sys.stderr, flush=True)
-
-
 def _status_line(history: list[Step], stages: int, iterations: int) -> str:
     last = history[-1]
     first = next(step for step in history if step.stage == last.stage)
@@ -241,14 +216,6 @@ def _status_line(history: list[Step], stages: int, iterations: int) -> str:
         f"iteration {last.iteration} of {iterations}, stage {last.stage} of {stages}, frequencies "
         f"to {last.frequency:.3g}: relative misfit from {first.misfit:.2e} to {last.misfit:.2e}"
     )
-
-
-def _typical_speed(problem: Problem) -> float:
-    """The lower quartile over the cells, since slow rock has the finest detail. Collective."""
-    geometry = Geometry(problem.mesh)
-    cells = np.arange(geometry.owned)
-    speeds = problem.coefficients(geometry.centres[cells, None], cells).speed.ravel()
-    return float(np.quantile(np.concatenate(geometry.comm.allgather(speeds)), 0.25))
 
 
 def _station_depths(simulation: Simulation) -> Floats:

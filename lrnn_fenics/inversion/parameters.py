@@ -139,3 +139,44 @@ class Collector:
     def result(self) -> dict[str, Floats]:
         """Collective."""
         return {name: self._problem.mesh.comm.allreduce(sums) for name, sums in self._sums.items()}
+
+
+class Perturbation:
+    """Changes of parameters, as the first-order changes of `moduli` at points.
+
+    It is the transpose of a `Collector`.
+    """
+
+    def __init__(self, problem: Problem, changes: Mapping[str, Floats]) -> None:
+        self._problem = problem
+        self._changes = changes
+        self._fields = {name: fields_of(problem, name) for name in changes}
+
+    def __call__(self, cells: Ints, points: Floats) -> Floats:
+        """(4, cells, n), at points (cells, n, dim). Threads may call it side by side."""
+        found = np.zeros((4, *points.shape[:2]))
+        for index, rows in groups(self._problem.material_of_cell[cells]):
+            found[:, rows] = self._in(
+                material=self._problem.materials[index],
+                cells=cells[rows].repeat(points.shape[1]),
+                points=points[rows].reshape(-1, points.shape[2]),
+            ).reshape(4, len(rows), -1)
+        return found
+
+    def _in(self, material: Material, cells: Ints, points: Floats) -> Floats:
+        found = np.zeros((4, len(points)))
+        for part, mine, x in material.split(points, cells):
+            changes = {}
+            for name, fields in self._fields.items():
+                if (field := part.given.get(name)) in fields:
+                    given = self._changes[name]
+                    changes[name] = (
+                        field.gather(x, given)
+                        if isinstance(field, Grid)
+                        else given[fields.index(field)]
+                    )
+            rock = part.sample(x, cells[mine])
+            for row, unit in enumerate(np.eye(4)[..., None]):
+                slopes = part.by_given(rock, by_coefficients(rock, self._problem.field, unit))
+                found[row, mine] = sum(slopes[name] * change for name, change in changes.items())
+        return found

@@ -9,7 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnn_fenics.errors import InputError, SolveError
-from lrnn_fenics.inversion.parameters import Collector, as_values, values_of, with_values
+from lrnn_fenics.inversion.parameters import (
+    Collector,
+    Perturbation,
+    as_values,
+    values_of,
+    with_values,
+)
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.methods.analysis import Analysis
 from lrnn_fenics.methods.automatic import Automatic
@@ -33,6 +39,8 @@ from lrnn_fenics.problem.sources import (
 
 # Rock that only damps, and the wavelet, shape the spaces this many times less than the speed.
 _SLACK = 30
+# The most that a rank keeps of factors and fields between linear products, by default.
+KEPT_BYTES = 2.0**31
 
 
 @dataclass(frozen=True)
@@ -63,10 +71,7 @@ class Recording:
         weights = finite_array("by_traces", by_traces)
         if weights.shape != self.traces.shape:
             raise InputError(f"by_traces has the shape {weights.shape}; give {self.traces.shape}")
-        if _has_changed(self._problem, self._shots, self._digest):
-            raise InputError(
-                "the problem was changed after this run; take the gradient first, or run again"
-            )
+        self._require_unchanged()
         names = names or ("speed",)
         rock = [name for name in names if name != "wavelet"]
         if "wavelet" in names:
@@ -90,6 +95,35 @@ class Recording:
             gradients["wavelet"] = self.times[1] * (by_spectrum @ (1 / phases)).real
             gradients["wavelet"][0] /= 2
         return {name: _finite(gradients[name]) for name in names}
+
+    def born(self, **changes: ArrayLike) -> Floats:
+        """The change of `traces`, to first order in these changes of parameters. Collective."""
+        self._require_unchanged()
+        arrays = {}
+        for name, given in changes.items():
+            like = self.times if name == "wavelet" else values_of(self._problem, name)
+            arrays[name] = np.atleast_1d(finite_array(f"the change of {name}", given))
+            if arrays[name].shape != like.shape:
+                raise InputError(
+                    f"the change of {name} has the shape {arrays[name].shape}; give {like.shape}"
+                )
+        exponents = self._band.exponents
+        spectra = np.zeros((len(exponents), *self.traces.shape[::2]), dtype=complex)
+        wavelet = arrays.pop("wavelet", np.zeros(1))
+        if wavelet.any():
+            _require_one_wavelet(self._shots)
+            spectra += self._responses.changed(self._problem, wavelet, is_near=True).spectra(
+                exponents
+            )
+        if any(change.any() for change in arrays.values()):
+            spectra += self._responses.changes(exponents, Perturbation(self._problem, arrays))
+        return _finite(self._band.by_shot(spectra, self.times))
+
+    def _require_unchanged(self) -> None:
+        if _has_changed(self._problem, self._shots, self._digest):
+            raise InputError(
+                "the problem was changed after this run; take its derivatives first, or run again"
+            )
 
 
 @dataclass(frozen=True)
@@ -212,35 +246,20 @@ class Simulation(Editable):
                 raise InputError(f"wavelet has the shape {wavelet.shape}; give {self.times.shape}")
             if not finite_array("wavelet", wavelet).any():
                 rock_alone = self._anchored(problem, rock)  # Silence has no band of its own.
-                return self._near(rock_alone.recording, problem, wavelet)
+                return _near(rock_alone.recording, problem, wavelet)
         anchor = self._anchored(problem, values)
         if values.keys() == anchor.values.keys() and not self._distance(values, anchor):
             kept = anchor.recording  # Its caller may change what it gets.
             return replace(kept, traces=kept.traces.copy(), reports=deepcopy(kept.reports))
         if wavelet is None and "wavelet" in anchor.values:
-            return self._near(anchor.recording, problem, self.shots[0][0].wavelet)
-        return self._near(anchor.recording, problem, wavelet)
+            return _near(anchor.recording, problem, self.shots[0][0].wavelet)
+        return _near(anchor.recording, problem, wavelet)
 
     def _anchored(self, problem: Problem, values: dict[str, Floats]) -> _Anchor:
         if self._anchor is None or not self._serves(self._anchor, values):
             self._anchor = None  # Free its memory first.
             self._anchor = _Anchor(values, self._checked_run(problem, values.get("wavelet")))
         return self._anchor
-
-    def _near(
-        self, anchor: Recording, problem: Problem, wavelet: Wavelet | Floats | None
-    ) -> Recording:
-        responses = anchor._responses.changed(problem, wavelet, is_near=True)
-        traces = anchor._band.by_shot(responses.spectra(anchor._band.exponents), self.times)
-        return replace(
-            anchor,
-            times=self.times,
-            traces=_finite(traces),
-            reports=deepcopy(anchor.reports),
-            _problem=problem,
-            _responses=responses,
-            _digest=digest_of(problem, anchor._shots),
-        )
 
     def _serves(self, anchor: _Anchor, values: dict[str, Floats]) -> bool:
         """Whether its spaces and its band bear these values."""
@@ -262,20 +281,13 @@ class Simulation(Editable):
         for name in {*values, *anchor.values}:
             new, old = (self._value(each, name).ravel() for each in (values, anchor.values))
             differs = (new != old) & ~(np.isnan(new) & np.isnan(old))
+            slack = 1 if name in ("speed", "density") else _SLACK
             with np.errstate(all="ignore"):
-                changes = (np.abs(new - old) / self._scale(name, old, anchor))[differs]
+                changes = (np.abs(new - old) / slack / scale_of(anchor.recording, name, old))[
+                    differs
+                ]
             distance = max(distance, np.nan_to_num(changes, nan=np.inf).max(initial=0))
         return distance
-
-    def _scale(self, name: str, values: Floats, anchor: _Anchor) -> Floats:
-        if name in ("speed", "density"):
-            return np.abs(values)
-        if name == "wavelet":
-            return np.full(len(values), _SLACK * np.abs(values).max())
-        # A change of γ or η from 0 counts by what it would do over the record.
-        gamma = 1 / self.problem.end
-        eta = gamma / anchor.recording._responses.typical_wavenumber**2
-        return _SLACK * (np.abs(values) + {"gamma": gamma, "eta": eta}.get(name, 0.0))
 
     def _checked_run(self, problem: Problem, wavelet: Floats | None) -> Recording:
         shots = self._task.shots
@@ -314,6 +326,7 @@ class FewFrequencies:
     ) -> None:
         self.exponents = exponents
         self._problem = problem
+        self._first_problem = task.problem
         self._first = Responses.at(task, method, exponents)
 
     def spectra(self, **parameters: ArrayLike) -> np.ndarray:
@@ -338,6 +351,54 @@ class FewFrequencies:
         spectra, _ = responses.derivatives(self.exponents, cotangent, collector.deposit)
         return _finite(spectra), {name: _finite(g) for name, g in collector.result().items()}
 
+    def keep(self, memory: float) -> None:
+        """Let `migrated` keep so many bytes of factors and fields. Collective."""
+        self._first = self._first.keeping(self.exponents, memory)
+
+    def migrated(self, cotangent: Cotangent, name: str, change: Floats | None = None) -> Floats:
+        """As `gradient`, for one parameter, in the rock that the spaces were chosen for.
+
+        Args:
+            change: The spectra's changes with this one go to `cotangent`, in their place.
+        """
+        problem = self._first_problem
+        collector = Collector(problem, [name])
+        perturbation = None if change is None else Perturbation(problem, {name: change})
+        self._first.derivatives(self.exponents, cotangent, collector.deposit, perturbation)
+        return _finite(collector.result()[name])
+
+
+def _near(anchor: Recording, problem: Problem, wavelet: Wavelet | Floats | None) -> Recording:
+    """A run in the anchor's spaces. With no wavelet, the anchor's fires."""
+    responses = anchor._responses.changed(problem, wavelet, is_near=True)
+    traces = anchor._band.by_shot(responses.spectra(anchor._band.exponents), anchor.times)
+    return replace(
+        anchor,
+        times=anchor.times.copy(),
+        traces=_finite(traces),
+        reports=deepcopy(anchor.reports),
+        _problem=problem,
+        _responses=responses,
+        _digest=digest_of(problem, anchor._shots),
+    )
+
+
+def moved(recording: Recording, values: Mapping[str, Floats]) -> Recording:
+    """A run in the same spaces, with parameters that differ by very little. Collective."""
+    recording._require_unchanged()
+    rock = {name: each for name, each in values.items() if name != "wavelet"}
+    return _near(recording, with_values(recording._problem, rock), values.get("wavelet"))
+
+
+def scale_of(recording: Recording, name: str, values: Floats) -> Floats:
+    """What a change of each of a parameter's values is measured against."""
+    if name == "wavelet":
+        return np.full(values.shape, np.abs(values).max())
+    # A change of γ or η from 0 counts by what it would do over the record.
+    gamma = 1 / recording._problem.end
+    eta = gamma / recording._responses.typical_wavenumber**2
+    return np.abs(values) + {"gamma": gamma, "eta": eta}.get(name, 0.0)
+
 
 def analysis_of(simulation: Simulation) -> Analysis:
     """Collective."""
@@ -357,6 +418,11 @@ def lengthened(simulation: Simulation, by: float) -> Simulation:
         return simulation
     problem = replace(simulation.problem, end=simulation.problem.end + by)
     return Simulation(problem, simulation._shots, simulation.method, progress=simulation._progress)
+
+
+def checked_traces(simulation: Simulation, rock: Mapping[str, Floats]) -> Floats:
+    """From spaces that are chosen and checked afresh, and then freed. Collective."""
+    return simulation.to_tolerance(simulation.method.tolerance).run(**rock).traces
 
 
 def unchecked_traces(simulation: Simulation, rock: Mapping[str, Floats]) -> Floats:

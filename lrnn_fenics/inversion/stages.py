@@ -5,17 +5,18 @@ come first. Each stage compares Laplace transforms, at a few s.
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
 from lrnn_fenics.inversion.comparison import Comparison
-from lrnn_fenics.inversion.simulation import Simulation
+from lrnn_fenics.inversion.simulation import FewFrequencies, Simulation
 from lrnn_fenics.linalg.arrays import Floats
 
 # A stage's frequencies reach down to this part of its highest. Setting up the cells costs more than
 # solving at all of them.
-_LOWEST = 0.45
+LOWEST = 0.45
 _FREQUENCIES = 6
 # Traces count alike down to this many times their noise, and the part that was not observed.
 _ABOVE_THE_NOISE = 5.0
@@ -26,9 +27,36 @@ _MOST_WHITENING = 5.0
 _OUTLYING = 2.0
 
 
-def stage_exponents(highest: float, damping: float, end: float, low: float = 0.0) -> np.ndarray:
-    frequencies = np.linspace(max(_LOWEST * highest, low), highest, _FREQUENCIES)
-    return damping / end + 2j * np.pi * frequencies
+def stage_frequencies(highest: float, low: float) -> Floats:
+    """From the top of a stage, and the low end of the data's band."""
+    return np.linspace(max(LOWEST * highest, low), highest, _FREQUENCIES)
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """A stage's misfit as Σ |residuals + scattered(δ spectra)|², about its start.
+
+    Attributes:
+        weights: What multiplies the spectra, (frequencies, shots, receivers).
+        absorbed: For each shot, the unit vector along which its fitted source takes up any change.
+    """
+
+    model: FewFrequencies
+    weights: np.ndarray
+    residuals: np.ndarray
+    absorbed: np.ndarray
+    has_free_phase: bool
+
+    def scattered(self, k: int, change: np.ndarray) -> np.ndarray:
+        return self._projected(k, self.weights[k] * change)
+
+    def weighted(self, k: int, residuals: np.ndarray) -> np.ndarray:
+        """The transpose of `scattered`, as a cotangent of the spectra."""
+        return self.weights[k] * self._projected(k, residuals).conj()
+
+    def _projected(self, k: int, values: np.ndarray) -> np.ndarray:
+        along = np.sum(self.absorbed[k].conj() * values, axis=1, keepdims=True)
+        return values - self.absorbed[k] * (along if self.has_free_phase else along.real)
 
 
 class Stage:
@@ -52,15 +80,15 @@ class Stage:
         self,
         simulation: Simulation,
         comparison: Comparison,
-        highest: float,
+        frequencies: Floats,
         rock: Mapping[str, Floats],
         is_robust: bool = False,
     ) -> None:
         data = comparison.data
         traces = data.traces
         times = traces.times
-        window = replace(data.window, fade=min(0.5 / highest, times[-1] / 4))
-        exponents = stage_exponents(highest, data.damping, times[-1], window.band.low)
+        window = replace(data.window, fade=min(0.5 / frequencies.max(), times[-1] / 4))
+        exponents = data.damping / times[-1] + 2j * np.pi * frequencies
         kernel = traces.interval * np.exp(-np.outer(exponents, times))
         kernel[:, 0] /= 2
 
@@ -71,7 +99,7 @@ class Stage:
         self._source = data.inspected.source
         self._sources = comparison.sources.response(exponents, traces.interval)[:, :, None]
         self._rows = traces.shots, traces.receivers
-        start = self._sources * self._model.spectra(**rock)
+        self._start = start = self._sources * self._model.spectra(**rock)
         modelled = start[:, *self._rows]
         residual = transform(window(traces.values - comparison.modelled))
         observed = modelled + residual / window.response(exponents)[:, None]
@@ -80,7 +108,7 @@ class Stage:
         sizes = np.hypot(np.abs(observed), np.abs(modelled)) / np.sqrt(2)
         unseen = _rms(modelled - transform(window.passed * comparison.modelled))
         noise = np.outer(
-            data.inspected.spectra.noise_at(exponents.imag / (2 * np.pi)),
+            data.inspected.spectra.noise_at(frequencies),
             window.passed**2 @ np.abs(kernel[0]) ** 2,
         )
         doubts = _ABOVE_THE_NOISE**2 * noise + (_ABOVE_THE_UNSEEN * unseen) ** 2
@@ -107,6 +135,24 @@ class Stage:
             lambda k, spectra: self._misfit(k, spectra)[1], names, **rock
         )
         return sum(self._misfit(k, each)[0] for k, each in enumerate(spectra)), gradients
+
+    def linearised(self) -> Linearised:
+        residuals, factors = map(
+            np.array, zip(*map(self._residual, count(), self._start), strict=True)
+        )
+        roots = np.sqrt(
+            self._weights / (1 + self._weights * np.abs(residuals) ** 2 / self._outlying)
+        )
+        absorbed = roots * factors * self._start * (self._source != "given")
+        linear = Linearised(
+            model=self._model,
+            weights=roots * factors * self._sources,
+            residuals=roots * residuals,
+            absorbed=_ratio(absorbed, np.linalg.norm(absorbed, axis=2, keepdims=True)),
+            has_free_phase=self._source == "estimate",
+        )
+        projected = map(linear._projected, count(), linear.residuals)
+        return replace(linear, residuals=np.array(list(projected)))
 
     def _residual(self, k: int, modelled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(shots, receivers), and each shot's factor: it has the data's size, and perhaps phase."""

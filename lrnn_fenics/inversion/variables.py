@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from lrnn_fenics.errors import InputError
+from lrnn_fenics.geometry.cells import Geometry
 from lrnn_fenics.inversion.parameters import grid_of, nodes_of, regions
 from lrnn_fenics.inversion.settings import Inversion
 from lrnn_fenics.inversion.simulation import Simulation
@@ -89,6 +90,14 @@ def _speeds_at(problem: Problem, name: str) -> Floats:
         return np.array([part.given["speed"].constant or np.inf for part in parts])
     speed = next(part for part in parts if part.given[name] is grid).given["speed"]
     return speed(0.0, nodes_of(grid), _ANYWHERE)
+
+
+def typical_speed(problem: Problem) -> float:
+    """The lower quartile over the cells, since slow rock has the finest detail. Collective."""
+    geometry = Geometry(problem.mesh)
+    cells = np.arange(geometry.owned)
+    speeds = problem.coefficients(geometry.centres[cells, None], cells).speed.ravel()
+    return float(np.quantile(np.concatenate(geometry.comm.allgather(speeds)), 0.25))
 
 
 @dataclass(frozen=True)

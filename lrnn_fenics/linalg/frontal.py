@@ -230,13 +230,17 @@ class Factors:
 
     def solve(self, route: Route, loads: sparse.sparray) -> np.ndarray:
         """The result (rows, columns), for loads (columns, unknowns) within the route's pattern."""
+        entries = loads.tocoo()
+        x = np.zeros(route.shape, dtype=complex)
+        x[route.rows[entries.col], entries.row] = entries.data
+        return self.substitute(route, x)
+
+    def substitute(self, route: Route, x: np.ndarray) -> np.ndarray:
+        """The same for loads in the result's own shape, which it overwrites."""
         if (route.panels & ~self._kept).any():
             raise ValueError("the matrix has not been factorised for this route")
         plan = self._plan
-        entries = loads.tocoo()
         width = route.shape[1]
-        x = np.zeros(route.shape, dtype=complex)
-        x[route.rows[entries.col], entries.row] = entries.data
         work = _aligned(plan.largest * _padded(width))
         for backward, steps in enumerate((route.forward, route.backward)):
             kernel(

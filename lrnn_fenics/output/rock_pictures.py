@@ -1,4 +1,4 @@
-"""Pictures of a gradient and of an inversion. With `upward`, the last axis is height."""
+"""Pictures of a gradient, an inversion and an image. With `upward`, the last axis is height."""
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lrnn_fenics.inversion.imaging import Image
 from lrnn_fenics.inversion.invert import Inverted
 from lrnn_fenics.inversion.iterates import Step
 from lrnn_fenics.inversion.parameters import grid_of
@@ -72,6 +73,18 @@ def plot_inversion(
     panels[-1, -1].set_title(
         f"misfit of the whole traces: from {result.initial_misfit:.3g} to {result.misfit:.3g}"
     )
+    _orient(figure, upward)
+    return figure
+
+
+def plot_image(title: str, simulation: Simulation, result: Image, upward: bool = False) -> Figure:
+    """The background, above the change of speed that the migration found."""
+    figure = new_figure(title, 11, 7.5)
+    above, below = figure.subplots(2)
+    speed = simulation.parameter("speed")
+    _draw(above, simulation, "speed", speed, title="speed of the background", stations=True)
+    limits = _about_zero(result.values)
+    _draw(below, simulation, "speed", result.values, title="change of speed", limits=limits)
     _orient(figure, upward)
     return figure
 

@@ -131,8 +131,12 @@ class Grid(Field, Editable):
                 self._refuse_node(self._bad, first[share.argmax()])
         return self._interpolate(self._usable, first, fractions).reshape(x.shape[:-1])
 
+    def gather(self, x: Floats, values: Floats) -> Floats:
+        """Other values at the same nodes, interpolated at points (n, dim)."""
+        return self._interpolate(np.ascontiguousarray(values), *self._locate(x, checked=False))
+
     def spread(self, x: Floats, amounts: Floats, into: Floats) -> None:
-        """The transpose of interpolation: add amounts (n,) at points (n, dim) to their nodes."""
+        """The transpose of `gather`: add amounts (n,) at points (n, dim) to their nodes."""
         first, fractions = self._locate(x, checked=False)
         for corner in np.ndindex((2,) * into.ndim):
             shares = [f if far else 1 - f for f, far in zip(fractions, corner, strict=True)]

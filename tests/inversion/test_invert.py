@@ -184,7 +184,11 @@ def test_the_optimisers_gradient_is_that_of_its_misfit(tmp_path, source, misfit)
     traces = simulation.run().traces
     prepared = screened(Inspected.of(simulation, data, settings), traces, settings)
     stage = Stage(
-        simulation, Comparison.of(prepared, traces), 1.5, rock, is_robust=misfit == "robust"
+        simulation,
+        Comparison.of(prepared, traces),
+        np.array([0.8, 1.5]),
+        rock,
+        is_robust=misfit == "robust",
     )
     variables = Variables(unknowns, rock, settings, Scales(1.5, 1.0), np.array([0.2]))
     x, step = rng.uniform(0, 0.02, variables.size), 1e-4 * rng.normal(size=variables.size)

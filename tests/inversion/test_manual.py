@@ -71,6 +71,16 @@ def test_the_page_on_inversion_runs(gallery, monkeypatch):
     assert names["result"].misfit < names["result"].initial_misfit
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the estimated error")  # The cells are too coarse.
+def test_the_page_on_images_runs(gallery, monkeypatch):
+    monkeypatch.chdir(gallery)
+    names = {}
+    exec("\n".join(blocks("imaging.md", "python")), names)
+    left = names["jacobian"] @ names["change"] - names["residual"]
+    assert np.linalg.norm(left) < 0.7 * np.linalg.norm(names["residual"])
+
+
 def test_the_page_on_recorded_lines_shows_the_scripts_case_and_valid_choices():
     case, choices = map(tomllib.loads, blocks("recorded.md", "toml"))
     assert case == tomllib.loads(recorded_line.case_text(recorded_line.marine_line()))

@@ -209,7 +209,10 @@ def test_the_true_rock_fits_a_stage_whatever_the_window(simulation, clean, sourc
     rock = {"speed": WITH_LENS}
     simulation = lengthened(simulation, data.inspected.lead)
     stage = Stage(
-        simulation, Comparison.of(data, simulation.run(**rock).traces), highest=1.8, rock=rock
+        simulation,
+        Comparison.of(data, simulation.run(**rock).traces),
+        frequencies=np.linspace(1, 1.8, 6),
+        rock=rock,
     )
     assert stage(rock, ["speed"])[0] < 1e-3 * stage({"speed": UNIFORM}, ["speed"])[0]
 

@@ -92,21 +92,58 @@ def test_nothing_else_needs_pytorch():
     assert done.stderr.strip().endswith("pip install torch (the [torch] extra)")
 
 
-def test_derivatives_that_are_not_available_raise():
+@pytest.fixture(scope="module")
+def energy():
     simulation = by_region()
-    speed = torch.tensor(simulation.parameter("speed"))
+    return lambda values: lrnn.torch.traces(simulation, speed=values).square().sum()
 
-    def energy(values):
-        return lrnn.torch.traces(simulation, speed=values).square().sum()
 
-    def forward_mode(function, values, change):
-        with torch.autograd.forward_ad.dual_level():
-            return function(torch.autograd.forward_ad.make_dual(values, change))
+def forward_mode(function, values, change):
+    with torch.autograd.forward_ad.dual_level():
+        dual = function(torch.autograd.forward_ad.make_dual(values, change))
+        return torch.autograd.forward_ad.unpack_dual(dual)
 
-    functional = torch.autograd.functional
-    for product in (functional.jvp, functional.hvp, functional.vhp, forward_mode):
-        with pytest.raises(NotImplementedError, match="central difference"):
-            product(energy, speed, speed)
+
+SPEEDS = np.array([1.0, 1.6])
+CHANGE = np.array([0.3, -1.0])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_first_and_second_derivatives_are_right_in_every_mode(energy):
+    speeds, change, step = torch.tensor(SPEEDS), torch.tensor(CHANGE), 1e-4
+    here, ahead, behind = (energy(speeds + k * step * change).item() for k in (0, 1, -1))
+    functional, func = torch.autograd.functional, torch.func
+    slopes = [
+        functional.jvp(energy, speeds, change)[1],
+        forward_mode(energy, speeds, change)[1],
+        func.jvp(energy, (speeds,), (change,))[1],
+        func.grad(energy)(speeds) @ change,
+        func.jacfwd(energy)(speeds) @ change,
+        func.jacrev(energy)(speeds) @ change,
+    ]
+    assert [each.item() for each in slopes] == pytest.approx(
+        [(ahead - behind) / 2 / step] * 6, rel=1e-4
+    )
+    products = [
+        functional.hvp(energy, speeds, change)[1],
+        functional.vhp(energy, speeds, change)[1],
+        func.jvp(func.grad(energy), (speeds,), (change,))[1],
+        func.hessian(energy)(speeds) @ change,
+        func.jacrev(func.jacfwd(energy))(speeds) @ change,
+    ]
+    curvature = (ahead - 2 * here + behind) / step**2
+    assert [(each @ change).item() for each in products] == pytest.approx([curvature] * 5, rel=1e-3)
+    both = func.vmap(energy)(torch.stack([speeds, speeds + step * change]))
+    assert both.tolist() == pytest.approx([here, ahead], rel=1e-9)
+
+
+def test_a_third_derivative_raises(energy):
+    speeds = torch.tensor(SPEEDS, requires_grad=True)
+    (first,) = torch.autograd.grad(energy(speeds), speeds, create_graph=True)
+    (second,) = torch.autograd.grad(first[0], speeds, create_graph=True)
+    with pytest.raises(NotImplementedError, match="no third derivatives"):
+        second[0].backward()
 
 
 def test_tensors_in_a_list_get_their_gradients():

@@ -10,6 +10,8 @@ from lrnn_fenics.methods.driver import drive_attempts
 from lrnn_fenics.methods.harmonic.method import Harmonic
 from lrnn_fenics.methods.harmonic.progress import Progress
 from lrnn_fenics.methods.harmonic.solve.adjoint import Cotangent, Deposit, differentiate
+from lrnn_fenics.methods.harmonic.solve.background import Background
+from lrnn_fenics.methods.harmonic.solve.born import Change, scatter
 from lrnn_fenics.methods.harmonic.solve.formulation import Formulation, formulate
 from lrnn_fenics.methods.harmonic.solve.refinement import DifferentiableResult, Refinement
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
@@ -35,6 +37,7 @@ class Responses:
 
     _formulation: Formulation
     _solver: Solver
+    _kept: Background | None = None
 
     @classmethod
     def checked(
@@ -108,15 +111,35 @@ class Responses:
         band = Band.covering(self._formulation.spectrum, end, BandAccuracy(tolerance, tolerance))
         return band.by_shot(self.spectra(band.exponents), times)
 
+    def keeping(self, exponents: np.ndarray, memory: float) -> "Responses":
+        """The same, but derivatives at these s keep up to so many bytes of factors and fields."""
+        return replace(self, _kept=Background(self._solver, exponents, memory))
+
+    def _background(self, exponents: np.ndarray) -> Background:
+        if self._kept is not None and np.array_equal(self._kept.exponents, exponents):
+            return self._kept
+        return Background(self._solver, exponents)
+
+    def changes(self, exponents: np.ndarray, change: Change) -> np.ndarray:
+        """Those of the spectra, to first order in a change of the rock."""
+        with blas_threads(1):
+            return scatter(self._background(exponents), change)
+
     def derivatives(
-        self, exponents: np.ndarray, cotangent: Cotangent, deposit: Deposit | None
+        self,
+        exponents: np.ndarray,
+        cotangent: Cotangent,
+        deposit: Deposit | None,
+        change: Change | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The spectra, and a function's derivatives by the wavelet's transform, (exponents,).
 
-        Its derivatives by the rock go to `deposit`, if that is given.
+        Its derivatives by the rock go to `deposit`, if that is given. With a `change` of the rock,
+        the spectra's changes take their place, in `cotangent` too.
         """
+        background = self._background(exponents)
         with blas_threads(1):
-            spectra, by_strength = differentiate(self._solver, exponents, cotangent, deposit)
+            spectra, by_strength = differentiate(background, cotangent, deposit, change)
         return spectra, by_strength @ self._formulation.acquisition.sources.amplitudes
 
     @property

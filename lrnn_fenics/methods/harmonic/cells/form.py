@@ -82,12 +82,26 @@ class Form:
 
     def terms(self) -> Floats:
         """The matrices that `factors` multiply, (cells, terms, size, size)."""
-        mass = self.mass(self.rock[MASS])
+        terms = self._in_parallel(self.rock)
+        if self._layering is not None:
+            self._add_flux(terms, self._layering)
+        return terms
+
+    def changes(self, change: Floats) -> Floats:
+        """Those of `terms`, to first order, with a change of the rock (4, cells, points)."""
+        terms = self._in_parallel(list(change))
+        if self._layering is not None:
+            self._add_flux_changes(terms, change, self._layering)
+        return terms
+
+    def _in_parallel(self, rock: list[Floats]) -> Floats:
+        """The part of the terms that is linear in the rock."""
+        mass = self.mass(rock[MASS])
         terms = np.zeros((len(mass), self.term_count, *mass.shape[1:]))
         terms[:, 2] = mass
-        if self.rock[FRICTION].any():
-            terms[:, 1] = self.mass(self.rock[FRICTION])
-        for power, modulus in enumerate(self.rock[STIFFNESS:]):
+        if rock[FRICTION].any():
+            terms[:, 1] = self.mass(rock[FRICTION])
+        for power, modulus in enumerate(rock[STIFFNESS:]):
             if not modulus.any():
                 continue
             if self.term_count > 3:
@@ -95,8 +109,6 @@ class Form:
             if metric := self._metric_in_parallel(power):
                 parts = [(modulus * weight, i, j) for (i, j), weight in metric.items()]
                 terms[:, power] += self._integrals.gram(parts)
-        if self._layering is not None:
-            self._add_flux(terms, self._layering)
         return terms
 
     def sensitivities(self, products: Floats) -> Floats:
@@ -168,6 +180,26 @@ class Form:
         if creep is not None:
             fluxes = np.array(list(map(Cholesky.backward, roots, halfway)))
             terms[:, 1] += product(fluxes, creep @ fluxes) + viscosity * missed
+
+    def _add_flux_changes(self, terms: Floats, change: Floats, layering: Layering) -> None:
+        if not change[STIFFNESS:].any():
+            return
+        moments, compliance, creep = self._flux_matrices(layering)
+        inverse = np.linalg.inv(compliance)
+        fluxes = inverse @ moments
+        stiffness, viscosity = self.rock[STIFFNESS:]
+
+        def between_fluxes(matrix: Floats) -> Floats:
+            shape = (len(terms), -1, terms.shape[2])
+            return fluxes.reshape(shape).mT @ (matrix @ fluxes).reshape(shape)
+
+        stiffer = self._integrals.gram([(change[STIFFNESS] / stiffness**2, FLUX, FLUX)])
+        terms[:, 0] += between_fluxes(stiffer)
+        if creep is not None:
+            viscous = change[VISCOSITY] - 2 * viscosity / stiffness * change[STIFFNESS]
+            creeping = self._integrals.gram([(viscous / stiffness**2, FLUX, FLUX)])
+            through_fluxes = creep @ inverse @ stiffer
+            terms[:, 1] += between_fluxes(creeping + through_fluxes + through_fluxes.mT)
 
     def _flux_sensitivities(self, products: Floats, layering: Layering) -> Floats:
         moments, compliance, creep = self._flux_matrices(layering)

@@ -114,12 +114,17 @@ class SideForm:
         form = self._form
         if self._kind == SideKind.OPEN:
             return form.terms()[0]
-        stiffness, viscosity = form.rock[STIFFNESS:]
-        densities = [self._kappa * stiffness, self._kappa * viscosity]
-        densities += [0 * stiffness] * (form.term_count - 2)
+        return self._of_condition(
+            form.rock[STIFFNESS:], np.sqrt(form.rock[MASS] * form.rock[STIFFNESS])
+        )
+
+    def _of_condition(self, moduli: Sequence[Floats], impedance: Floats) -> Floats:
+        """Robin's terms or the absorbing one. `moduli` are the stiffness and the viscosity."""
+        densities = [self._kappa * modulus for modulus in moduli]
+        densities += [0 * impedance] * (self._form.term_count - 2)
         if self._kind == SideKind.IMPEDANCE:
-            densities[1] = np.sqrt(form.rock[MASS] * stiffness)
-        return np.vstack([form.mass(density) for density in densities])
+            densities[1] = impedance
+        return np.vstack([self._form.mass(density) for density in densities])
 
     def _across(self) -> tuple[Floats, Floats]:
         """The midpoint rule across one element: for u v, and for each pair of derivatives."""
@@ -141,12 +146,25 @@ class SideForm:
 
     def terms(self) -> Floats:
         """Packed, in the order of `coefficient_table`."""
+        return pack(self._extruded(self.along(), self._form.rock[STIFFNESS:]))
+
+    def changes(self, change: Floats) -> Floats:
+        """Those of `terms`, unpacked and to first order, with a change of the rock (4, 1, n)."""
+        form = self._form
+        moduli = list(change[STIFFNESS:])
+        if self._kind == SideKind.OPEN:
+            return self._extruded(form.changes(change)[0], moduli)
+        ratio = np.sqrt(form.rock[MASS] / form.rock[STIFFNESS])
+        impedance = (change[MASS] / ratio + change[STIFFNESS] * ratio) / 2
+        return self._extruded(self._of_condition(moduli, impedance), moduli)
+
+    def _extruded(self, along: Floats, moduli: Sequence[Floats]) -> Floats:
         middle, pairs = self._across()
-        masses = np.vstack([self._form.mass(modulus) for modulus in self._form.rock[STIFFNESS:]])
+        masses = np.vstack([self._form.mass(modulus) for modulus in moduli])
         size = len(middle) * masses.shape[1]
-        along = np.einsum("ab,tij->taibj", middle, self.along()).reshape(-1, size, size)
+        along = np.einsum("ab,tij->taibj", middle, along).reshape(-1, size, size)
         across = np.einsum("pab,tij->ptaibj", pairs, masses).reshape(-1, size, size)
-        return pack(np.vstack([along, across]))
+        return np.vstack([along, across])
 
     def sensitivities(self, products: Floats) -> Floats:
         """The derivatives of Σ products · `terms` by the rows of `moduli`, (4, n)."""

@@ -6,24 +6,23 @@ each cell's unknowns, and go to the quadrature points once, at the end.
 """
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from queue import Empty, SimpleQueue
 
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
 
 from lrnn_fenics.geometry.whole import WholeMesh
 from lrnn_fenics.linalg.arrays import Floats, Ints
-from lrnn_fenics.linalg.frontal import Products, Route
-from lrnn_fenics.machine.memory import require_memory
+from lrnn_fenics.linalg.frontal import Products
 from lrnn_fenics.machine.parallel import collective
 from lrnn_fenics.machine.spread import spread
-from lrnn_fenics.machine.threads import thread_count, threaded
+from lrnn_fenics.machine.threads import threaded
 from lrnn_fenics.methods.harmonic.cells.assembly import Batch, batches
 from lrnn_fenics.methods.harmonic.loads.points import Points
 from lrnn_fenics.methods.harmonic.pml.elements import SideForm
+from lrnn_fenics.methods.harmonic.solve.background import Background, Illuminated
+from lrnn_fenics.methods.harmonic.solve.born import Change, Scatterer
 from lrnn_fenics.methods.harmonic.solve.formulation import Excitation
 from lrnn_fenics.methods.harmonic.solve.solver import Solver
 from lrnn_fenics.methods.harmonic.system import System
@@ -35,30 +34,27 @@ type Cotangent = Callable[[int, np.ndarray], np.ndarray]
 type Deposit = Callable[[Ints, Floats, Floats], None]
 """Takes local cells, points (cells, n, dim) in them, and J's derivatives by `moduli` there."""
 
-# The near field's dependence on the rock is a short formula, so it is differenced.
-_STEP = 1e-5
-
 
 def differentiate(
-    solver: Solver, exponents: np.ndarray, cotangent: Cotangent, deposit: Deposit | None
+    background: Background,
+    cotangent: Cotangent,
+    deposit: Deposit | None,
+    change: Change | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The spectra, and the b in δJ = Re Σ b · δ(strength), (frequencies, sources). Collective.
 
-    `deposit` gets the derivatives in this rank's cells, if they are wanted.
+    Args:
+        deposit: Gets the derivatives in this rank's cells, if they are wanted.
+        change: The spectra's changes with this one of the rock take their place, in `cotangent`
+            too. That makes a Gauss–Newton product, with one factorisation.
     """
+    solver = background.solver
     system = solver.system
     comm = system.domain.whole.comm
     sources = solver.acquisition.sources
     channels = solver.acquisition.channels
-    shots = np.arange(len(channels)).repeat(channels.shape[1])
-
-    def receiver_loads(weights: np.ndarray, readings: sparse.csr_array) -> sparse.csr_array:
-        shape = (len(channels), readings.shape[0])
-        return sparse.csr_array((weights.ravel(), (shots, channels.ravel())), shape) @ readings
-
-    # Both routes want every unknown, so they number them alike.
-    route = system.plan.route(receiver_loads(np.ones(channels.shape), abs(solver.readings)))
-    _, solve = solver.solving(fields=True)
+    scatterer = None if change is None else Scatterer(background, change)
+    route = background.from_receivers
     emitted = route.compact(solver.loads)
     spare: SimpleQueue[Products] = SimpleQueue()
 
@@ -70,39 +66,27 @@ def differentiate(
         except Empty:
             products = Products(system.leaves, route) if deposit else None
         at_positions = np.zeros((solver.loads.shape[0], len(channels)), dtype=complex)
-        # The weights depend on the sum along the strike, so all its factors wait for them.
-        with ExitStack() as stack:
-            solves = []
-            readings = np.zeros(channels.shape, dtype=complex)
-            terms = solver.strike.terms(at.s)
-            for (strike_square, weight), heeded in zip(terms, solver.heeded, strict=True):
-                share = weight * heeded
-                coefficients = system.coefficients(at.s, strike_square)
-                factors = stack.enter_context(system.factorised(coefficients, None))
-                read, u = solve(at, factors)
-                readings += share * read
-                solves.append((share, coefficients, factors, u))
-            spectra = solver.recorded(at, readings)
+        with background.solved(k, at) as solved:
+            spectra = solved.spectra if scatterer is None else scatterer.spectra(solved)
             by_spectra = cotangent(k, spectra)
             weights = by_spectra * solver.gains(at.s)
-            for share, coefficients, factors, u in solves:
-                adjoint = factors.solve(route, receiver_loads(share * weights, solver.readings))
+            for each in solved.solves:
+                loads = background.at_receivers(each.share * weights, solver.readings)
+                adjoint = each.factors.solve(route, loads)
                 if products is not None:
-                    products.add(-coefficients, u, adjoint)
+                    products.add(-each.coefficients, each.fields, adjoint)
                 at_positions += (emitted @ adjoint.view(float)).view(complex)
         if products is not None:
             spare.put(products)
         at_sources = at_positions[sources.places, sources.shots]
         near_weights = weights.ravel()[solver.near_traces]
-        by_strength, by_rock = _by_sources(solver, at, at_sources, near_weights)
-        by_log_gain = (by_spectra * spectra).real.ravel()
+        by_strength, by_rock = _by_sources(solved, at_sources, near_weights)
+        by_log_gain = (by_spectra * solved.spectra).real.ravel()
         by_receiver = np.bincount(channels.ravel(), by_log_gain, solver.readings.shape[0])
         return spectra, by_strength, by_rock, by_receiver
 
-    items = list(enumerate(solver.acquisition.excitations(exponents)))
-    with collective(comm):
-        _require_room(solver, route)
-    spectra, by_strength, by_rock, by_receiver = zip(*spread(comm, visit, items), strict=True)
+    visited = spread(comm, visit, background.items)
+    spectra, by_strength, by_rock, by_receiver = zip(*visited, strict=True)
     system.release()
     if deposit is not None:
         total = Products(system.leaves, route)
@@ -124,9 +108,11 @@ def differentiate(
 
 
 def _by_sources(
-    solver: Solver, at: Excitation, adjoint: np.ndarray, near_weights: np.ndarray
+    solved: Illuminated, adjoint: np.ndarray, near_weights: np.ndarray
 ) -> tuple[np.ndarray, Floats]:
     """Derivatives by each source's strength, and by the rock at each position, (4, positions)."""
+    solver = solved.solver
+    at = solved.at
     places = solver.acquisition.sources.places
     rock = solver.source_rock
     near = solver.near_sources
@@ -135,13 +121,7 @@ def _by_sources(
     np.add.at(by_rock[MASS], places, (adjoint * at.sources).real)
     if len(near):
         np.add.at(by_strength, near, near_weights * solver.near_responses(at.s, rock))
-        scales = rock[[MASS, MASS, STIFFNESS, STIFFNESS]] * abs(at.s) ** np.c_[[0, 1, 0, -1]]
-        for row, scale in enumerate(_STEP * scales):
-            step = np.eye(4)[:, [row]] * scale
-            above = solver.near_responses(at.s, rock + step)
-            below = solver.near_responses(at.s, rock - step)
-            change = (near_weights * at.sources[near] * (above - below)).real
-            np.add.at(by_rock[row], places[near], change / (2 * scale[places[near]]))
+        np.add.at(by_rock.T, places[near], (near_weights * solved.near_slopes).real.T)
     return by_strength, by_rock
 
 
@@ -185,13 +165,3 @@ def _deposit_at_points(whole: WholeMesh, points: Points, by_rock: Floats, deposi
     cells = whole.local[points.location.cells]
     is_local = cells >= 0
     deposit(cells[is_local], points.probes(whole)[is_local, None], by_rock[:, is_local, None])
-
-
-def _require_room(solver: Solver, route: Route) -> None:
-    held = len(solver.strike) * (solver.system.plan.bytes + 16.0 * np.prod(route.shape))
-    require_memory(
-        thread_count() * held,
-        f"a gradient, which holds {len(solver.strike)} factorisations and their fields on each of "
-        f"{thread_count()} threads,",
-        "use fewer shots, threads or ranks, or lower frequencies",
-    )

@@ -212,7 +212,7 @@ class Solver:
     def whole_route(self) -> Route:
         return self.system.plan.route(self._pattern)
 
-    def _reader(self, route: Route) -> Callable[[np.ndarray], np.ndarray]:
+    def reader(self, route: Route) -> Callable[[np.ndarray], np.ndarray]:
         """From a solve's result to the spectra (shots, channels)."""
         channels = self.acquisition.channels
         readings = route.compact(self.readings)
@@ -242,7 +242,7 @@ class Solver:
 
             return route, reciprocal
         route = self.whole_route if fields else plan.route(self._pattern, self.readings.indices)
-        read = self._reader(route)
+        read = self.reader(route)
 
         def direct(at: Excitation, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
             x = factors.solve(route, self.loads_at(at))
