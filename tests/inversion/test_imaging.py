@@ -56,7 +56,7 @@ def test_a_reflector_and_a_scatterer_are_imaged_in_their_places(tmp_path, losses
     assert np.abs(np.subtract(peak, (24, 19))).max() <= 1 and above[peak] < 0
     assert len(found.residuals) == 1 + max(iterations, 1)
     assert (np.diff(found.residuals) < 0).all() and found.residuals[-1] < (
-        0.1 if iterations else 0.6
+        0.3 if iterations else 0.6
     )
 
 

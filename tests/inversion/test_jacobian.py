@@ -37,8 +37,9 @@ def test_the_transpose_is_exact_for_every_parameter(kind):
 @pytest.mark.parametrize("kind", KINDS[:3])
 def test_the_remainders_are_of_second_and_third_order(kind):
     simulation, rng = SURVEYS[kind](), np.random.default_rng(1)
-    jacobian = lrnn.Jacobian(simulation, *names_of(kind))
-    start = np.concatenate([simulation.parameter(name).ravel() for name in jacobian.names])
+    given = {name: simulation.parameter(name) for name in names_of(kind)}
+    jacobian = lrnn.Jacobian(simulation, *given, at=given)
+    start = np.concatenate([values.ravel() for values in given.values()])
     change = start * rng.uniform(-1, 1, len(start))
 
     def traces(step):
