@@ -42,12 +42,15 @@ class Result:
         error: The part of the estimate that a finer attempt could lower.
         refined: Prepares that attempt, if one is called for. Collective.
         checkpoints: This rank's files, which are needless once the solutions are safe.
+        has_new_remedy: The error is now of another kind than the last refinement aimed at, so it
+            is worth another attempt even if it has not fallen.
     """
 
     solutions: list[Solution]
     error: float = 0.0
     refined: Callable[[], "Attempt | None"] = lambda: None
     checkpoints: Sequence[Path] = ()
+    has_new_remedy: bool = False
 
 
 @dataclass(frozen=True)

@@ -142,7 +142,7 @@ class _Driver:
         for number in range(1, MOST_ATTEMPTS + 1):
             result = self._solve(attempt)
             self._record(option, number, result, cautions)
-            if number == MOST_ATTEMPTS or result.error >= to_beat:
+            if number == MOST_ATTEMPTS or (result.error >= to_beat and not result.has_new_remedy):
                 return
             to_beat = max(_NEAR_MISS * self._task.tolerance, result.error / _WORTHWHILE_GAIN)
             if (attempt := result.refined()) is None:

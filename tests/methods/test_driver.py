@@ -201,3 +201,25 @@ def test_a_sine_that_is_switched_on_is_blamed_for_the_miss(name, case_file):
 def test_check_gives_the_warnings_of_the_first_attempt(case_file, tmp_path, capsys):
     settings = ["mesh.cells=1", "method.width=12"]
     assert "too few cells" in warnings_of_check(case_file(LINE), tmp_path, capsys, *settings)
+
+
+@pytest.mark.parametrize(("has_new_remedy", "attempts"), [(False, 2), (True, 3)])
+def test_a_worse_attempt_is_refined_only_with_another_remedy(
+    problem, monkeypatch, has_new_remedy, attempts
+):
+    solve = driver._Driver._solve
+    errors = iter([1.0, 2.0, 0.0])
+
+    def with_scripted_error(self, attempt):
+        error = next(errors)
+        return replace(
+            solve(self, attempt),
+            error=error,
+            refined=lambda: attempt if error else None,
+            has_new_remedy=has_new_remedy,
+        )
+
+    monkeypatch.setattr(driver._Driver, "_solve", with_scripted_error)
+    with pytest.warns(lrnn.AccuracyWarning):
+        solution = lrnn.solve(problem, lrnn.Harmonic(tolerance=TOLERANCE))
+    assert solution.report.diagnostics["attempts"] == attempts

@@ -55,6 +55,7 @@ class Refinement:
     Attributes:
         varying: The rock will change, and the traces' derivatives by it will be wanted.
         wavelet: The samples to fire in place of the sources' own.
+        is_split_at_sources: The latest smaller cells were made for traces near a source.
     """
 
     task: Task
@@ -64,6 +65,7 @@ class Refinement:
     formulation: Formulation
     discretiser: Discretiser
     band_accuracy: BandAccuracy
+    is_split_at_sources: bool = False
 
     @classmethod
     def of(
@@ -139,7 +141,8 @@ class Refinement:
     def _split_around(self, traces: Flags) -> "Refinement | None":
         """With smaller cells around those of the traces that are near a source, if any are."""
         crowded = self.formulation.crowded(traces)
-        return self._split(crowded) if crowded.any() else None
+        shrunk = self._split(crowded) if crowded.any() else None
+        return replace(shrunk, is_split_at_sources=True) if shrunk else None
 
     def _split(self, is_coarse: Flags) -> "Refinement | None":
         """With these cells smaller. In a given mesh, all are cut."""
@@ -265,10 +268,12 @@ class Refinement:
             errors=errors,
             has_fixed_width=bool(self.discretiser.fixed_degree),
         )
+        is_near_a_source = formulation.crowded(errors.spatial == errors.spatial.max()).any()
         return DifferentiableResult(
             solutions=solutions(solved, self.settings),
             error=float(errors.total.max()),
             refined=partial(self._refined, spaces, errors, is_first),
             checkpoints=swept.files if comm.rank == 0 else (),
+            has_new_remedy=bool(is_near_a_source) and not self.is_split_at_sources,
             solved=solved if self.varying else None,
         )
