@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage, signal
+import scipy  # Its `signal` is slow to import, and is loaded on first use.
+from scipy import fft, ndimage
 
 from lrnn_fenics.inversion.data.traces import TraceSet
 from lrnn_fenics.linalg.arrays import Floats
@@ -40,7 +41,7 @@ class Spectra:
         length = fft.next_fast_len(4 * count, real=True)
         sizes = np.linalg.norm(traces.values, axis=1)
         is_heard = sizes > 1e-3 * np.quantile(sizes, 0.9)
-        fade = signal.windows.tukey(2 * count, alpha=0.1)[count:]
+        fade = scipy.signal.windows.tukey(2 * count, alpha=0.1)[count:]
         total = _typical_power(traces.values[is_heard], fade, length)
 
         noise = np.zeros(total.shape)
@@ -50,7 +51,9 @@ class Spectra:
         rows = np.flatnonzero(last - first >= quiet)
         if len(rows) >= _LEAST_TRACES and quiet * traces.interval >= _LEAST_PERIODS * period:
             before = traces.values[rows[:, None], first[rows, None] + np.arange(quiet)]
-            noise = _typical_power(signal.detrend(before), signal.windows.hann(quiet), length)
+            noise = _typical_power(
+                scipy.signal.detrend(before), scipy.signal.windows.hann(quiet), length
+            )
             # So short a time does not show slower noise, and there is seldom less of that.
             slowest = min(2 * length // quiet, len(noise) - 1)
             noise[:slowest] = np.maximum(noise[:slowest], noise[slowest])
@@ -70,8 +73,8 @@ def first_onsets(traces: TraceSet, fastest: float, period: float) -> Floats:
     """For each trace, a time before which it holds no wave from its source."""
     onsets = traces.offsets / (_FASTER * fastest)
     # The start may be far too slow, so a clear arrival overrules it.
-    waves = signal.sosfilt(
-        signal.butter(2, min(traces.interval / period, 0.5), "highpass", output="sos"),
+    waves = scipy.signal.sosfilt(
+        scipy.signal.butter(2, min(traces.interval / period, 0.5), "highpass", output="sos"),
         traces.values - traces.values[:, :1],
     )
     samples = max(1, round(period / 2 / traces.interval))

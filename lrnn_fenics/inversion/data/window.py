@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import signal
+import scipy  # Its `signal` is slow to import, and is loaded on first use.
 
 from lrnn_fenics.inversion.data.band import DataBand
 from lrnn_fenics.linalg.arrays import Flags, Floats, Ints
@@ -36,11 +36,11 @@ class Window:
         return replace(self, known=self.known[rows], onsets=self.onsets[rows])
 
     def __call__(self, values: Floats) -> Floats:
-        return self._top_mute * signal.sosfilt(self._filter, self.faded * values)
+        return self._top_mute * scipy.signal.sosfilt(self._filter, self.faded * values)
 
     def transposed(self, values: Floats) -> Floats:
         backwards = (self._top_mute * values)[:, ::-1]
-        return self.faded * signal.sosfilt(self._filter, backwards)[:, ::-1]
+        return self.faded * scipy.signal.sosfilt(self._filter, backwards)[:, ::-1]
 
     @property
     def passed(self) -> Floats:
@@ -70,9 +70,9 @@ class Window:
         nyquist = 0.5 / self.times[1]
         low = self.band.low / _MARGIN / nyquist
         high = self.band.high * _MARGIN / nyquist
-        sections = [signal.butter(_ORDER, low, "highpass", output="sos")]
+        sections = [scipy.signal.butter(_ORDER, low, "highpass", output="sos")]
         if high < 1:
-            sections.append(signal.butter(_ORDER, high, "lowpass", output="sos"))
+            sections.append(scipy.signal.butter(_ORDER, high, "lowpass", output="sos"))
         return np.vstack(sections)
 
 
