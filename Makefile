@@ -30,7 +30,7 @@ deepwave: .venv/installed-tests
 
 # About two hours, on an otherwise idle machine. It resumes from what comparisons/results holds.
 comparisons: .venv/installed-tests devito deepwave
-	for name in accuracy features work_precision finite_differences survey spherical gradients \
+	for name in accuracy features work_precision finite_differences survey spherical gradients born \
 			scaling paper_timing paper_tables forecasts; do \
 		$(BIN)/python -m comparisons.$$name --out comparisons/results || exit; \
 	done

@@ -1,6 +1,6 @@
 """Migration: the small change of the speed that scatters what the background leaves unexplained."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,12 +91,17 @@ def image(
     log(f"migrating {len(frequencies)} frequencies, {frequencies[0]:.3g} to {frequencies[-1]:.3g}")
     stage = Stage(simulation, comparison, frequencies, rock, is_robust=settings.misfit == "robust")
     migration = _Migration(stage)
-    wavelength = typical_speed(simulation.problem) / frequencies.mean()
+    typical = typical_speed(simulation.problem)
+    wavelength = typical / frequencies.mean()
     light = migration.illumination(widths=_SMOOTHING * wavelength / speed.grid.steps)
     lit = light[speed.free & (light > 0)]
     if not lit.size:
         raise InputError("no wave reaches the rock that may change; check `water` and `fixed`")
-    balance = speed.free / (light + _DIMMEST * np.median(lit))
+    gain = speed.free / np.sqrt(light + _DIMMEST * np.median(lit))
+    widths = np.multiply(settings.smoothing, typical / frequencies[-1]) / speed.grid.steps
+
+    def balance(gradient: Floats) -> Floats:
+        return gain * gaussian_filter(gaussian_filter(gain * gradient, widths), widths)
 
     values = np.zeros(speed.start.shape)
     residuals = [1.0]
@@ -133,14 +138,14 @@ class _Migration:
         noise = self._model.migrated(lambda k, _: linear.weighted(k, phases[k]), "speed")
         return gaussian_filter(noise**2, widths)
 
-    def steps(self, balance: Floats) -> Iterator[tuple[Floats, float]]:
+    def steps(self, balance: Callable[[Floats], Floats]) -> Iterator[tuple[Floats, float]]:
         """Those of conjugate gradients, each with the part of the misfit that it leaves."""
         linear = self._linear
         first = left = float(np.sum(np.abs(linear.residuals) ** 2))
         descent = -self._model.migrated(
             lambda k, _: linear.weighted(k, linear.residuals[k]), "speed"
         )
-        direction = balance * descent
+        direction = balance(descent)
         size = float(np.vdot(descent, direction))
         while size > 0:
             curved = self._model.migrated(
@@ -152,5 +157,6 @@ class _Migration:
             left -= length * size
             yield length * direction, left / first
             descent = descent - length * curved
-            size, last_size = float(np.vdot(descent, balance * descent)), size
-            direction = balance * descent + size / last_size * direction
+            balanced = balance(descent)
+            size, last_size = float(np.vdot(descent, balanced)), size
+            direction = balanced + size / last_size * direction

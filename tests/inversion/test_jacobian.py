@@ -40,7 +40,10 @@ def test_the_remainders_are_of_second_and_third_order(kind):
     given = {name: simulation.parameter(name) for name in names_of(kind)}
     jacobian = lrnn.Jacobian(simulation, *given, at=given)
     start = np.concatenate([values.ravel() for values in given.values()])
-    change = start * rng.uniform(-1, 1, len(start))
+    factors = rng.uniform(-1, 1, len(start))
+    # A rougher wavelet would leave the band, and get other spaces.
+    factors[-len(simulation.times) :] = np.cos(3 * simulation.times)
+    change = start * factors
 
     def traces(step):
         return simulation.run(**jacobian.split(start + step * change)).traces.ravel()
