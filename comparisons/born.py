@@ -18,6 +18,7 @@ import torch
 from deepwave.time_dispersion import correct_receivers, correct_source
 from dolfinx import mesh
 from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import convolve
 from scipy.sparse.linalg import lsqr
 
 import lrnn_fenics as lrnn
@@ -52,20 +53,30 @@ def our_jacobian(sources: Floats, tolerance: float) -> lrnn.Jacobian:
     return lrnn.Jacobian(lrnn.Simulation(problem, shots, lrnn.Harmonic(tolerance=tolerance)))
 
 
+def on_nodes(spacing: float) -> tuple[Floats, Floats]:
+    """The speed and its change, from 1 / ξ² as finite differences should see it."""
+    axes = [SPACING * np.arange(count) for count in BACKGROUND.shape]
+    nodes = spacing * np.moveaxis(np.indices(np.rint(SIZE / spacing + 1).astype(int)), 0, -1)
+    speed, change = (RegularGridInterpolator(axes, each)(nodes) for each in (BACKGROUND, CHANGE))
+    # Samples of a broken line overstate its short waves, by what this filter takes off.
+    weights = np.array([1, 10, 1]) / 12
+    mass, lighter = (
+        convolve(values, np.outer(weights, weights), mode="nearest")
+        for values in (speed**-2, change / speed**3)
+    )
+    return mass**-0.5, lighter * mass**-1.5
+
+
 def deepwave_born(refinement: int) -> tuple[Floats, float]:
     """The compared shots' traces, and the seconds of a forward and an adjoint product."""
     torch.set_num_threads(thread_count())
+    torch.set_flush_denormal(True)
     spacing = SPACING / refinement
-    axes = [SPACING * np.arange(count) for count in BACKGROUND.shape]
-    nodes = spacing * np.moveaxis(np.indices(np.rint(SIZE / spacing + 1).astype(int)), 0, -1)
-    speed, change = (
-        torch.tensor(RegularGridInterpolator(axes, values)(nodes)).float()
-        for values in (BACKGROUND, CHANGE)
-    )
+    speed, change = (torch.tensor(values).float() for values in on_nodes(spacing))
     substeps = int(np.ceil(INTERVAL * BACKGROUND.max() * np.sqrt(2) / (0.6 * spacing)))
     step = INTERVAL / substeps
     # The record runs on and fades, so that correcting its dispersion in time does not ring.
-    times = step * np.arange(int((END + 1 / FREQUENCY) / step))
+    times = step * np.arange(substeps * int((END + 1 / FREQUENCY) / INTERVAL))
     fading = torch.tensor(np.cos(np.pi / 2 * ((times - END) * FREQUENCY).clip(0, 1)) ** 2)
     wavelet = correct_source(torch.tensor(lrnn.Ricker(FREQUENCY)(times)), step).float()
     shots = len(COMPARED)
@@ -76,8 +87,8 @@ def deepwave_born(refinement: int) -> tuple[Floats, float]:
         step,
         dv=change.requires_grad_(),
         source_amplitudes=wavelet.repeat(shots, 1, 1),
-        source_locations=torch.tensor(SOURCES[COMPARED, None] / spacing).long(),
-        sc_receiver_locations=torch.tensor(RECEIVERS / spacing).long().repeat(shots, 1, 1),
+        source_locations=torch.tensor(SOURCES[COMPARED, None] / spacing).round().long(),
+        sc_receiver_locations=torch.tensor(RECEIVERS / spacing).round().long().repeat(shots, 1, 1),
         accuracy=8,
         pml_freq=FREQUENCY,
         model_gradient_sampling_interval=substeps,
@@ -97,7 +108,7 @@ def difference(traces: Floats, reference: Floats) -> float:
 
 
 def measure_deepwave(refinement: int, reference: Floats) -> records.Row:
-    traces, seconds = deepwave_born(refinement)
+    traces, seconds = min((deepwave_born(refinement) for _ in range(2)), key=lambda run: run[1])
     scaled = seconds * ITERATIONS * len(SOURCES) / len(COMPARED)
     return {"difference": difference(traces, reference), "seconds": scaled}
 
@@ -117,8 +128,8 @@ def main(options: argparse.Namespace) -> None:
     saved = records.Records(options, "born")
     reference = our_jacobian(SOURCES[COMPARED], 1e-3).recording.born(speed=CHANGE)
     rows = [saved.measure({"run": "tolerance 0.01"}, measure_ours, 1e-2, reference)]
-    for refinement in (1, 2):
-        name = f"Deepwave, h = {SPACING / refinement:g} m"
+    for refinement in (1, 2, 3):
+        name = f"Deepwave, h = {SPACING / refinement:.3g} m"
         rows.append(saved.measure({"run": name}, measure_deepwave, refinement, reference))
     header = ["run", "difference from ours at 1e-3", f"seconds for {ITERATIONS} iterations"]
     lines = [
