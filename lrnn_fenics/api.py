@@ -11,8 +11,9 @@ from lrnn_fenics.inversion.invert import Inverted, invert
 from lrnn_fenics.inversion.jacobian import Jacobian
 from lrnn_fenics.inversion.misfit import misfit
 from lrnn_fenics.inversion.observed import Observed
+from lrnn_fenics.inversion.recording import Recording
 from lrnn_fenics.inversion.settings import Inversion
-from lrnn_fenics.inversion.simulation import Recording, Simulation
+from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.methods.automatic import Automatic
 from lrnn_fenics.methods.causal.method import Causal
 from lrnn_fenics.methods.harmonic.method import Harmonic

@@ -9,7 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from lrnn_fenics.errors import InputError, require_count, require_number
 from lrnn_fenics.inversion.parameters import as_values
-from lrnn_fenics.inversion.simulation import KEPT_BYTES, Recording, Simulation, moved, scale_of
+from lrnn_fenics.inversion.recording import Recording, moved, scale_of
+from lrnn_fenics.inversion.simulation import KEPT_BYTES, Simulation
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.sources import finite_array
 

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from lrnn_fenics.errors import InputError
 from lrnn_fenics.inversion.data.selection import without_traces_on_sources
 from lrnn_fenics.inversion.observed import Observed
-from lrnn_fenics.inversion.simulation import Recording, Simulation
+from lrnn_fenics.inversion.recording import Recording
+from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.linalg.arrays import Floats
 from lrnn_fenics.problem.sources import StandIn, finite_array
 

@@ -11,7 +11,8 @@ from itertools import count
 import numpy as np
 
 from lrnn_fenics.inversion.comparison import Comparison
-from lrnn_fenics.inversion.simulation import FewFrequencies, Simulation
+from lrnn_fenics.inversion.few_frequencies import FewFrequencies
+from lrnn_fenics.inversion.simulation import Simulation
 from lrnn_fenics.linalg.arrays import Floats
 
 # A stage's frequencies reach down to this part of its highest. Setting up the cells costs more than
