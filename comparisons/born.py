@@ -53,11 +53,11 @@ def our_jacobian(sources: Floats, tolerance: float) -> lrnn.Jacobian:
     return lrnn.Jacobian(lrnn.Simulation(problem, shots, lrnn.Harmonic(tolerance=tolerance)))
 
 
-def on_nodes(spacing: float) -> tuple[Floats, Floats]:
+def on_nodes(spacing: float, given: Floats) -> tuple[Floats, Floats]:
     """The speed and its change, from 1 / ξ² as finite differences should see it."""
     axes = [SPACING * np.arange(count) for count in BACKGROUND.shape]
     nodes = spacing * np.moveaxis(np.indices(np.rint(SIZE / spacing + 1).astype(int)), 0, -1)
-    speed, change = (RegularGridInterpolator(axes, each)(nodes) for each in (BACKGROUND, CHANGE))
+    speed, change = (RegularGridInterpolator(axes, each)(nodes) for each in (BACKGROUND, given))
     # Samples of a broken line overstate its short waves, by what this filter takes off.
     weights = np.array([1, 10, 1]) / 12
     mass, lighter = (
@@ -67,12 +67,12 @@ def on_nodes(spacing: float) -> tuple[Floats, Floats]:
     return mass**-0.5, lighter * mass**-1.5
 
 
-def deepwave_born(refinement: int) -> tuple[Floats, float]:
+def deepwave_born(refinement: int, given: Floats) -> tuple[Floats, float]:
     """The compared shots' traces, and the seconds of a forward and an adjoint product."""
     torch.set_num_threads(thread_count())
     torch.set_flush_denormal(True)
     spacing = SPACING / refinement
-    speed, change = (torch.tensor(values).float() for values in on_nodes(spacing))
+    speed, change = (torch.tensor(values).float() for values in on_nodes(spacing, given))
     substeps = int(np.ceil(INTERVAL * BACKGROUND.max() * np.sqrt(2) / (0.6 * spacing)))
     step = INTERVAL / substeps
     # The record runs on and fades, so that correcting its dispersion in time does not ring.
@@ -108,7 +108,9 @@ def difference(traces: Floats, reference: Floats) -> float:
 
 
 def measure_deepwave(refinement: int, reference: Floats) -> records.Row:
-    traces, seconds = min((deepwave_born(refinement) for _ in range(2)), key=lambda run: run[1])
+    traces, seconds = min(
+        (deepwave_born(refinement, CHANGE) for _ in range(2)), key=lambda run: run[1]
+    )
     scaled = seconds * ITERATIONS * len(SOURCES) / len(COMPARED)
     return {"difference": difference(traces, reference), "seconds": scaled}
 
@@ -124,6 +126,14 @@ def measure_ours(tolerance: float, reference: Floats) -> records.Row:
     return {"difference": difference(traces[COMPARED], reference), "seconds": seconds}
 
 
+def measure_scatterer(refinement: int) -> records.Row:
+    """One node of the grid is faster."""
+    change = np.zeros(BACKGROUND.shape)
+    change[90, 35] = 100.0
+    ours = our_jacobian(SOURCES[COMPARED], 1e-2).recording.born(speed=change)
+    return {"difference": difference(deepwave_born(refinement, change)[0], ours)}
+
+
 def main(options: argparse.Namespace) -> None:
     saved = records.Records(options, "born")
     reference = our_jacobian(SOURCES[COMPARED], 1e-3).recording.born(speed=CHANGE)
@@ -136,7 +146,11 @@ def main(options: argparse.Namespace) -> None:
         [row["run"], records.error(row["difference"]), records.seconds(row["seconds"])]
         for row in rows
     ]
-    saved.write_tables({"born": records.table(header, lines)})
+    small = saved.measure({"run": "scatterer"}, measure_scatterer, 3)["difference"]
+    remark = (
+        f"For a scatterer of one node, its finest run and ours differ by {records.error(small)}."
+    )
+    saved.write_tables({"born": f"{records.table(header, lines)}\n\n{remark}"})
 
 
 if __name__ == "__main__":

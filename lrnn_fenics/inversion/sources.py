@@ -14,7 +14,9 @@ from lrnn_fenics.linalg.arrays import Floats, Ints
 _LONGEST = 6.0
 # Frequencies at which the simulated traces have less than this part of their peak power are damped.
 _RIDGE = 1e-4
-_ITERATIONS = 8
+# Without mutes a few iterations reach this accuracy, and with them some dozens.
+_ACCURACY = 1e-4
+_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,7 @@ def _shaping_filter(observed: Floats, modelled: Floats, window: Window, lags: In
         LinearOperator(shape, normal, dtype=float),
         correlated(observed),
         M=LinearOperator(shape, wiener, dtype=float),
+        rtol=_ACCURACY,
         maxiter=_ITERATIONS,
     )
     return taps

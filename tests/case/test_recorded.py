@@ -386,4 +386,8 @@ def test_the_commands_need_only_the_case(load, tmp_path, capsys):
     again = load(None, "survey.file=run/survey.segy")
     assert places(again)[1] == pytest.approx(places(case)[1], abs=1e-3)
     assert lrnn.read_observed(None, again).values == pytest.approx(modelled.values, rel=1e-5)
-    assert commands.main(["gradient", path, *sides, "--out", str(tmp_path / "gradient")]) == 0
+    gradient = ["gradient", path, *sides, "--out", str(tmp_path / "gradient")]
+    assert commands.main(gradient) == 2
+    assert "needs the sources' wavelet" in capsys.readouterr().err
+    frequency = next(iter(case.shots.values()))[0].wavelet.frequency
+    assert commands.main([*gradient, "--set", f"source={{ frequency = {frequency} }}"]) == 0

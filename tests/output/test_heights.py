@@ -121,6 +121,8 @@ def test_every_command_has_the_ground_on_top(path, tmp_path, monkeypatch):
         assert main([*command, str(path), f"--out={tmp_path / command[0]}"]) == 0
     assert levels(out / "survey.segy") == [[100, 20, 60], [100, 20, -60]] * 2
     assert levels(tmp_path / "one" / "gather.segy") == [[100, 20, 60], [100, 20, -60]]
+    # The fit's picture has gathers, and no section.
+    figures = [each for each in figures if "explained" not in each.get_suptitle()]
     assert len(figures) == 11
     for figure in figures:
         assert {axes.yaxis_inverted() for axes in sections(figure)} == {False}
